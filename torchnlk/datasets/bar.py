@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from torchnlk._checks import integer, positive
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 Load = Callable[[Array], ArrayLike]
 
 _CELLS_PER_LAYER = 40  # at least, in the layer that a wave crosses sooner

@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+
+from torchnlk import KernelWarning
+from torchnlk.kernel.symbol import omega_squared, omega_squared_on_grid
+from torchnlk.solver.constraints import constrain, require_stable
+
+
+def problem(shape, seed=0, size=6):
+    """A random quadratic loss over radial cosines, whose minimizer is unstable."""
+    rng = np.random.default_rng(seed)
+    r = np.linalg.norm(np.indices(shape), axis=0) / (shape[0] - 1)
+    stencils = np.cos(np.pi * np.multiply.outer(np.arange(size), r)) * ((r > 0) & (r <= 1))
+    c0 = np.append(0.1, rng.standard_normal(size - 1))
+    c0[1] = abs(c0[1]) + 1
+    factor = rng.standard_normal((size, size)) + 2 * np.eye(size)
+    return torch.tensor(c0), torch.tensor(factor), torch.tensor(stencils)
+
+
+@pytest.mark.parametrize("wave_speed", [None, 0.7])
+def test_the_result_is_the_optimum_that_slsqp_finds_on_a_dense_grid(wave_speed):
+    c0, factor, stencils = problem((13,))
+    phase = torch.linspace(1e-5, np.pi, 3000).double()[:, None]
+    rows = (omega_squared(stencils, phase).T / phase**2).numpy()
+
+    def speeds(y):
+        return rows @ (c0.numpy() + factor.numpy() @ y) * 0.1**2
+
+    constraints = [{"type": "ineq", "fun": speeds}]
+    if wave_speed:
+        constraints.append({"type": "eq", "fun": lambda y: speeds(y)[0] - wave_speed**2})
+    best = minimize(lambda y: y @ y, np.zeros(6), constraints=constraints, tol=1e-12)
+    c = constrain(c0, factor, stencils, (0.1,), stable=True, wave_speed=wave_speed)
+    assert best.fun > 1e-3
+    assert torch.linalg.solve(factor, c - c0).square().sum() == pytest.approx(best.fun, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("shape", "intervals"), [((30,), [2**18]), ((9, 9), [700] * 2), ((5, 5, 5), [90] * 3)]
+)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_no_negative_omega_squared_is_left_on_a_far_finer_grid(shape, intervals, seed):
+    c0, factor, stencils = problem(shape, seed)
+    c = constrain(c0, factor, stencils, (1.0,) * len(shape), stable=True)
+    before, after = omega_squared_on_grid(
+        torch.tensordot(torch.stack([c0, c]), stencils, 1), intervals
+    )
+    assert before.min() < 0
+    assert after.min() > -1e-14 * after.max()
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 100), st.sampled_from([1e-9, 1e9]), st.sampled_from([1e-6, 1e6]))
+def test_units_do_not_matter(seed, scale, length):
+    c0, factor, stencils = problem((9,), seed)
+    expected = constrain(c0, factor, stencils, (1.0,), stable=True, wave_speed=2.0)
+    speed = 2.0 * length * (scale * length) ** 0.5
+    scaled = constrain(
+        scale * c0, factor / scale, length * stencils, (length,), stable=True, wave_speed=speed
+    )
+    torch.testing.assert_close(scaled / scale, expected, rtol=0, atol=1e-4 * expected.norm())
+
+
+def test_a_stable_minimizer_is_left_alone():
+    _, factor, stencils = problem((9,))
+    c0 = torch.eye(6).double()[0]
+    assert torch.equal(constrain(c0, factor, stencils, (1.0,), stable=True), c0)
+
+
+def test_impossible_constraints_are_refused():
+    one = torch.ones(1, 1).double()
+    with pytest.raises(ValueError, match="stable=True cannot be met"):
+        constrain(one[0], one, torch.tensor([[0, -1.0, 1]]), (1.0,), stable=True)
+    with pytest.raises(ValueError, match="wave_speed=1 cannot be met"):
+        constrain(one[0], one, torch.tensor([[0, 4.0, -1]]), (1.0,), stable=False, wave_speed=1)
+
+
+def test_data_of_the_wrong_sign_gives_a_warning():
+    one = torch.ones(1, 1).double()
+    with pytest.warns(KernelWarning, match="sign of f"):
+        constrain(-one[0], one, torch.tensor([[0, 1.0]]), (1.0,), stable=True)
+
+
+def test_several_channels_pass_only_if_they_are_stable_already():
+    stencil = torch.tensor([[2.0, 1], [1, 2]])[..., None] * torch.tensor([0, 1])
+    require_stable(stencil, (1.0,))
+    with pytest.raises(ValueError, match="only one channel"):
+        require_stable(stencil.flip(0), (1.0,))
+    with pytest.raises(ValueError, match="2 channels and f has 1"):
+        require_stable(stencil[:1], (1.0,))
