@@ -62,7 +62,7 @@ def test_the_average_keeps_a_trend_and_removes_a_growing_ripple(cells, dx):
         (np.ones((4, 9)), {"average": 6.0}, "needs 11 points"),
         (np.ones((4, 9)), {"time_axis": 1}, "time_axis"),
         (np.full((4, 9), np.nan), {}, "NaN"),
-        (np.ones((4, 9), complex), {}, "real numbers"),
+        (np.ones((4, 9), complex), {}, "complex"),
     ],
 )
 def test_bad_trajectories_are_refused(u, options, message):

@@ -7,6 +7,7 @@ the Brillouin zone is the box of phases from 0 to π.
 import torch
 from torch import Tensor
 
+LONG_WAVE = 1e-12  # a phase that stands for the limit k → 0
 _CHUNK_VALUES = 2**22
 
 
@@ -27,6 +28,14 @@ def omega_squared_on_grid(stencil: Tensor, intervals: list[int]) -> Tensor:
         cosines = torch.fft.rfft(cosines, 2 * count, dim=axis).real
     at_zero = cosines.flatten(-ndim)[..., 0]
     return at_zero.reshape(*at_zero.shape, *[1] * ndim) - cosines
+
+
+def eigenvalues(symbol: Tensor, symmetric: bool) -> Tensor:
+    """Turn matrices (groups, size, size, *waves) into eigenvalues (groups, *waves, size)."""
+    matrices = symbol.movedim((1, 2), (-2, -1))
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0]
+    return torch.linalg.eigvalsh(matrices) if symmetric else torch.linalg.eigvals(matrices)
 
 
 def long_wave_limit(stencil: Tensor, ndim: int) -> Tensor:

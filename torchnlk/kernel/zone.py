@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torchnlk.kernel.minima import zone_minima
 from torchnlk.kernel.symbol import (
+    LONG_WAVE,
+    eigenvalues,
     long_wave_limit,
     omega_squared,
     omega_squared_on_grid,
     total_weight,
 )
 
-_LONG_WAVE = 1e-12  # a phase that stands for the limit k → 0
 _SAMPLES = 2**16  # over the zone, unless the stencil needs more or far fewer
 
 
@@ -64,7 +65,7 @@ class Zone:
 
     def weakest(self, below: float) -> tuple[Tensor, Tensor]:
         """Return the phases (waves, ndim) and values of minima of ω² / envelope under `below`."""
-        axes = _LONG_WAVE * torch.eye(self.ndim, dtype=torch.float64)
+        axes = LONG_WAVE * torch.eye(self.ndim, dtype=torch.float64)
         if not self._plateau:
             return axes[:0], axes[:0, 0]
         # At k = 0 the ratio depends on the direction, and is least along one of the axes.
@@ -74,7 +75,7 @@ class Zone:
         samples = self._margin(self._samples) / self.envelope(grid)
         samples[(0,) * self.ndim] = limits.min()
         phase, value = zone_minima(self._relative_margin, samples, below)
-        phase = torch.cat([phase.clamp(min=_LONG_WAVE), axes])
+        phase = torch.cat([phase.clamp(min=LONG_WAVE), axes])
         value = torch.cat([value, limits])
         return phase[value < below], value[value < below]
 
@@ -89,7 +90,7 @@ class Zone:
             if not len(values):
                 return None
             phase = phases[values.argmin()]
-        modes = self.eigenvalues(omega_squared(self._blocks, phase[None])).flatten() + 0j
+        modes = eigenvalues(omega_squared(self._blocks, phase[None]), self.symmetric).flatten() + 0j
         fastest = modes[modes.sqrt().imag.abs().argmax()]
         wavevector = tuple(angle / step for angle, step in zip(phase.tolist(), dx, strict=True))
         return Mode(wavevector, complex(fastest))
@@ -98,7 +99,7 @@ class Zone:
         """Return the largest real part of ω² over the zone."""
 
         def depth(symbol: Tensor) -> Tensor:
-            return -self.eigenvalues(symbol).real.amax((0, -1))
+            return -eigenvalues(symbol, self.symmetric).real.amax((0, -1))
 
         samples = depth(self._samples)
         _, values = zone_minima(
@@ -106,16 +107,9 @@ class Zone:
         )
         return -float(values.min())
 
-    def eigenvalues(self, symbol: Tensor) -> Tensor:
-        """Turn matrices (groups, size, size, *waves) into eigenvalues (groups, *waves, size)."""
-        matrices = symbol.movedim((1, 2), (-2, -1))
-        if matrices.shape[-1] == 1:
-            return matrices[..., 0]
-        return (torch.linalg.eigvalsh if self.symmetric else torch.linalg.eigvals)(matrices)
-
     def _margin(self, symbol: Tensor) -> Tensor:
         """A continuous measure, (*waves), that is negative exactly where a mode grows."""
-        values = self.eigenvalues(symbol)
+        values = eigenvalues(symbol, self.symmetric)
         if not values.is_complex():
             return values.amin((0, -1))
         # Eigenvalues must meet to turn complex, so their gaps lead the search to narrow bands.
@@ -124,7 +118,7 @@ class Zone:
         return gaps.amin((0, -1)) - values.imag.abs().amax((0, -1))
 
     def _relative_margin(self, phase: Tensor) -> Tensor:
-        phase = phase.abs().clamp(min=_LONG_WAVE**2)
+        phase = phase.abs().clamp(min=LONG_WAVE**2)
         return self._margin(omega_squared(self._blocks, phase)) / self.envelope(phase)
 
 

@@ -1,17 +1,31 @@
-"""Users' arrays and time-dependent loads, as checked tensors."""
+"""Users' layers, fields and time-dependent loads, checked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
+from torchnlk._arrays import real_tensor
+from torchnlk.nn.layer import NonlocalLayer
 
-def real_tensor(name: str, value: Any) -> Tensor:
+
+def require_medium(layer: Any) -> None:
+    """Refuse anything but a layer that maps a field to a field of the same channels."""
+    if not isinstance(layer, NonlocalLayer):
+        raise TypeError(
+            f"layer is a {type(layer).__name__}. Pass a NonlocalLayer; for a fit, fit.layer()."
+        )
+    if layer.in_channels != layer.out_channels:
+        raise ValueError(
+            f"The layer maps {layer.in_channels} channels to {layer.out_channels}, so "
+            "u_tt = L[u] has no meaning. Use a layer with in_channels equal to out_channels."
+        )
+
+
+def finite_tensor(name: str, value: Any) -> Tensor:
     """Return `value` as a finite floating-point tensor. Tensors keep their gradients."""
-    tensor = _as_real(name, value)
-    if not tensor.is_meta and not tensor.isfinite().all():
+    tensor = real_tensor(name, value)
+    if not tensor.isfinite().all():
         raise ValueError(f"{name} holds NaN or infinity. Remove or fill those values.")
     return tensor
 
@@ -22,13 +36,46 @@ def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
     return len(shape) <= len(target) and all(have in (1, want) for have, want in pairs)
 
 
-def _as_real(name: str, value: Any) -> Tensor:
-    if not isinstance(value, Tensor):
-        array = np.asarray(value)
-        if array.dtype.kind not in "biuf":
-            raise TypeError(f"{name} holds values of type {array.dtype}. Pass real numbers.")
-        # The copy cures what torch refuses: negative strides, foreign byte order, read-only data.
-        value = torch.from_numpy(array.astype(np.float64, order="C"))
-    if value.is_complex():
-        raise TypeError(f"{name} is complex. Pass its real and imaginary parts separately.")
-    return value if value.is_floating_point() else value.double()
+def like(name: str, value: Tensor, field: Tensor) -> Tensor:
+    """Expand `value` to the shape, dtype and device of the displacement `field`."""
+    if not broadcasts(value.shape, field.shape):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, which does not broadcast to the "
+            f"displacement's {tuple(field.shape)}. Give it on the whole grid."
+        )
+    return value.to(field).expand_as(field)
+
+
+def batched_shape(name: str, field: Tensor, layer: NonlocalLayer) -> tuple[int, ...]:
+    """Return the field's shape as (batch, channels, *grid). One channel needs no axis."""
+    channels, lead = layer.in_channels, field.shape[: -layer.ndim]
+    if field.ndim < layer.ndim or not field.numel() or (channels > 1 and lead[-1:] != (channels,)):
+        raise ValueError(
+            f"{name} has shape {tuple(field.shape)}, but this layer takes (batch, {channels}, "
+            f"*grid) with {layer.ndim} grid axes, none empty. Reshape {name}."
+        )
+    return (lead.numel() // channels, channels, *field.shape[-layer.ndim :])
+
+
+def schedule(
+    name: str, load: Any, field: Tensor, dt: float, rows: Sequence[int]
+) -> Callable[[int], Tensor]:
+    """Turn a function of t, a constant or a table over time into step -> tensor like `field`.
+
+    `rows` lists the lengths that a table may have. Past its end, its last row holds.
+    """
+    if callable(load):
+        return lambda step: like(f"{name}(t)", real_tensor(f"{name}(t)", load(step * dt)), field)
+    table = finite_tensor(name, load)
+    if broadcasts(table.shape, field.shape):
+        constant = like(name, table, field)
+        return lambda step: constant
+    if len(table) not in rows or not broadcasts(table.shape[1:], field.shape):
+        raise ValueError(
+            f"{name} has shape {tuple(table.shape)}. Pass something that broadcasts to u0's "
+            f"{tuple(field.shape)}, {rows[-1]} of those along a first axis (steps + 1), or a "
+            "function of t."
+        )
+    # Indexing a tensor at each step would make the backward pass quadratic in the steps.
+    frames = table.unbind() if table.requires_grad else table
+    return lambda step: like(name, frames[min(step, len(frames) - 1)], field)

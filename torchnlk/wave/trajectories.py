@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnlk._checks import integer, positive, spacing
-from torchnlk.wave.inputs import broadcasts, real_tensor
+from torchnlk.wave.inputs import broadcasts, finite_tensor
 
 _BATCH_VALUES = 2**21
 
@@ -21,7 +21,7 @@ def period_average(u: Any, period: float, *, dx: Any, ndim: int = 1) -> Tensor:
     kept, so each axis loses `ceil(period / dx) − 1` points at each end.
     """
     period, ndim = positive("period", period), integer("ndim", ndim, 1, 3)
-    u = real_tensor("u", u)
+    u = finite_tensor("u", u)
     if u.ndim < ndim:
         raise ValueError(f"u has shape {tuple(u.shape)}, too few axes for ndim={ndim}.")
     for axis, step in enumerate(spacing(dx, ndim), start=-ndim):
@@ -90,7 +90,7 @@ def trajectory_pairs(
 
     def read(name: str, array: Any, start: int, stop: int) -> Tensor:
         part = array[(slice(None),) * time_axis + (slice(start, stop),)]
-        return real_tensor(name, part).detach().double().movedim(time_axis, 0)
+        return finite_tensor(name, part).detach().double().movedim(time_axis, 0)
 
     # An inner generator, so that bad arguments are refused at the call, not at the first batch.
     def batches() -> Iterator[tuple[Tensor, Tensor]]:
@@ -111,7 +111,7 @@ def _force_like(g: Any, shape: tuple[int, ...]) -> Any:
     """Return `g` with the given shape, unread if it has that shape already."""
     if tuple(getattr(g, "shape", ())) == shape:
         return g
-    g = real_tensor("g", g)
+    g = finite_tensor("g", g)
     if not broadcasts(g.shape, shape):
         raise ValueError(
             f"g has shape {tuple(g.shape)} but u has shape {shape}. "

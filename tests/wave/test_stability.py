@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+import torch
+
+from torchnlk import KernelWarning, wave
+from torchnlk.nn.layer import NonlocalLayer
+
+
+def springs(weights, boundary="periodic", dtype=torch.float64):
+    """A layer whose stencil on a grid with dx = 1 is `weights`."""
+    count = len(weights)
+    options = {"degree": 0, "quadrature": "riemann", "boundary": boundary, "dtype": dtype}
+    layer = NonlocalLayer(horizon=count, num_basis=count, **options)
+    layer.set_kernel(lambda r: torch.tensor(weights, dtype=torch.float64)[r.long()])
+    return layer.requires_grad_(False)
+
+
+def growth(layer, dt, size=40, **options):
+    u0 = torch.randn(size)
+    run = wave.simulate(layer, u0, dx=1, dt=dt, steps=300, save_every=300, **options)
+    return run.u[-1].norm() / u0.norm()
+
+
+def spectrum(layer, size):
+    return torch.linalg.eigvalsh(-layer(torch.eye(size).double()[:, None], 1)[:, 0])
+
+
+@pytest.mark.parametrize("boundary", ["zeros", "free", "periodic", "valid"])
+def test_the_step_limit_is_sharp(boundary):
+    layer = springs([4.0], boundary)
+    assert wave.max_stable_dt(layer, 1) == pytest.approx(0.5)
+    assert growth(layer, 0.499) < 2
+    assert growth(layer, 0.505, allow_unstable=True) > 1e6
+    with pytest.raises(ValueError, match="limit 0.5 "):
+        growth(layer, 0.501)
+
+
+def test_a_growing_mode_is_refused_with_its_wavenumber_or_run_on_request():
+    layer = springs([-0.25, 1.0])  # ω² = −1 at k = π
+    with pytest.raises(ValueError, match="ω² = -1 at wavenumber k = 3.142"):
+        growth(layer, 0.01)
+    with pytest.warns(KernelWarning, match="no time step is stable"):
+        wave.max_stable_dt(layer, 1)
+    u0 = (-1.0) ** np.arange(8)
+    run = wave.simulate(layer, u0, dx=1, dt=0.01, steps=200, allow_unstable=True)
+    np.testing.assert_allclose(run.u[-1], np.cosh(2) * u0, rtol=1e-4)
+
+
+@pytest.mark.parametrize("size", [40, 700])
+def test_a_mode_that_grows_only_at_a_free_edge_is_refused(size):
+    weights = [-4, 4, 5, 1]
+    assert spectrum(springs(weights, "zeros"), size)[0] > 0
+    lowest = spectrum(springs(weights, "free"), size)[0]
+    assert growth(springs(weights, "zeros"), 0.1, size) < 2
+    with pytest.raises(ValueError, match=f"edges add a growing mode with ω² = {lowest:.3g}"):
+        growth(springs(weights, "free"), 0.1, size)
+
+
+def test_a_free_edge_can_lower_the_step_limit():
+    free, periodic = (springs([7, 3, 0, -1], boundary) for boundary in ("free", "periodic"))
+    limit = float(2 / spectrum(free, 40)[-1].sqrt())
+    assert 0.999 * limit < wave.max_stable_dt(free, 1) <= limit
+    assert growth(periodic, 1.0002 * limit) < 2
+    with pytest.raises(ValueError, match="stability limit"):
+        growth(free, 1.0002 * limit)
+
+
+def test_a_marginal_kernel_runs_in_float32():
+    # ω² = (1 − cos k) (cos k − 0.3)² / 7 touches zero.
+    cosine = np.polynomial.Chebyshev([0, 1])
+    weights = -((1 - cosine) * (cosine - 0.3) ** 2).coef[1:] / 14
+    assert growth(springs(weights.tolist(), dtype=torch.float32), 0.5) < 2
