@@ -3,8 +3,12 @@
 MAX_BASIS = 4096  # basis functions of one kernel
 MAX_UNKNOWNS = 16_384  # input channels of a group × basis functions
 MAX_STENCIL = 2**24  # grid points in the box around the horizon
+MAX_SPHERE = 2**18  # interpolated weights in one orthant, in 2-D and 3-D
 MAX_TABLE = 2**28  # basis functions × stencil points in one orthant
-MAX_RADII = 16_384  # input channels of a group × distinct radii, in the statistics
+MAX_RADII = 8192  # input channels of a group × distinct radii, in the statistics
+MAX_ARRAY = 2**29  # values of one array of a file that are loaded at once
+MAX_STREAMED = 2**36  # values of one array of a file that is read in batches
+MAX_TEXT = 2**29  # bytes of a text table
 
 
 def refuse_above(limit: int, count: float, what: str, nbytes: float, remedy: str) -> None:

@@ -1,0 +1,172 @@
+"""Which axis of an array runs over samples, which over x, and so on."""
+
+from collections.abc import Mapping
+from itertools import product
+
+import numpy as np
+
+from torchnlk._errors import warn
+from torchnlk.io.grid import Coordinate
+from torchnlk.io.options import SPACE, hint, naming
+from torchnlk.io.roles import are_components
+from torchnlk.io.variable import Variable
+
+_FEW_POINTS = 4  # an axis this short is not taken for the grid if another reading exists
+_MANY_CHANNELS = 8  # an axis this long may be a grid axis whose coordinate we did not find
+_PROBE = 256  # points per axis that are read to compare smoothness
+_CLEARLY = 2  # the factor by which one axis must be rougher than another to count
+
+
+def find_axes(
+    u: Variable, coordinates: Mapping[str, Coordinate], ndim: int | None, *, moving: bool
+) -> str:
+    """Return a letter per axis of `u`. `moving` says that it is a trajectory."""
+    located = [letter for letter in SPACE if letter in coordinates]
+    readings = _readings(u, coordinates)
+    if not located:
+        return _by_convention(u, readings[0], ndim, moving)
+    # A square grid often has one vector for all its axes.
+    extra = [letter for letter in SPACE if letter not in located][: (ndim or 0) - len(located)]
+    extra = extra if (ndim or 0) > len(located) else []
+    choices = {}
+    for reading in readings:
+        for axes in _with_grid_axes(reading, extra):
+            choices.setdefault(_meaning(axes, coordinates), axes)
+    together = [axes for axes in choices.values() if not axes.strip("?t").strip(SPACE)]
+    if extra and together:
+        length = len(coordinates[located[0]].points)
+        square = [a for a in together if all(u.shape[a.index(e)] == length for e in extra)]
+        together = square or together[:1]
+    candidates = together or list(choices.values())
+    if not candidates:
+        raise ValueError(f"{u} has too few axes for ndim={ndim}. Check {hint('ndim')}.")
+    if len(candidates) > 1:
+        first, second = (_name_the_rest(u, axes, moving, guess=True) for axes in candidates[:2])
+        raise _ambiguous(u, "several of its axes fit the coordinates", first, second)
+    axes = _name_the_rest(u, candidates[0], moving)
+    if ndim is None and "c" in axes and u.shape[axes.index("c")] >= _MANY_CHANNELS:
+        raise _needs_ndim(u)
+    return axes
+
+
+def _readings(u: Variable, coordinates: Mapping[str, Coordinate]) -> list[str]:
+    """Return each way to give every coordinate an axis, with "?" for the other axes."""
+    first = 1 if u.parts else 0
+    places = []
+    for letter, coordinate in coordinates.items():
+        places.append(
+            [axis for axis in coordinate.places(u.shape) if axis >= first or letter == "t"]
+        )
+    readings = []
+    for chosen in product(*places):
+        letters = dict(zip(chosen, coordinates, strict=True))
+        if len(letters) == len(coordinates):
+            readings.append("".join(letters.get(axis, "?") for axis in range(len(u.shape))))
+    if not readings:
+        lengths = " and ".join(
+            f"{len(c.points)} in {c.variable.name}" for c in coordinates.values()
+        )
+        raise ValueError(
+            f"the shape of {u} does not match the number of points: {lengths}. Save u on that "
+            f"grid, or ignore a variable that is no coordinate, as in {naming(letter, '')}."
+        )
+    return readings
+
+
+def _with_grid_axes(reading: str, letters: list[str]) -> list[str]:
+    """Return each way to place grid axes that have no coordinate."""
+    if not letters:
+        return [reading]
+    free = [axis for axis, letter in enumerate(reading) if letter == "?"][::-1]
+    placed = (reading[:axis] + letters[0] + reading[axis + 1 :] for axis in free)
+    return [axes for partial in placed for axes in _with_grid_axes(partial, letters[1:])]
+
+
+def _meaning(axes: str, coordinates: Mapping[str, Coordinate]) -> tuple[str, ...]:
+    """Return a key that ignores a swap of equally spaced axes, which no radial kernel can see."""
+    steps = {key: f"{c.step():.6g}" for key, c in coordinates.items() if key in SPACE}
+    shared = next(iter(steps.values()))
+    return tuple(steps.get(letter, shared) if letter in SPACE else letter for letter in axes)
+
+
+def _name_the_rest(u: Variable, axes: str, moving: bool, *, guess: bool = False) -> str:
+    """Replace each "?" by sample, time or channel."""
+    if are_components(u):
+        axes = "c" + axes[1:]
+    needs_time = moving and "t" not in axes
+    letters = "s" + "t" * needs_time + "c" * ("c" not in axes and not needs_time)
+    for axis in reversed(range(len(axes))):
+        if axes[axis] == "?" and u.shape[axis] == 1 and axes.count("?") > len(letters):
+            axes = axes[:axis] + "s" + axes[axis + 1 :]
+    free = [axis for axis, letter in enumerate(axes) if letter == "?"]
+    if len(free) > len(letters):
+        raise _needs_ndim(u)
+
+    def fill(order: str) -> str:
+        return axes.replace("?", "{}").format(*order)
+
+    if len(free) < 2:
+        return fill("t" if needs_time else "s")
+    leading = free[0] == 0 and (letters == "sc" or free[1] == 1)
+    if guess or (leading and not (u.parts and letters == "sc" and u.shape[free[1]] > 1)):
+        return fill(letters)
+    if any(u.shape[axis] == 1 for axis in free):
+        return fill("".join("s" if u.shape[a] == 1 else "t" for a in free) if needs_time else "ss")
+    other = fill("ss") if u.parts and not needs_time else fill(letters[::-1])
+    raise _ambiguous(u, "the axes beside the grid can be read in two ways", fill(letters), other)
+
+
+def _by_convention(u: Variable, reading: str, ndim: int | None, moving: bool) -> str:
+    """Without coordinates the grid comes last, unless the array itself speaks against that."""
+    free = [axis for axis, letter in enumerate(reading) if letter == "?"]
+    if ndim is None and sum(u.shape[axis] > 1 for axis in free) > 2:
+        raise _needs_ndim(u)
+    if ndim is None and len(free) > 2 and min(u.shape[axis] for axis in free[-2:]) > 1:
+        raise _needs_ndim(u)
+    ndim = ndim or 1
+    if len(free) < ndim:
+        raise ValueError(f"{u} has too few axes for ndim={ndim}. Check {hint('ndim')}.")
+
+    def place(grid: list[int], *, guess: bool = False) -> str:
+        letters = dict(zip(grid, SPACE, strict=False))
+        axes = "".join(letters.get(axis, letter) for axis, letter in enumerate(reading))
+        return _name_the_rest(u, axes, moving, guess=guess)
+
+    last, first = free[-ndim:], free[:ndim]
+    if last == first or min(u.shape[axis] for axis in first) <= _FEW_POINTS:
+        return place(last)
+    if min(u.shape[axis] for axis in last) <= _FEW_POINTS:
+        return place(first)
+    usual, other = place(last), place(first, guess=True)
+    # A trajectory is smooth in time as well, so only independent samples give a sign.
+    across, along = (1.0, 1.0) if moving else _roughness(u, free[0], free[-1])
+    if _CLEARLY * across < along:
+        raise _ambiguous(u, "it is smoother along its first axis than its last", usual, other)
+    if across <= _CLEARLY * along and (moving or u.shape[free[0]] >= u.shape[free[-1]]):
+        warn(
+            f"{u} comes without coordinates and is read with the grid last. Confirm that with "
+            f"{hint('axes', usual)}, or pass {hint('axes', other)}."
+        )
+    return usual
+
+
+def _roughness(u: Variable, *axes: int) -> list[float]:
+    """Return the mean jump between neighbours along each of `axes`, in the middle of `u`."""
+    half = _PROBE // 2 ** (len(u.shape) - 1)
+    block = u.read(tuple(slice(max(0, n // 2 - half), n // 2 + half) for n in u.shape))
+    block = np.where(np.isfinite(block), block, 0)
+    return [np.abs(np.diff(block, axis=axis)).mean() for axis in axes]
+
+
+def _ambiguous(u: Variable, cause: str, first: str, second: str) -> ValueError:
+    return ValueError(
+        f"the layout of {u} is ambiguous: {cause}. Name its axes in order (s sample, c channel, "
+        f"t time, x y z), as in {hint('axes', first)} or {hint('axes', second)}."
+    )
+
+
+def _needs_ndim(u: Variable) -> ValueError:
+    return ValueError(
+        f"{u} does not show how many of its axes are the grid: an image and a stack of channels "
+        f"look alike. Pass {hint('ndim')}, or name every axis, as in {hint('axes', 'sxy')}."
+    )

@@ -1,0 +1,151 @@
+"""One named array of a file, whose shape is known before its values are read."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from torchnlk._limits import MAX_ARRAY, refuse_above
+
+Index = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A lazy array. Its faults surface only when it is used, so a file may hold anything else."""
+
+    name: str
+    shape: tuple[int, ...]
+    load: Callable[[Index], np.ndarray]  # one slice per axis -> the values as stored
+    fault: str = ""  # why it holds no numbers, if that is known
+    locate: Callable[[int], str] | None = None  # for a table's column: row -> "line 7"
+    parts: tuple[str, ...] = ()  # for a stack: the names of the variables along axis 0
+    axes: str = ""  # a letter per axis, when the file tells
+
+    @property
+    def size(self) -> int:
+        """The number of values."""
+        return math.prod(self.shape)
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.shape}" if self.shape else self.name
+
+    def check(self) -> None:
+        """Raise the fault that is known without reading, if there is one."""
+        if self.fault:
+            raise ValueError(f"{self.name} {self.fault}")
+        if self.size == 0:
+            raise ValueError(f"{self} is empty. Save it again once it holds the data.")
+
+    def stored(self, index: Index | None = None) -> np.ndarray:
+        """Return a block, by default everything, in the type that the file has."""
+        index = index or (slice(None),) * len(self.shape)
+        lengths = (len(range(n)[part]) for n, part in zip(self.shape, index, strict=True))
+        refuse_large(self.name, math.prod(lengths))
+        return np.asarray(self.load(index))
+
+    def read(self, index: Index | None = None) -> np.ndarray:
+        """Return a block, by default everything, as float64."""
+        self.check()
+        values = self.stored(index)
+        _require_real(self.name, values.dtype)
+        return values.astype(np.float64, copy=False)
+
+    def flat(self) -> "Variable":
+        """Return a row or a column as a plain vector, and any other array as it is."""
+        if len(self.shape) < 2 or self.size not in self.shape or self.parts:
+            return self
+        return replace(self, shape=(self.size,), load=lambda index: self.stored().ravel()[index])
+
+
+def _require_real(name: str, dtype: np.dtype) -> None:
+    if dtype.kind == "c" or dtype.names == ("real", "imag"):
+        raise ValueError(f"{name} is complex. Save its real and imaginary parts as two samples.")
+    if dtype.kind not in "biuf":
+        raise ValueError(f"{name} holds {dtype.name} values. Save it as an array of numbers.")
+
+
+def refuse_large(name: str, count: int) -> None:
+    """Refuse to load `count` values at once if they are too many."""
+    remedy = "Split the samples over several files, or save them as HDF5 for `torchnlk fit`."
+    refuse_above(MAX_ARRAY, count, f"values of {name}", 8.0 * count, remedy)
+
+
+@contextmanager
+def decoding(kind: str) -> Iterator[None]:
+    """Give one message for the many errors that a library raises on a damaged file."""
+    try:
+        yield
+    except Exception as error:
+        detail = str(error).partition("\n")[0][:120] or type(error).__name__
+        raise ValueError(
+            f"this {kind} file is truncated or damaged ({detail}). Copy or save it again."
+        ) from error
+
+
+def in_memory(name: str, values: np.ndarray, **fields: Any) -> Variable:
+    """Wrap an array that is already loaded."""
+    return Variable(name, values.shape, values.__getitem__, **fields)
+
+
+def unreadable(name: str, fault: str) -> Variable:
+    """Stand in for something that we will not load. `fault` continues a sentence on its name."""
+
+    def load(index: Index) -> NoReturn:
+        raise ValueError(f"{name} {fault}")
+
+    return Variable(name, (), load, fault)
+
+
+def stack(members: Sequence[Variable]) -> Variable:
+    """Join variables of one shape along a new first axis."""
+    members = [member.flat() for member in members]
+    first, last = members[0], members[-1]
+    for member in members:
+        member.check()
+        if member.shape != first.shape:
+            raise ValueError(
+                f"{first} and {member} differ in shape. Give each grid a file of its own, "
+                "and pass the files together."
+            )
+
+    def load(index: Index) -> np.ndarray:
+        blocks = [member.stored(index[1:]) for member in members[index[0]]]
+        for block in blocks:
+            _require_real(name, block.dtype)
+        return np.stack(blocks)
+
+    name = first.name + (", " if len(members) == 2 else " ... ") + last.name
+    parts = tuple(member.name for member in members)
+    return Variable(name, (len(members), *first.shape), load, locate=first.locate, parts=parts)
+
+
+def flatten(name: str, value: Any) -> Iterator[Variable]:
+    """Yield the arrays inside nested dicts, lists, structs and cells, named by their paths."""
+    if isinstance(value, list | tuple) and all(isinstance(item, int | float) for item in value):
+        value = np.array(value, dtype=np.float64)
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        value = {field: value[field] for field in value.dtype.names}
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.item() if value.size == 1 else list(value.ravel(order="F"))
+    if isinstance(value, list | tuple):
+        value = dict(enumerate(value))
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from flatten(f"{name}/{key}".lstrip("/"), item)
+    elif isinstance(value, np.ndarray) and (value.dtype == object or value.dtype.names):
+        yield from flatten(name, value)
+    elif isinstance(value, Variable):
+        yield replace(value, name=name)
+    elif isinstance(value, np.ndarray | np.number | int | float):
+        yield in_memory(name, np.asarray(value))
+    elif hasattr(value, "toarray"):
+        yield Variable(name, value.shape, lambda index: value.tocsr()[index].toarray())
+
+
+def printable(text: str) -> str:
+    """Replace control characters, which a name in a file could use to drive a terminal."""
+    return "".join(character if character.isprintable() else "?" for character in text)
