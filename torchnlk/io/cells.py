@@ -81,18 +81,14 @@ def find_decimal(columns: Sequence[Sequence[str]]) -> str:
     with_comma = [cell for cells in columns for cell in cells if "," in cell and is_number(cell)]
     if not with_comma:
         return "."
-    votes = {".": 0, ",": 0}
-    for cells in columns:
-        for cell in cells[:: len(cells) // 1000 + 1]:
-            point, comma = (_parse(cell, mark) is not None for mark in ".,")
-            if point != comma:
-                votes["." if point else ","] += 1
-    if votes["."] == votes[","]:
+    if any(_parse(cell, ".") is None or "e" in cell.lower() for cell in with_comma):
+        return ","
+    if not any("." in c and is_number(c) and _parse(c, ",") is None for cs in columns for c in cs):
         raise ValueError(
             f"the comma in {with_comma[0]!r} may mark decimals or thousands. "
             f"Pass {hint('decimal', ',')} or {hint('decimal', '.')}."
         )
-    return max(votes, key=votes.__getitem__)
+    return "."
 
 
 def parse_column(cells: Sequence[str], decimal: str) -> np.ndarray | int:
@@ -114,7 +110,9 @@ def _parse(cell: str, decimal: str) -> float | None:
         return np.nan
     other = "," if decimal == "." else "."
     cell = cell.translate(_SPELLINGS)
-    if re.match(rf"[-+]?[1-9]\d{{0,2}}([{other}' ]\d{{3}})+($|[{decimal}]\d*$)", cell):
+    if "e" in cell.lower():  # beside an exponent, either mark is the decimal one
+        cell = cell.replace(other, decimal)
+    elif re.match(rf"[-+]?[1-9]\d{{0,2}}([{other}' ]\d{{3}})+($|[{decimal}]\d*$)", cell):
         cell = re.sub(f"[{other}' ]", "", cell)
     try:
         return None if other in cell else float(cell.replace(",", "."))

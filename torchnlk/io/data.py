@@ -15,7 +15,8 @@ from torchnlk._checks import positive
 from torchnlk._errors import warn
 from torchnlk.io.formats import read_variables
 from torchnlk.io.options import Options, hint
-from torchnlk.io.source import SAME_STEP, Source, open_source
+from torchnlk.io.source import Source, open_source
+from torchnlk.io.steps import SAME_STEP
 from torchnlk.io.variable import printable, refuse_large
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]

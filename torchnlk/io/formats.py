@@ -3,6 +3,7 @@
 import math
 import zipfile
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from pickle import UnpicklingError
@@ -10,10 +11,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from torchnlk._limits import MAX_ARRAY
 from torchnlk.io.options import Options
 from torchnlk.io.table import table_variables
-from torchnlk.io.variable import Variable, decoding, flatten, refuse_large, unreadable
+from torchnlk.io.variable import Variable, decoding, flatten, printable, refuse_large, unreadable
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _OLD_TORCH = b"\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19"
@@ -23,6 +23,10 @@ _FORMATS = "Save the data as .npz, .mat, .h5, .pt or a text table such as .csv."
 
 def read_variables(path: Path, options: Options) -> list[Variable]:
     """List the variables of a file, loading as little as its format allows."""
+    return [replace(found, name=printable(found.name)) for found in _by_format(path, options)]
+
+
+def _by_format(path: Path, options: Options) -> list[Variable]:
     try:
         with path.open("rb") as file:
             head = file.read(4096)
@@ -43,8 +47,11 @@ def read_variables(path: Path, options: Options) -> list[Variable]:
         return _torch_variables(path)
     if head.startswith((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
         raise ValueError(f"the file {_PICKLED}")
-    if head.startswith(b"MATLAB") and b"MAT-file" in head[:32]:
-        return _matlab_variables(path)
+    is_version_4 = path.suffix.lower() == ".mat" and b"\0\0" in head[:4]  # it has no signature
+    if is_version_4 or (head.startswith(b"MATLAB") and b"MAT-file" in head[:32]):
+        from torchnlk.io.matlab import matlab_variables
+
+        return list(matlab_variables(path))
     if head.startswith(b"# Created by Octave"):
         raise ValueError("this is Octave's own text format. In Octave, use save -v7 or save -hdf5.")
     return table_variables(path, options)
@@ -88,36 +95,6 @@ def _npy_variables(name: str, opener: Callable[[], IO[bytes]]) -> list[Variable]
     if dtype.names:
         return list(flatten(name, values()))
     return [Variable(name, shape, lambda index: values()[index])]
-
-
-def _matlab_variables(path: Path) -> list[Variable]:
-    from scipy.io import loadmat, whosmat
-
-    @cache
-    def values(name: str, shape: tuple[int, ...]) -> Any:
-        refuse_large(name, math.prod(shape))
-        with decoding("MATLAB"), path.open("rb") as file:
-            return loadmat(file, variable_names=[name])[name]
-
-    def lazy(name: str, shape: tuple[int, ...]) -> Variable:
-        return Variable(name, shape, lambda index: values(name, shape)[index])
-
-    with decoding("MATLAB"), path.open("rb") as file:
-        listing = whosmat(file)
-    variables: list[Variable] = []
-    for name, shape, kind in listing:
-        if kind in ("struct", "cell", "sparse"):
-            variables += flatten(name, values(name, shape))
-        elif kind in ("char", "object", "function", "opaque"):
-            variables.append(unreadable(name, f"is a MATLAB {kind}. Save it as a numeric array."))
-        else:
-            variables.append(lazy(name, shape))
-    if listing:
-        # The listing stops in silence where a file is cut, so make sure that its end is whole.
-        name, shape, _ = listing[-1]
-        if math.prod(shape) <= MAX_ARRAY:
-            values(name, shape)
-    return variables
 
 
 def _torch_variables(path: Path) -> list[Variable]:

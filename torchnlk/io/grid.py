@@ -60,10 +60,17 @@ class Coordinate:
                 f"{points[worst]:.6g} to {points[worst + 1]:.6g}, but usually by {usual:.6g}. "
                 "Restore missing points, save more digits, or interpolate onto a uniform grid."
             )
-        # Prefer 0.1 to 0.10000000149: a horizon of 32 cells must not fall just short of the 32nd.
         doubt = max(error, np.spacing(np.abs(points).max())) / (len(points) - 1)
-        shortened = (float(f"{step:.{digits}g}") for digits in range(1, 18))
-        return next(short for short in shortened if abs(short - step) <= doubt + 4e-16 * step)
+        return _roundest(step, doubt + 1e-11 * step)
+
+
+def _roundest(step: float, doubt: float) -> float:
+    """Prefer 0.1 to 0.10000000149, or a horizon of 32 cells would fall short of the 32nd."""
+    for digits in range(1, 7):
+        for simple in (float(f"{step:.{digits}g}"), 1 / float(f"{1 / step:.{digits}g}")):
+            if abs(simple - step) <= doubt:
+                return simple
+    return step
 
 
 def _tolerance(points: np.ndarray, step: float) -> float:

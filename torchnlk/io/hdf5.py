@@ -56,7 +56,7 @@ def _dataset(name: str, node: Any, reverse: bool, parents: tuple[Any, ...]) -> I
         yield unreadable(name, f"is declared ({size}) but was never written. Save it again.")
     elif node.attrs.get("MATLAB_class") == b"char":
         yield unreadable(name, "is text. Save it as a numeric array.")
-    elif "scale_factor" in node.attrs or "add_offset" in node.attrs:
+    elif {"scale_factor", "add_offset"} & set(node.attrs):
         yield unreadable(name, "is packed with a scale and an offset. Save the plain values.")
     elif h5py.check_ref_dtype(node.dtype) is h5py.Reference and node.size <= _MAX_CELLS:
         for number, reference in enumerate(node[...].flat):
@@ -70,13 +70,15 @@ def _dataset(name: str, node: Any, reverse: bool, parents: tuple[Any, ...]) -> I
 
 
 def _lazy(name: str, node: Any, reverse: bool, field: str | None = None) -> Variable:
-    filename, address = node.file.filename, node.ref
+    filename, address, fill = node.file.filename, node.ref, node.attrs.get("_FillValue")
 
     def load(index: Index) -> np.ndarray:
         # Opening the file for each block leaves no handle to lock it or to close.
         with decoding("HDF5"), h5py.File(filename, "r") as file:
             dataset = file[address].fields(field) if field else file[address]
-            return np.transpose(dataset[index[::-1]]) if reverse else dataset[index]
+            values = np.transpose(dataset[index[::-1]]) if reverse else dataset[index]
+        # netCDF marks missing values with a number of the author's choice.
+        return values if fill is None else np.where(values == fill, np.nan, values)
 
     return Variable(name, node.shape[::-1] if reverse else node.shape, load)
 

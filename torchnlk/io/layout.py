@@ -1,14 +1,14 @@
 """Which axis of an array runs over samples, which over x, and so on."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import product
 
 import numpy as np
 
 from torchnlk._errors import warn
 from torchnlk.io.grid import Coordinate
+from torchnlk.io.names import are_components
 from torchnlk.io.options import SPACE, hint, naming
-from torchnlk.io.roles import are_components
 from torchnlk.io.variable import Variable
 
 _FEW_POINTS = 4  # an axis this short is not taken for the grid if another reading exists
@@ -26,21 +26,20 @@ def find_axes(
     if not located:
         return _by_convention(u, readings[0], ndim, moving)
     # A square grid often has one vector for all its axes.
-    extra = [letter for letter in SPACE if letter not in located][: (ndim or 0) - len(located)]
-    extra = extra if (ndim or 0) > len(located) else []
-    choices = {}
-    for reading in readings:
-        for axes in _with_grid_axes(reading, extra):
-            choices.setdefault(_meaning(axes, coordinates), axes)
-    together = [axes for axes in choices.values() if not axes.strip("?t").strip(SPACE)]
-    if extra and together:
-        length = len(coordinates[located[0]].points)
-        square = [a for a in together if all(u.shape[a.index(e)] == length for e in extra)]
-        together = square or together[:1]
-    candidates = together or list(choices.values())
+    extra = [letter for letter in SPACE if letter not in located]
+    extra = extra[: max(0, (ndim or 0) - len(located))]
+    length = len(coordinates[located[0]].points)
+    candidates = [axes for reading in readings for axes in _with_grid_axes(reading, extra)]
+    candidates = _prefer(candidates, lambda axes: not axes.strip("?t").strip(SPACE))
+    candidates = _prefer(candidates, lambda a: all(u.shape[a.index(e)] == length for e in extra))
+    candidates = _distinct(candidates, coordinates)
     if not candidates:
-        raise ValueError(f"{u} has too few axes for ndim={ndim}. Check {hint('ndim')}.")
+        raise _too_few_axes(u, ndim)
+
+    may_be_image = ndim is None and not moving and len(located) == 1 and len(u.shape) > 2
     if len(candidates) > 1:
+        if may_be_image:
+            raise _needs_ndim(u)
         first, second = (_name_the_rest(u, axes, moving, guess=True) for axes in candidates[:2])
         raise _ambiguous(u, "several of its axes fit the coordinates", first, second)
     axes = _name_the_rest(u, candidates[0], moving)
@@ -51,24 +50,24 @@ def find_axes(
 
 def _readings(u: Variable, coordinates: Mapping[str, Coordinate]) -> list[str]:
     """Return each way to give every coordinate an axis, with "?" for the other axes."""
-    first = 1 if u.parts else 0
-    places = []
-    for letter, coordinate in coordinates.items():
-        places.append(
-            [axis for axis in coordinate.places(u.shape) if axis >= first or letter == "t"]
-        )
+    blank = ("c" if are_components(u) else "?") + "?" * (len(u.shape) - 1)
+    # The members of a stack may be times, but they are no points of the grid.
+    places = [
+        [axis for axis in coordinate.places(u.shape) if axis or not u.parts or letter == "t"]
+        for letter, coordinate in coordinates.items()
+    ]
     readings = []
     for chosen in product(*places):
         letters = dict(zip(chosen, coordinates, strict=True))
         if len(letters) == len(coordinates):
-            readings.append("".join(letters.get(axis, "?") for axis in range(len(u.shape))))
+            readings.append("".join(letters.get(axis, own) for axis, own in enumerate(blank)))
     if not readings:
         lengths = " and ".join(
             f"{len(c.points)} in {c.variable.name}" for c in coordinates.values()
         )
         raise ValueError(
             f"the shape of {u} does not match the number of points: {lengths}. Save u on that "
-            f"grid, or ignore a variable that is no coordinate, as in {naming(letter, '')}."
+            f"grid, or ignore a variable that is no coordinate, as in {naming(list(coordinates)[-1], '')}."
         )
     return readings
 
@@ -82,50 +81,54 @@ def _with_grid_axes(reading: str, letters: list[str]) -> list[str]:
     return [axes for partial in placed for axes in _with_grid_axes(partial, letters[1:])]
 
 
-def _meaning(axes: str, coordinates: Mapping[str, Coordinate]) -> tuple[str, ...]:
-    """Return a key that ignores a swap of equally spaced axes, which no radial kernel can see."""
-    steps = {key: f"{c.step():.6g}" for key, c in coordinates.items() if key in SPACE}
-    shared = next(iter(steps.values()))
-    return tuple(steps.get(letter, shared) if letter in SPACE else letter for letter in axes)
+def _prefer(candidates: list[str], test: Callable[[str], bool]) -> list[str]:
+    return list(filter(test, candidates)) or candidates
+
+
+def _distinct(candidates: list[str], coordinates: Mapping[str, Coordinate]) -> list[str]:
+    """Drop readings that only swap equally spaced axes, which no radial kernel can tell apart."""
+    steps = {key: f"{c.step():.3g}" for key, c in coordinates.items() if key in SPACE}
+    steps = dict.fromkeys(SPACE, next(iter(steps.values()))) | steps
+    distinct: dict[tuple[str, ...], str] = {}
+    for axes in candidates:
+        distinct.setdefault(tuple(steps.get(letter, letter) for letter in axes), axes)
+    return list(distinct.values())
 
 
 def _name_the_rest(u: Variable, axes: str, moving: bool, *, guess: bool = False) -> str:
-    """Replace each "?" by sample, time or channel."""
-    if are_components(u):
-        axes = "c" + axes[1:]
+    """Replace each "?" by sample, time or channel. With `guess`, doubt is no error."""
     needs_time = moving and "t" not in axes
-    letters = "s" + "t" * needs_time + "c" * ("c" not in axes and not needs_time)
+    letters = "st" if needs_time else "s" if "c" in axes else "sc"
     for axis in reversed(range(len(axes))):
         if axes[axis] == "?" and u.shape[axis] == 1 and axes.count("?") > len(letters):
             axes = axes[:axis] + "s" + axes[axis + 1 :]
-    free = [axis for axis, letter in enumerate(axes) if letter == "?"]
-    if len(free) > len(letters):
+    lengths = [n for letter, n in zip(axes, u.shape, strict=True) if letter == "?"]
+    if len(lengths) > len(letters):
         raise _needs_ndim(u)
 
-    def fill(order: str) -> str:
-        return axes.replace("?", "{}").format(*order)
-
-    if len(free) < 2:
+    fill = axes.replace("?", "{}").format
+    if len(lengths) < 2:
         return fill("t" if needs_time else "s")
-    leading = free[0] == 0 and (letters == "sc" or free[1] == 1)
-    if guess or (leading and not (u.parts and letters == "sc" and u.shape[free[1]] > 1)):
-        return fill(letters)
-    if any(u.shape[axis] == 1 for axis in free):
-        return fill("".join("s" if u.shape[a] == 1 else "t" for a in free) if needs_time else "ss")
-    other = fill("ss") if u.parts and not needs_time else fill(letters[::-1])
-    raise _ambiguous(u, "the axes beside the grid can be read in two ways", fill(letters), other)
+    # Runs come right before times. Channels may come anywhere after the samples, but a stack of
+    # matrices may as well be batches of samples.
+    usual = axes.startswith("??") if needs_time else axes.lstrip("t")[0] == "?" and not u.parts
+    if usual or guess:
+        return fill(*letters)
+    if 1 in lengths:
+        return fill(*("t" if needs_time and n > 1 else "s" for n in lengths))
+    other = "ss" if u.parts and not needs_time else letters[::-1]
+    raise _ambiguous(u, "two axes lie beside the grid", fill(*letters), fill(*other))
 
 
 def _by_convention(u: Variable, reading: str, ndim: int | None, moving: bool) -> str:
     """Without coordinates the grid comes last, unless the array itself speaks against that."""
     free = [axis for axis, letter in enumerate(reading) if letter == "?"]
-    if ndim is None and sum(u.shape[axis] > 1 for axis in free) > 2:
-        raise _needs_ndim(u)
-    if ndim is None and len(free) > 2 and min(u.shape[axis] for axis in free[-2:]) > 1:
+    lengths = [u.shape[axis] for axis in free]
+    if ndim is None and len(free) > 2 and sum(n > 1 for n in lengths[1:]) > 1:
         raise _needs_ndim(u)
     ndim = ndim or 1
     if len(free) < ndim:
-        raise ValueError(f"{u} has too few axes for ndim={ndim}. Check {hint('ndim')}.")
+        raise _too_few_axes(u, ndim)
 
     def place(grid: list[int], *, guess: bool = False) -> str:
         letters = dict(zip(grid, SPACE, strict=False))
@@ -170,3 +173,7 @@ def _needs_ndim(u: Variable) -> ValueError:
         f"{u} does not show how many of its axes are the grid: an image and a stack of channels "
         f"look alike. Pass {hint('ndim')}, or name every axis, as in {hint('axes', 'sxy')}."
     )
+
+
+def _too_few_axes(u: Variable, ndim: int | None) -> ValueError:
+    return ValueError(f"{u} has too few axes for a {ndim}-D grid. Check {hint('ndim')}.")

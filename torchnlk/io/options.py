@@ -9,7 +9,8 @@ from typing import Any
 from torchnlk._checks import choice, integer, positive
 
 SPACE = "xyz"
-ROLES = ("u", "f", "g", "v", *SPACE, "t", "sample", "channel", "dx", "dy", "dz", "dt", "horizon")
+FIELDS = ("u", "f", "g", "v")
+ROLES = (*FIELDS, *SPACE, "t", "sample", "channel", "dx", "dy", "dz", "dt", "horizon")
 
 
 @dataclass

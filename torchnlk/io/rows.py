@@ -7,27 +7,29 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from torchnlk.io.field import invalid, not_finite
-from torchnlk.io.options import Options, naming
-from torchnlk.io.roles import are_components, listing
+from torchnlk.io.names import are_components, listing
+from torchnlk.io.options import FIELDS, Options, naming
 from torchnlk.io.variable import Variable, in_memory
 
 _KEYS = {"sample": "s", "channel": "c", "t": "t", "x": "x", "y": "y", "z": "z"}
 
 
 def is_listed_by_row(found: Mapping[str, Variable]) -> bool:
-    """Tell whether u comes as columns that run beside its labels and coordinates."""
+    """Tell whether the points of u form one list, beside lists of their labels and coordinates."""
     u = found["u"].flat()
     keys = [found[role].flat() for role in _KEYS if role in found]
-    if not keys or len(u.shape) != 1 + bool(u.parts):
+    if u.locate:
+        return bool(keys)
+    if len(keys) < 2 or len(u.shape) > 2 or any(key.shape != keys[0].shape for key in keys):
         return False
-    return bool(u.locate) or (len(keys) > 1 and all(key.shape == u.shape[-1:] for key in keys))
+    return len(keys[0].shape) == 1 and u.shape.count(keys[0].size) == 1
 
 
 def put_on_grid(
     found: Mapping[str, Variable], unused: Sequence[Variable], options: Options, *, moving: bool
 ) -> dict[str, Variable]:
     """Return the variables with u and its companions as full arrays whose `axes` are known."""
-    count = found["u"].flat().shape[-1]
+    count = next(found[role] for role in _KEYS if role in found).flat().shape[-1]
     locate = found["u"].locate or (lambda row: f"entry {row}")
     levels, codes = {}, {}
     for role in (role for role in _KEYS if role in found):
@@ -46,12 +48,13 @@ def put_on_grid(
     order = _complete_order(codes, levels, locate, unused)
 
     shape = tuple(map(len, levels.values()))
-    for role in (role for role in "ufgv" if role in found):
+    for role in (role for role in FIELDS if role in found):
         column = found[role].flat()
-        values = _finite(role, column, locate, options)
-        if values.shape[-1] != count:
-            raise ValueError(f"{found['u']} and {column} differ in length. Give each row both.")
-        lead = _stack_letter(column, codes, moving) if column.parts else ""
+        if count not in column.shape or len(column.shape) > 2:
+            raise ValueError(f"{found['u']} and {column} differ in shape. Give each point both.")
+        values = _finite(role, column, options)
+        values = values if column.shape[-1] == count else values.T
+        lead = _stack_letter(column, codes, moving) if values.ndim == 2 else ""
         values = values[..., order].reshape(*values.shape[:-1], *shape)
         axes = lead + "".join(_KEYS[key] for key in codes)
         arranged[role] = in_memory(column.name, values, axes=axes, parts=column.parts)
@@ -73,7 +76,9 @@ def _levels(
     text = values.dtype.kind in "OSU"
     blank = values.astype(str) == "" if text else ~np.isfinite(values)
     if blank.any():
-        raise ValueError(f"{column.name} has no value in {locate(blank.argmax())}. Fill it in.")
+        raise ValueError(
+            f"{column.name} has a missing or infinite value in {locate(blank.argmax())}. Mend it."
+        )
     levels, code = np.unique(values.astype(str) if text else values, return_inverse=True)
     if text:
         order = sorted(range(len(levels)), key=lambda level: _natural(levels[level]))
@@ -126,7 +131,8 @@ def _complete_order(
     """Return the rows in the order of the grid, refusing repeated and missing ones."""
 
     def spell(indices: Sequence[int]) -> str:
-        return ", ".join(f"{key}={levels[key][i]}" for key, i in zip(codes, indices, strict=True))
+        pairs = zip(codes, indices, strict=True)
+        return ", ".join(f"{key}={levels[key][i]}".removesuffix(".0") for key, i in pairs)
 
     order = np.lexsort(list(codes.values())[::-1])
     rows = np.stack(list(codes.values()), axis=1)[order]
@@ -151,16 +157,15 @@ def _complete_order(
     return order
 
 
-def _finite(
-    role: str, column: Variable, locate: Callable[[int], str], options: Options
-) -> np.ndarray:
-    """Read a field, and name the row of a missing value while rows still mean something."""
+def _finite(role: str, column: Variable, options: Options) -> np.ndarray:
+    """Read a field, and name the place of a missing value while the rows are as in the file."""
     values = column.read()
     bad = invalid(role, values, options)
     if bad.any():
-        *member, row = np.argwhere(bad)[0]
-        name = column.parts[member[0]] if member else column.name
-        raise not_finite(role, name, values[bad][0], f"in {locate(row)}")
+        index = np.argwhere(bad)[0].tolist()
+        name = column.parts[index[0]] if column.parts else column.name
+        place = f"in {column.locate(index[-1])}" if column.locate else f"at index {index}"
+        raise not_finite(role, name, values[bad][0], place)
     return values
 
 

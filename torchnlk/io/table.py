@@ -11,9 +11,9 @@ import numpy as np
 
 from torchnlk._limits import MAX_TEXT, refuse_above
 from torchnlk.io.cells import decode, find_decimal, find_delimiter, is_number, parse_column, split
+from torchnlk.io.names import has_role, plays
 from torchnlk.io.options import Options, hint
-from torchnlk.io.roles import has_role
-from torchnlk.io.variable import Variable, in_memory, stack
+from torchnlk.io.variable import Variable, in_memory
 
 _COMMENT = re.compile(r"\s*(#(?!N/A)|%|!|//)+")
 
@@ -36,7 +36,7 @@ class _Row(NamedTuple):
 
 
 def table_variables(path: Path, options: Options) -> list[Variable]:
-    """Read a delimited table. Without a header it is one matrix, named after the file."""
+    """Read a delimited table. A headerless file with a name like u.csv is one matrix."""
     size = path.stat().st_size
     refuse_above(MAX_TEXT, size, "bytes of text", 15.0 * size, "Save the data as .npz or HDF5.")
     lines = decode(path.read_bytes())
@@ -50,19 +50,25 @@ def table_variables(path: Path, options: Options) -> list[Variable]:
 
     typical = _first_typical(rows)
     header = _find_header(lines[: typical.line - 1], delimiter, typical, options)
-    if header is None and sum(has_role(row.cells[0], options) for row in rows[:100]) > 1:
+    is_named = options.columns or (header and any(has_role(c, options) for c in header.cells[1:]))
+    if not is_named and _start_with_names(rows, options):
         return _transposed([row for row in rows if row.numbers], options)
     rows = _body(rows, header)
-    columns = _columns(rows)
-    names = _names(options.columns or (header.cells if header else ()), columns)
-    if not names and not has_role(path.stem, options):
+    headings = options.columns or (header.cells[: header.filled] if header else ())
+    columns = _columns(rows, len(headings))
+    names = _names(headings, columns) if headings else []
+    if not names and not re.fullmatch("[ufgvxyzt]0?", path.stem, re.I):
         raise ValueError(
             f"the table has no header that names its {len(columns)} columns. "
             f"Add one, or pass the names in order, as in {hint('columns', 'x,u,f')}."
         )
     labels = names or [f"column {number + 1}" for number in range(len(columns))]
     variables = _variables(labels, columns, lambda row: f"line {rows[row].line}", options)
-    return variables if names else [in_memory(path.stem, stack(variables).read().T)]
+    if not names:
+        return [in_memory(path.stem, np.column_stack([column.read() for column in variables]))]
+    if len(rows) < 2:
+        raise ValueError("the table has a single row of data. Give each grid point a row.")
+    return variables
 
 
 def _first_typical(rows: Sequence[_Row]) -> _Row:
@@ -108,9 +114,10 @@ def _body(rows: Sequence[_Row], header: _Row | None) -> list[_Row]:
     return list(dropwhile(lambda row: not row.numbers, rows))
 
 
-def _columns(rows: Sequence[_Row]) -> list[tuple[str, ...]]:
+def _columns(rows: Sequence[_Row], named: int = 0) -> list[tuple[str, ...]]:
+    """Return the cells by column, without the empty columns at the end that are not `named`."""
     usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
-    width = max(row.filled for row in rows if len(row.cells) == usual)
+    width = max(min(named, usual), *(row.filled for row in rows if len(row.cells) == usual))
     for row in rows:
         if len(row.cells) < width or row.filled > width:
             raise ValueError(
@@ -120,21 +127,25 @@ def _columns(rows: Sequence[_Row]) -> list[tuple[str, ...]]:
     return list(zip(*(row.cells[:width] for row in rows), strict=True))
 
 
-def _names(header: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
-    """Return one name per column, or none if there is no header."""
-    names = [name.strip() for name in header]
+def _names(headings: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
+    names = [heading.strip() for heading in headings]
     if len(names) == len(columns) - 1 and _counts_rows(columns[0]):
         names.insert(0, "")  # R gives its row numbers no heading
-    if names and (len(names) < len(columns) or any(names[len(columns) + 1 :])):
+    if len(names) != len(columns):
         raise ValueError(
             f"the header has {len(names)} names for {len(columns)} columns. Check that no number "
             f"contains the delimiter, or pass the names in order, as in {hint('columns', 'x,u,f')}."
         )
-    return names[: len(columns)]
+    return names
 
 
 def _counts_rows(cells: Sequence[str]) -> bool:
     return all(cell == str(number) for number, cell in enumerate(cells, start=1))
+
+
+def _start_with_names(rows: Sequence[_Row], options: Options) -> bool:
+    names = [row.cells[0] for row in rows[:1000] if row.numbers and not is_number(row.cells[0])]
+    return sum(has_role(name, options) and not plays("sample", name) for name in names) > 1
 
 
 def _transposed(rows: Sequence[_Row], options: Options) -> list[Variable]:
@@ -150,8 +161,6 @@ def _variables(
     locate: Callable[[int], str],
     options: Options,
 ) -> list[Variable]:
-    if len(columns[0]) < 2:
-        raise ValueError("the table has a single row of data. Give each grid point a row.")
     decimal = options.decimal or find_decimal(columns)
     variables = []
     seen: Counter[str] = Counter()

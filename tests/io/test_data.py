@@ -1,0 +1,103 @@
+import tracemalloc
+
+import h5py
+import numpy as np
+import pytest
+
+from torchnlk.io import data as data_module
+from torchnlk.io import open_data, read_data, variable
+from torchnlk.wave import trajectory_pairs
+
+
+def joined(stream):
+    u, f, _ = zip(*stream, strict=True)
+    return np.concatenate(u), np.concatenate(f)
+
+
+def test_description_says_what_was_read(npz, line):
+    path = npz(x_mesh=line.x, ux_val=line.u, fx_val=line.f, seed=1)
+    assert read_data(path).description.splitlines() == [
+        f"{path}: 3 samples on a grid of 21 points, dx = 0.1",
+        "  variables: u = ux_val, f = fx_val, x = x_mesh",
+        "  not used: seed",
+    ]
+
+
+def test_several_files_are_one_data_set(npz, line, same):
+    first = npz("a.npz", x=line.x, u=line.u[0], f=line.f[0])
+    same([first, str(npz("b.npz", dx=0.1, u=line.u[1:], f=line.f[1:]))])
+
+
+def test_files_may_differ_in_grid_size_only_in_a_stream(npz, line):
+    paths = [npz("a.npz", **vars(line)), npz("b.npz", dx=0.1, u=line.u[:, 5:], f=line.f[:, 5:])]
+    stream = open_data(paths)
+    assert (stream.samples, stream.grids, stream.dx) == (6, [(21,), (16,)], 0.1)
+    assert [u.shape for u, _, _ in stream] == [(3, 1, 21), (3, 1, 16)]
+    with pytest.raises(ValueError, match="KernelAccumulator"):
+        read_data(paths)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: {"x": 2 * d.x, "u": d.u, "f": d.f}, "dx is 0.2 here and 0.1 there"),
+        (lambda d: {"x": d.x, "u": d.u[None], "f": d.f[None]}, "channels"),
+        (lambda d: {"x": d.x, "u": d.u, "dt": 1}, "pairs and the other trajectories"),
+    ],
+)
+def test_files_must_agree(change, message, npz, line):
+    with pytest.raises(ValueError, match=rf"b\.npz: .*a\.npz: .*{message}"):
+        open_data([npz("a.npz", **vars(line)), npz("b.npz", **change(line))])
+
+
+def test_a_stream_repeats_and_masks(npz, line, monkeypatch):
+    monkeypatch.setattr(data_module, "_BATCH_VALUES", 42)
+    line.f[2, 5] = np.nan
+    stream = open_data(npz(x=line.x, u=line.u.T, f=line.f.T), mask_missing=True)
+    for u, f, _ in stream:
+        u[:] = f[:] = 0
+    np.testing.assert_array_equal(joined(stream), [line.u[:, None], np.nan_to_num(line.f)[:, None]])
+    first, last = (mask for _, _, mask in stream)
+    assert first is None
+    assert np.argwhere(~last).tolist() == [[0, 0, 5]]
+    with pytest.raises(ValueError, match=r"data\.npz: f has .* index \[5, 2\]"):
+        list(open_data(npz(x=line.x, u=line.u.T, f=line.f.T)))
+
+
+def test_hdf5_too_large_to_load_streams_in_little_memory(tmp_path, monkeypatch):
+    u, path = np.random.default_rng(0).normal(size=(400, 2000)), tmp_path / "large.h5"
+    with h5py.File(path, "w") as file:
+        file.update(x=np.arange(2000), u=u, f=-u)
+    monkeypatch.setattr(variable, "MAX_ARRAY", u.size // 10)
+    monkeypatch.setattr(data_module, "_BATCH_VALUES", u.size // 40)
+    with pytest.raises(ValueError, match="exceed the limit"):
+        read_data(path)
+    stream = open_data(path)
+    tracemalloc.start()
+    total = sum(np.vdot(u, f) for u, f, _ in stream)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert total == pytest.approx(-np.vdot(u, u))
+    assert peak < u.nbytes / 3
+
+
+@pytest.mark.parametrize("batch", [1, 50, 10**6])
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
+def test_trajectories_stream_as_pairs(batch, order, npz, line, monkeypatch):
+    monkeypatch.setattr(data_module, "_BATCH_VALUES", batch)
+    t = np.arange(7)[:, None] / 4
+    u, g = line.u[0] * t**3, line.f[0] * t
+    stream = open_data(npz(x=line.x, t=t[order], u=u[order].T, g=g[order].T))
+    now, f = joined(stream)
+    assert (stream.samples, stream.dt) == (5, 0.25)
+    np.testing.assert_array_equal(now[:, 0], u[1:-1])
+    np.testing.assert_allclose(f[:, 0], (6 * line.u[0] * t - g)[1:-1])
+
+
+def test_average_reaches_the_trajectories(npz, line):
+    u = np.random.default_rng(0).normal(size=(2, 5, 21))
+    [expected] = trajectory_pairs(u, dt=0.5, dx=0.1, average=0.4, time_axis=1)
+    now, f = joined(open_data(npz(x=line.x, u=u, dt=0.5), average=0.4))
+    np.testing.assert_allclose([now[:, 0], f[:, 0]], np.stack(expected))
+    with pytest.raises(ValueError, match="--average"):
+        open_data(npz(**vars(line)), average=0.4)
