@@ -1,0 +1,179 @@
+"""The one linear map from a kernel's coefficients to a stencil.
+
+A stencil w is even along every axis, so only one orthant is kept: L[u](x) = Σ_o w[|o|] (u(x + o) −
+u(x)) for offsets |o_i| ≤ reach_i. Offsets whose weights agree for every kernel form a shell.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from torchnlk._limits import MAX_SPHERE, MAX_STENCIL, MAX_TABLE, refuse_above
+from torchnlk.kernel import interpolation
+from torchnlk.kernel.basis import Basis
+
+DEFAULT_QUADRATURE = "interpolated"
+
+_EDGE = 2e-7  # a grid point on the horizon counts, also when dx went through single precision
+_SMALLER = "Use a smaller horizon or a coarser grid, and check that horizon and dx share a unit."
+
+
+class Quadrature(ABC):
+    """A rule for the integral over the ball of radius `horizon` on a grid.
+
+    Attributes:
+        reach: the stencil's half-width along each axis, in cells.
+        shells: (m1 + 1, ..., md + 1), each offset's shell; −1 for the centre and unused offsets.
+        radii: the distinct distances between grid points within the horizon, where ρ lives.
+        rings: like `shells`, each offset's place in `radii`.
+    """
+
+    shells: np.ndarray
+
+    def __init__(self, horizon: float, spacing: tuple[float, ...]) -> None:
+        self.horizon, self.spacing = horizon, spacing
+        self.cell_volume = math.prod(spacing)
+        points = math.prod(2 * horizon / step + 1 for step in spacing)
+        refuse_above(MAX_STENCIL, points, "stencil points", 64 * points, _SMALLER)
+        self.reach = tuple(self._half_width(horizon / step) for step in spacing)
+        self._offsets = np.moveaxis(np.indices([m + 1 for m in self.reach]), 0, -1)
+        distance = np.linalg.norm(self._offsets * spacing, axis=-1)
+        inside = (distance > 0) & (distance <= max(horizon * (1 + _EDGE), self._least_radius()))
+        self.rings, first = _group(np.round(distance / min(spacing), 9), inside)
+        self.radii = np.minimum(distance[inside][first], horizon)
+
+    @property
+    def num_shells(self) -> int:
+        """How many independent weights the stencil has."""
+        return int(self.shells.max()) + 1
+
+    @abstractmethod
+    def weights(self, basis: Basis) -> np.ndarray:
+        """Each basis function's weight on each shell: (basis.size, num_shells)."""
+
+    @abstractmethod
+    def measure(self, basis: Basis, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Radii and masses that integrate products of basis functions against ρ (radii,)."""
+
+    @abstractmethod
+    def _half_width(self, cells: float) -> int: ...
+
+    def _least_radius(self) -> float:
+        return 0.0
+
+    def gram(self, basis: Basis, rho: np.ndarray) -> np.ndarray:
+        """The paper's B: the (size, size) inner products of the basis in L²(ρ)."""
+        r, mass = self.measure(basis, rho)
+        values = basis.matrix(r)
+        if basis.kind != "bspline":
+            return values.toarray().T @ (mass[:, None] * values.toarray())
+        return (values.T @ (sparse.diags_array(mass) @ values)).toarray()
+
+    def stencils(self, weights: np.ndarray) -> np.ndarray:
+        """Spread weights (rows, num_shells) over the orthant: (rows, m1 + 1, ..., md + 1)."""
+        size = len(weights) * self.shells.size
+        refuse_above(MAX_TABLE, size, "stencil weights", 8 * size, f"Lower num_basis. {_SMALLER}")
+        return np.take(np.pad(weights, ((0, 0), (0, 1))), self.shells, axis=1)
+
+
+class Riemann(Quadrature):
+    """The paper's sum: φ(|o|) times the cell volume at each grid point within the horizon."""
+
+    def __init__(self, horizon: float, spacing: tuple[float, ...]) -> None:
+        super().__init__(horizon, spacing)
+        self.shells = self.rings
+
+    def weights(self, basis: Basis) -> np.ndarray:
+        """See `Quadrature.weights`."""
+        return self.cell_volume * basis.matrix(self.radii).T.toarray()
+
+    def measure(self, basis: Basis, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """ρ sits on the radii, the only places where this rule sees φ."""
+        return self.radii, rho
+
+    def _half_width(self, cells: float) -> int:
+        return math.floor(cells * (1 + _EDGE))
+
+
+class Interpolated(Quadrature):
+    """φ integrated against the piecewise-cubic interpolant of u."""
+
+    def __init__(self, horizon: float, spacing: tuple[float, ...]) -> None:
+        super().__init__(horizon, spacing)
+        if len(spacing) > 1:
+            size = self.rings.size
+            remedy = f'Use quadrature="riemann", which is accurate on so many points. {_SMALLER}'
+            refuse_above(MAX_SPHERE, size, "interpolated weights", 2e4 * size, remedy)
+        gap = np.linalg.norm(
+            np.maximum(self._offsets - interpolation.SUPPORT, 0) * spacing, axis=-1
+        )
+        used = self._offsets.any(-1) & (gap < horizon * (1 - _EDGE))
+        # Swapping two axes of equal spacing leaves a weight unchanged.
+        canonical = self._offsets.copy()
+        for step in set(spacing):
+            equal = np.equal(spacing, step)
+            canonical[..., equal] = np.sort(canonical[..., equal])
+        key = np.ravel_multi_index(tuple(np.moveaxis(canonical, -1, 0)), used.shape)
+        self.shells, _ = _group(key, used)
+        # A sphere's weights are close to polynomials in r on each cell, and in 1-D exactly cubic.
+        cells = math.ceil(horizon / min(spacing) * (1 - _EDGE))
+        self._panels = np.append(np.arange(cells) * min(spacing), horizon)
+        self._order = 4 if len(spacing) == 1 else 5
+
+    def weights(self, basis: Basis) -> np.ndarray:
+        """See `Quadrature.weights`."""
+        r, dr = interpolation.gauss(np.union1d(self._panels, basis.breakpoints), self._order + 1)
+        spheres = interpolation.piecewise_polynomial(self._panels, self._order, r)
+        volume = sparse.diags_array(dr * r ** (len(self.spacing) - 1))
+        return ((basis.matrix(r).T @ (volume @ spheres)) @ self._spheres).toarray()
+
+    def measure(self, basis: Basis, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """This rule sees φ everywhere, so each radius spreads its ρ halfway to its neighbours."""
+        edges = np.concatenate([[0], (self.radii[1:] + self.radii[:-1]) / 2, [self.horizon]])
+        r, dr = interpolation.gauss(np.union1d(edges, basis.breakpoints), 4)
+        return r, dr * (rho / np.diff(edges))[np.searchsorted(edges[1:-1], r)]
+
+    @cached_property
+    def _spheres(self) -> sparse.csr_array:
+        """Each shell's weight on the sphere at each node of the panels: (nodes, num_shells)."""
+        r, _ = interpolation.gauss(self._panels, self._order)
+        offset = np.flatnonzero(self.shells >= 0)
+        shell = self.shells.ravel()[offset]
+        mean = sparse.csr_array(
+            (1 / np.bincount(shell)[shell], (offset, shell)),
+            shape=(self.shells.size, self.num_shells),
+        )
+        if len(self.spacing) == 1:
+            return interpolation.line_weights(r / self.spacing[0], self.reach[0]) @ mean
+        panels = (
+            interpolation.sphere_weights(nodes, self.spacing, self.reach)
+            for nodes in r.reshape(-1, self._order)
+        )
+        return sparse.vstack([sparse.csr_array(panel) @ mean for panel in panels], format="csr")
+
+    def _half_width(self, cells: float) -> int:
+        return math.ceil(cells * (1 - _EDGE)) + interpolation.SUPPORT - 1
+
+    def _least_radius(self) -> float:
+        # A horizon under one cell is explored by nearest neighbours.
+        return min(self.spacing) * (1 + _EDGE)
+
+
+_RULES: dict[str, type[Quadrature]] = {"riemann": Riemann, "interpolated": Interpolated}
+QUADRATURES = tuple(_RULES)
+
+
+@lru_cache(maxsize=16)
+def quadrature_rule(name: str, horizon: float, spacing: tuple[float, ...]) -> Quadrature:
+    """The rule of that name for one horizon and grid."""
+    return _RULES[name](horizon, spacing)
+
+
+def _group(key: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct keys where `chosen` (−1 elsewhere), and find one member of each."""
+    labels = np.full(key.shape, -1)
+    _, first, labels[chosen] = np.unique(key[chosen], return_index=True, return_inverse=True)
+    return labels, first

@@ -1,0 +1,88 @@
+"""The SIDA-RKHS norm of every nonlocal layer inside a module."""
+
+import inspect
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchnlk._errors import warn
+from torchnlk.nn.layer import NonlocalLayer, Spacing
+from torchnlk.rkhs.calibration import inputs_of
+
+
+@torch.no_grad()
+def calibrate(
+    model: nn.Module,
+    batches: Tensor | Iterable[Any],
+    dx: Spacing | None = None,
+    *,
+    distributed: bool = False,
+) -> None:
+    """Calibrate every `NonlocalLayer` in `model` on the inputs that it really receives.
+
+    Args:
+        model: runs once per batch, in eval mode, as `model(u, dx)`; as `model(u)` if dx is None
+            or its `forward` needs only u.
+        batches: one batch (batch, channels, *grid), or an iterable of u or of pairs (u, f).
+        distributed: sum over the processes of torch.distributed. Each passes its own samples.
+    """
+    layers = nonlocal_layers(model)
+    sums = {layer: layer._new_calibration() for layer in layers.values()}
+
+    def observe(layer: Any, args: tuple, kwargs: dict) -> None:
+        layer._observe(sums[layer], *args, **kwargs)
+
+    hooks = [layer.register_forward_pre_hook(observe, with_kwargs=True) for layer in sums]
+    modes = {module: module.training for module in model.modules()}
+    try:
+        model.eval()
+        for u in inputs_of(batches, next(iter(sums)).weight):
+            call(model, u, dx)
+    finally:
+        for hook in hooks:
+            hook.remove()
+        for module, training in modes.items():
+            module.training = training
+
+    if distributed:
+        for calibration in sums.values():
+            calibration.all_reduce()
+    unused = [name for name, layer in layers.items() if sums[layer].samples == 0]
+    if 0 < len(unused) < len(layers):
+        warn(f"The layers {unused} received no input and were not calibrated.")
+        sums = {layer: sums[layer] for name, layer in layers.items() if name not in unused}
+    # Every eigenproblem is solved before any layer changes, so that an error leaves the model whole.
+    for layer, solution in [(layer, sums[layer].solve()) for layer in sums]:
+        layer._rebase(*solution, relative=len(layers) > 1)
+
+
+def rkhs_penalty(model: nn.Module) -> Tensor:
+    """The sum of `rkhs_penalty()` over every `NonlocalLayer` in `model`: a scalar."""
+    first, *rest = (layer.rkhs_penalty() for layer in nonlocal_layers(model).values())
+    return sum((penalty.to(first.device) for penalty in rest), first)
+
+
+def nonlocal_layers(model: nn.Module) -> dict[str, NonlocalLayer]:
+    """The nonlocal layers in `model` by name; there must be one."""
+    layers = {name: m for name, m in model.named_modules() if isinstance(m, NonlocalLayer)}
+    if not layers:
+        raise ValueError(
+            f"This {type(model).__name__} holds no NonlocalLayer, so it has no RKHS norm. "
+            "Pass a module that has one among its submodules."
+        )
+    return layers
+
+
+def call(model: nn.Module, u: Tensor, dx: Spacing | None) -> Tensor:
+    """Run `model(u, dx)`, or `model(u)` for a model such as an FNO, whose forward needs no dx."""
+    if dx is None:
+        return model(u)
+    parameters = inspect.signature(model.forward).parameters
+    if "dx" in parameters:
+        return model(u, dx=dx)
+    first_two = list(parameters.values())[:2]
+    required = [p for p in first_two if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
+    wanted = len(required) == 2 or any(p.kind is p.VAR_POSITIONAL for p in required)
+    return model(u, dx) if wanted else model(u)

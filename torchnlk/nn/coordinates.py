@@ -1,0 +1,159 @@
+"""The map from a layer's trainable weight to its kernel's coefficients."""
+
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim.optimizer import register_optimizer_step_pre_hook
+
+from torchnlk.rkhs.spectrum import Spectrum
+
+_LARGEST_WEIGHT = 0.5
+
+
+class Coordinates(nn.Module):
+    """c = offset + V (scale · weight), with V the identity until calibration.
+
+    After it, V holds the eigenvectors, and both the loss's Hessian and the norm are diagonal in the
+    weight. With K = (in // groups) · num_basis, the buffers keep these shapes from construction on:
+
+    Attributes:
+        directions: V, (groups, K, K); zero columns stand for unidentifiable directions.
+        scale, offset: (out, K), in units of 1 / `volume`, which keeps them near 1 at any horizon.
+        norm: (out, K). The squared RKHS norm is Σ (norm · weight)².
+        metric: B, (groups, num_basis, num_basis).
+    """
+
+    directions: Tensor
+    scale: Tensor
+    offset: Tensor
+    norm: Tensor
+    metric: Tensor
+    ready: Tensor
+
+    def __init__(self, shape: Sequence[int], groups: int, volume: float, **factory: Any) -> None:
+        super().__init__()
+        out, channels, size = shape
+        self.volume = volume
+        unknowns = channels * size
+        self.register_buffer("directions", torch.empty(groups, unknowns, unknowns, **factory))
+        for name in ("scale", "offset", "norm"):
+            self.register_buffer(name, torch.empty(out, unknowns, **factory))
+        self.register_buffer("metric", torch.empty(groups, size, size, **factory))
+        self.register_buffer("ready", torch.empty((), dtype=torch.bool, device=factory["device"]))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Forget the calibration."""
+        for buffer in self.buffers():
+            buffer.zero_()
+        self.directions.diagonal(dim1=1, dim2=2).fill_(1)
+        self.scale.fill_(1)
+        # A copy of `ready` that tracing can branch on and that needs no device transfer.
+        self.calibrated = False
+
+    def forward(self, weight: Tensor) -> Tensor:
+        """Coefficients shaped like the weight, (out, in // groups, num_basis), in its dtype."""
+        dtype = weight.dtype
+        scaled = self._by_group(weight.flatten(1) * self.scale.to(dtype))
+        coefficients = (scaled @ self.directions.to(dtype).mT).flatten(0, 1) + self.offset.to(dtype)
+        return coefficients.view_as(weight) / self.volume
+
+    def weight_for(self, coefficients: Tensor) -> Tensor:
+        """The weight whose kernel is nearest to float64 `coefficients`: in L²(ρ), if calibrated."""
+        scale = self.scale.to(coefficients)
+        target = coefficients.flatten(1) * self.volume - self.offset.to(coefficients)
+        if self.calibrated:
+            directions, metric = self.directions.to(target), self.metric.to(target)
+            overlap = _weigh(directions.mT, metric) @ directions
+            inner = _weigh(self._by_group(target), metric) @ directions
+            target = (inner @ torch.linalg.pinv(overlap, hermitian=True)).flatten(0, 1)
+        return torch.where(scale > 0, target / scale, 0).view_as(coefficients)
+
+    def rebase(
+        self, coefficients: Tensor, spectra: Sequence[Spectrum], metric: Tensor, relative: bool
+    ) -> Tensor:
+        """Change to each group's eigenvectors; return the weight of the identifiable kernel.
+
+        The weight becomes the z of c = V Λ^½ z. With `relative`, Λ is first divided by its largest
+        value, so that steps stay at the scale of a fresh layer whatever the units of the data.
+        """
+        unknowns = coefficients[0].numel()
+        directions = torch.stack([_widen(spectrum.vectors, unknowns) for spectrum in spectra])
+        deviation = torch.stack([_widen(spectrum.values, unknowns) for spectrum in spectra]).sqrt()
+        amplitudes = _weigh(self._by_group(coefficients.flatten(1)), metric) @ directions
+        step = deviation
+        if relative:
+            step = (deviation / deviation[:, :1]).nan_to_num() / self.volume
+        weight = self.assign(directions, deviation, amplitudes, metric, step)
+        return weight.view_as(coefficients)
+
+    def assign(
+        self,
+        directions: Tensor,
+        deviation: Tensor,
+        amplitudes: Tensor,
+        metric: Tensor,
+        step: Tensor,
+    ) -> Tensor:
+        """Take the norm Σ (amplitude / deviation)², and return the weight of these amplitudes.
+
+        Args:
+            directions: (groups, K, rank).
+            deviation, step: (groups, rank). A unit of weight moves an amplitude by its step.
+            amplitudes: (groups, outputs of a group, rank).
+            metric: (groups, num_basis, num_basis).
+        """
+        unknowns = directions.shape[1]
+        # A rough kernel has a huge z, and an optimizer would spend its steps walking back from it.
+        scale = torch.maximum(step[:, None], amplitudes.abs() / _LARGEST_WEIGHT)
+        norm = torch.where(deviation[:, None] > 0, scale / deviation[:, None], 0)
+        self.directions.copy_(_widen(directions, unknowns))
+        self.scale.copy_(_widen(scale * self.volume, unknowns).flatten(0, 1))
+        self.norm.copy_(_widen(norm, unknowns).flatten(0, 1))
+        self.metric.copy_(metric)
+        self.offset.zero_()
+        self.ready.fill_(True)
+        self.calibrated = True
+        return _widen(torch.where(scale > 0, amplitudes / scale, 0), unknowns).flatten(0, 1)
+
+    def _by_group(self, rows: Tensor) -> Tensor:
+        return rows.unflatten(0, (len(self.directions), -1))
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self.calibrated = not self.ready.is_meta and bool(self.ready)
+
+
+def _widen(tensor: Tensor, width: int) -> Tensor:
+    return nn.functional.pad(tensor, (0, width - tensor.shape[-1]))
+
+
+def _weigh(rows: Tensor, metric: Tensor) -> Tensor:
+    """Multiply rows (groups, any, K) by B, once for each input channel."""
+    return (rows.reshape(len(metric), -1, metric.shape[-1]) @ metric).view(rows.shape)
+
+
+# Moments gathered in the old coordinates would steer the new ones wrongly. A layer does not know
+# its optimizer, so each optimizer is noted, weakly, when it steps.
+_optimizers: weakref.WeakSet[torch.optim.Optimizer] = weakref.WeakSet()
+
+
+def _note(optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> None:
+    if not torch.compiler.is_compiling():
+        _optimizers.add(optimizer)
+
+
+register_optimizer_step_pre_hook(_note)
+
+
+def forget_history(weight: Tensor) -> None:
+    """Drop the gradient of `weight` and what any optimizer remembers of it."""
+    weight.grad = None
+    for optimizer in _optimizers:
+        if any(p is weight for group in optimizer.param_groups for p in group["params"]):
+            optimizer.state.pop(weight, None)
+            if isinstance(optimizer, torch.optim.LBFGS):  # one history for all its parameters
+                optimizer.state.clear()

@@ -1,0 +1,292 @@
+"""The nonlocal operator as a torch.nn layer."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import astuple
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchnlk import _checks
+from torchnlk._arrays import real_tensor
+from torchnlk._errors import warn
+from torchnlk._limits import MAX_UNKNOWNS, refuse_above
+from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.boundary import BOUNDARIES, require_interior
+from torchnlk.kernel.interpolation import gauss
+from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, quadrature_rule
+from torchnlk.nn import apply
+from torchnlk.nn.coordinates import Coordinates, forget_history
+from torchnlk.rkhs.calibration import Calibration, inputs_of
+from torchnlk.rkhs.spectrum import Spectrum
+
+Spacing = float | Sequence[float] | Tensor
+
+
+class NonlocalLayer(nn.Module):
+    """L[u]_o(x) = Σ_i ∫ φ_oi(|y − x|) (u_i(y) − u_i(x)) dy, with learnable radial kernels φ.
+
+    Lengths are physical, so one layer serves every resolution.
+
+    Args:
+        in_channels, out_channels, groups: as in `torch.nn.Conv1d`.
+        horizon: the radius past which φ is 0, in the unit of dx.
+        num_basis: basis functions per kernel.
+        degree: of the B-splines, 0 to 3.
+        ndim: dimensions of the grid, 1 to 3.
+        boundary: "zeros" (u is 0 outside), "free" (integrate over the grid only), "periodic", or
+            "valid" (keep only the points whose whole neighbourhood is on the grid).
+        quadrature: "interpolated" (fourth order) or "riemann" (the paper's sum).
+        basis: "bspline", "bernstein" or "cosine".
+        grading: B-spline knots are horizon · t^grading for even steps of t; over 1 crowds r = 0.
+
+    Attributes:
+        weight: the one parameter, (out_channels, in_channels // groups, num_basis). Calibration
+            changes its meaning, so read and write the kernel with `kernel` and `set_kernel`.
+    """
+
+    def __init__(
+        self,
+        in_channels: int = 1,
+        out_channels: int = 1,
+        *,
+        horizon: float,
+        num_basis: int = 16,
+        degree: int = 2,
+        ndim: int = 1,
+        boundary: str = "zeros",
+        quadrature: str = DEFAULT_QUADRATURE,
+        groups: int = 1,
+        basis: str = "bspline",
+        grading: float = 1.0,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.in_channels = _checks.integer("in_channels", in_channels, 1)
+        self.out_channels = _checks.integer("out_channels", out_channels, 1)
+        self.groups = _checks.integer("groups", groups, 1)
+        if self.in_channels % self.groups or self.out_channels % self.groups:
+            raise ValueError(
+                f"groups={groups} does not divide in_channels={in_channels} and "
+                f"out_channels={out_channels}. Choose a common divisor."
+            )
+        self.ndim = _checks.integer("ndim", ndim, 1, 3)
+        self.boundary = _checks.choice("boundary", boundary, BOUNDARIES)
+        self.quadrature = _checks.choice("quadrature", quadrature, QUADRATURES)
+        self._basis = Basis.checked(basis, horizon, num_basis, degree, grading)
+        shape = (self.out_channels, self.in_channels // self.groups, self.num_basis)
+        unknowns = shape[1] * shape[2]
+        remedy = "Lower num_basis or raise groups."
+        refuse_above(MAX_UNKNOWNS, unknowns, "coefficients per output", 4.0 * unknowns**2, remedy)
+        self.weight = nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
+        ball = (2, math.pi, 4 * math.pi / 3)[self.ndim - 1] * self.horizon**self.ndim
+        self._coordinates = Coordinates(shape, self.groups, ball, device=device, dtype=dtype)
+        self.reset_parameters()
+
+    @property
+    def horizon(self) -> float:
+        """The radius past which the kernel is 0."""
+        return self._basis.horizon
+
+    @property
+    def num_basis(self) -> int:
+        """The number of basis functions per kernel."""
+        return self._basis.size
+
+    @property
+    def degree(self) -> int:
+        """The degree of the B-splines."""
+        return self._basis.degree
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether the layer has a norm, from `calibrate`, a fit or a loaded state."""
+        return self._coordinates.calibrated
+
+    def config(self) -> dict[str, Any]:
+        """The arguments that rebuild this layer, but for device and dtype, as plain values."""
+        names = "in_channels out_channels horizon num_basis degree ndim boundary quadrature groups"
+        extra = {"basis": self._basis.kind, "grading": self._basis.grading}
+        return {name: getattr(self, name) for name in names.split()} | extra
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Forget any calibration, and draw kernels that integrate to about ±1 / √fan-in."""
+        self._coordinates.reset_parameters()
+        fan_in = self.weight.shape[1]
+        self.weight.uniform_(-0.5, 0.5).add_(self.weight.new_tensor(self._basis.constant))
+        if fan_in > 1:
+            signs = 2 * torch.randint_like(self.weight[..., :1], 2) - 1
+            self.weight.mul_(signs / math.sqrt(fan_in))
+
+    def forward(self, u: Tensor, dx: Spacing) -> Tensor:
+        """Map (batch, in_channels, *grid) to (batch, out_channels, *grid).
+
+        `dx` is one spacing, or one per axis. With "valid" the grid loses `reach(dx)` at each end.
+        """
+        self._check_input(u)
+        dtype = torch.promote_types(u.dtype, self.weight.dtype)
+        # FFTs lack the 16-bit types, and differences of neighbours would lose most of their digits.
+        working = torch.promote_types(dtype, torch.float32)
+        with _full_precision(u.device):
+            operator = self._bind(u.shape[2:], dx, working)
+            if len(u) == 0:  # FFT libraries refuse an empty batch
+                return operator(u.sum(0, keepdim=True).to(working))[:0].to(dtype)
+            return operator(u.to(working)).to(dtype)
+
+    def kernel(self, r: Any) -> Tensor:
+        """φ(r) as (out_channels, in_channels // groups, *r.shape); 0 past the horizon."""
+        coefficients = self._coefficients()
+        r = real_tensor("r", r).to(coefficients.device)
+        return self._basis.evaluate(coefficients, r).to(self.weight.dtype)
+
+    @torch.no_grad()
+    def set_kernel(self, kernel: Callable[[Tensor], Any]) -> None:
+        """Set φ to the least-squares fit of `kernel(r)`, which broadcasts to (out, in, *r.shape).
+
+        r is a float64 CPU tensor. A calibrated layer keeps only the identifiable part.
+        """
+        r, dr = gauss(self._basis.breakpoints, 6)
+        values = real_tensor("kernel(r)", kernel(torch.from_numpy(r))).double().cpu()
+        values = values.broadcast_to(*self.weight.shape[:2], len(r)).flatten(0, 1)
+        root = torch.from_numpy(np.sqrt(dr))
+        design = root[:, None] * torch.from_numpy(self._basis.matrix(r).toarray())
+        solution = torch.linalg.lstsq(design, (values * root).T, driver="gelsd").solution
+        coefficients = solution.T.reshape(self.weight.shape).to(self.weight.device)
+        self.weight.copy_(self._coordinates.weight_for(coefficients))
+
+    def reach(self, dx: Spacing) -> tuple[int, ...]:
+        """The stencil's half-width in cells, per axis: what "valid" crops from each end."""
+        return quadrature_rule(self.quadrature, self.horizon, _checks.spacing(dx, self.ndim)).reach
+
+    def stencil(self, dx: Spacing) -> Tensor:
+        """One orthant of the even stencil: (out, in // groups, m1 + 1, ..., md + 1).
+
+        L[u](x) = Σ_o w[|o|] (u(x + o) − u(x)) over the offsets within `reach(dx)`; w[0] is 0.
+        """
+        coefficients = self._coefficients()
+        return torch.tensordot(coefficients, self._table(dx, coefficients), dims=1)
+
+    def bind(self, grid: Sequence[int], dx: Spacing) -> apply.Operator:
+        """Precompute u -> L[u] for the present kernel on one grid, to apply it many times."""
+        return self._bind(tuple(grid), dx, torch.float32)
+
+    def calibrate(self, u: Tensor | Iterable[Any], dx: Spacing) -> None:
+        """Build the SIDA-RKHS from one batch (batch, in_channels, *grid) or an iterable of them.
+
+        The weight changes coordinates in place, and the kernel keeps its identifiable part.
+        Optimizers forget their state for this weight.
+        """
+        calibration = self._new_calibration()
+        for batch in inputs_of(u, self.weight):
+            self._observe(calibration, batch, dx)
+        self._rebase(*calibration.solve())
+
+    def rkhs_penalty(self) -> Tensor:
+        """The squared SIDA-RKHS norm Σ c_k² / λ_k, summed over output channels: a scalar."""
+        self._require_calibration()
+        return (self._working_weight().flatten(1) * self._coordinates.norm).square().sum()
+
+    def l2_penalty(self) -> Tensor:
+        """The sum of the squared basis coefficients: a scalar."""
+        return self._coefficients().square().sum()
+
+    def L2_penalty(self) -> Tensor:
+        """The squared norm of the kernels in L²(ρ): a scalar."""
+        self._require_calibration()
+        rows = self._coefficients().reshape(self.groups, -1, self.num_basis)
+        return (rows @ self._coordinates.metric.to(rows.dtype) * rows).sum()
+
+    def extra_repr(self) -> str:
+        """The constructor's arguments."""
+        return ", ".join(f"{name}={value!r}" for name, value in self.config().items())
+
+    def _working_weight(self, dtype: torch.dtype = torch.float32) -> Tensor:
+        return self.weight.to(torch.promote_types(self.weight.dtype, dtype))
+
+    def _coefficients(self, dtype: torch.dtype = torch.float32) -> Tensor:
+        """The kernels' coefficients, shaped like the weight, in at least this precision."""
+        with _full_precision(self.weight.device):
+            return self._coordinates(self._working_weight(dtype))
+
+    def _table(self, dx: Spacing, like: Tensor) -> Tensor:
+        spacing = _checks.spacing(dx, self.ndim)
+        return _basis_stencils(astuple(self._basis), self.quadrature, spacing).to(like)
+
+    def _bind(self, grid: Sequence[int], dx: Spacing, dtype: torch.dtype) -> apply.Operator:
+        coefficients = self._coefficients(dtype)
+        table = self._table(dx, coefficients)
+        if self.boundary == "valid":
+            reach = [size - 1 for size in table.shape[1:]]
+            require_interior(grid, reach, self.horizon, _checks.spacing(dx, self.ndim))
+        return apply.bind(coefficients, table, grid, self.boundary, self.groups)
+
+    def _new_calibration(self) -> Calibration:
+        return Calibration(self._basis, self.quadrature, self.boundary, self.weight, self.groups)
+
+    def _observe(
+        self, calibration: Calibration, u: Tensor, dx: Spacing, observed: Tensor | None = None
+    ) -> None:
+        self._check_input(u)
+        calibration.update(u, _checks.spacing(dx, self.ndim), observed)
+
+    @torch.no_grad()
+    def _rebase(self, spectra: Sequence[Spectrum], metric: Tensor, relative: bool = False) -> None:
+        coefficients = self._coefficients(torch.float64)
+        self.weight.copy_(self._coordinates.rebase(coefficients, spectra, metric, relative))
+        forget_history(self.weight)
+
+    def _require_calibration(self) -> None:
+        if not self.calibrated:
+            raise NotCalibratedError(
+                "This norm is built from data, and the layer is not calibrated. Call "
+                "layer.calibrate(u, dx) or torchnlk.calibrate(model, batches, dx) first."
+            )
+
+    def _check_input(self, u: Tensor) -> None:
+        if not isinstance(u, Tensor) or u.is_complex():
+            kind = u.dtype if isinstance(u, Tensor) else type(u).__name__
+            raise TypeError(
+                f"u must be a real tensor, not {kind}. Convert arrays with torch.as_tensor, "
+                "and put real and imaginary parts in separate channels."
+            )
+        if u.ndim != self.ndim + 2 or u.shape[1] != self.in_channels or 0 in u.shape[2:]:
+            raise ValueError(
+                f"u has shape {tuple(u.shape)}, but this layer takes (batch, {self.in_channels}, "
+                f"*grid) with {self.ndim} non-empty grid axes. Reshape u, as in u[:, None] for "
+                "one channel, or change the layer's in_channels or ndim."
+            )
+
+
+class NotCalibratedError(ValueError, RuntimeError):
+    """A norm was asked for before the data that defines it was seen."""
+
+
+def _full_precision(device: torch.device) -> torch.autocast:
+    return torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False)
+
+
+@lru_cache(maxsize=32)
+def _cached_stencils(basis: tuple, quadrature: str, spacing: tuple[float, ...]) -> np.ndarray:
+    # An array, unlike a tensor, is untouched by inference mode, devices and tracing.
+    functions = Basis(*basis)
+    rule = quadrature_rule(quadrature, functions.horizon, spacing)
+    return rule.stencils(rule.weights(functions))
+
+
+def _basis_stencils(basis: tuple, quadrature: str, spacing: tuple[float, ...]) -> Tensor:
+    table = _cached_stencils(basis, quadrature, spacing)
+    if table[0].size == 1:
+        warn(
+            f"horizon={basis[1]:.6g} is under one cell (dx={min(spacing):.6g}), so the Riemann sum "
+            'is empty and the output is 0. Use quadrature="interpolated" or a larger horizon.'
+        )
+    return torch.from_numpy(table)
+
+
+# What torch.compiler.assume_constant_result does, without the second it takes to import dynamo.
+_basis_stencils._dynamo_marked_constant = True  # type: ignore[attr-defined]

@@ -1,0 +1,50 @@
+"""G and g in one dimension from correlations, with no (points × radii) matrix.
+
+With steps v(x) = u(x + 1) − u(x), the sum at radius k is D_k(x) = Σ_{j<k} v(x + j) − v(x − 1 − j).
+Steps rather than values keep smooth u on a fine grid from cancelling. The products of shifted
+copies of v form a matrix that is Toeplitz but for the points that enter and leave at the edges.
+"""
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def products(u: Tensor, f: Tensor | None, reach: int) -> tuple[Tensor, Tensor | None]:
+    """Σ D Dᵀ as (groups, channels, reach, channels, reach); Σ D f as (channels, reach, outputs)."""
+    steps = u.diff()
+    steps = steps - steps.mean(-1, keepdim=True)  # D ignores a linear trend; round-off would not
+    lags, points = 2 * reach, u.shape[-1] - 2 * reach
+    size = next_fast_len(steps.shape[-1], real=True)
+    spectrum = torch.fft.rfft(steps, size)
+
+    def correlate(window: Tensor) -> Tensor:
+        """Σ_x window_a(x) v_c(x + lag), as (groups, a, c, lag)."""
+        leading = torch.fft.rfft(window, size).conj()
+        cross = torch.stack([(a[:, :, None] * spectrum).sum(0) for a in leading.unbind(2)], 1)
+        return torch.fft.irfft(cross, size)[..., :lags]
+
+    entering, leaving = steps[..., points - 1 :], pad(steps[..., : lags - 1], (1, 0))
+    changes = torch.einsum(
+        "ngai,ngcj->gacij", torch.cat([entering, -leaving]), torch.cat([entering, leaving])
+    )
+    changes[..., 0, :] = correlate(steps[..., :points])
+    upper = _sum_along_diagonals(changes)
+    upper.diagonal(dim1=-2, dim2=-1).mul_(0.5)
+    half = _to_radii(_to_radii(upper, -1), -2).transpose(2, 3)
+    gram = half + half.permute(0, 3, 4, 1, 2)
+    return gram, None if f is None else _to_radii(correlate(f[:, None])[0], -1).movedim(0, -1)
+
+
+def _sum_along_diagonals(matrix: Tensor) -> Tensor:
+    """Running sums down the diagonals of the upper triangle; zero below it."""
+    size = matrix.shape[-1]
+    # Rows one longer than the matrix's turn its diagonals into columns.
+    skewed = pad(matrix.flatten(-2), (0, size)).unflatten(-1, (size, size + 1)).cumsum_(-2)
+    return skewed.flatten(-2)[..., : size * size].unflatten(-1, (size, size)).triu()
+
+
+def _to_radii(by_lag: Tensor, axis: int) -> Tensor:
+    behind, ahead = by_lag.chunk(2, axis)
+    return (ahead - behind.flip(axis)).cumsum_(axis)

@@ -1,0 +1,46 @@
+"""The generalized eigenproblem behind the SIDA-RKHS norm."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_ROUND_OFF = 1e-12  # eigenvalues below this share of the largest are not told apart from zero
+_SINGULAR = 1e-10  # the same for B, after scaling it to a unit diagonal
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Eigenpairs of A v = λ B v, largest first, with Vᵀ B V = I."""
+
+    values: Tensor  # (rank,), the identifiable ones
+    vectors: Tensor  # (unknowns, rank)
+    unidentifiable: Tensor  # (unknowns, rest): kernels that are nonzero in L²(ρ) and leave no trace
+
+
+def eigenpairs(normal: Tensor, frame: Tensor) -> Spectrum:
+    """Solve for A = `normal`, given a `frame` (n, k) that is orthonormal under B.
+
+    A may span several channels, (channels · n, channels · n); the frame then serves each.
+    """
+    frame = torch.block_diag(*[frame] * (len(normal) // len(frame)))
+    values, rotation = torch.linalg.eigh(frame.T @ normal @ frame)
+    values, vectors = values.flip(0), frame @ rotation.flip(1)
+    # A is semi-definite, so a negative eigenvalue shows how large the round-off is.
+    rank = int((values > max(_ROUND_OFF * values[0], -4 * values[-1])).sum()) if len(values) else 0
+    return Spectrum(values[:rank], vectors[:, :rank], vectors[:, rank:])
+
+
+def orthonormal_frame(metric: Tensor) -> Tensor:
+    """Coefficients (n, k) of kernels that are orthonormal under B = `metric` and span L²(ρ)."""
+    diagonal = metric.diagonal()
+    scale = torch.where(diagonal > _SINGULAR**2 * diagonal.max(), diagonal.rsqrt(), 0.0)
+    values, vectors = torch.linalg.eigh(scale[:, None] * metric * scale)
+    seen = values > _SINGULAR * values[-1]
+    frame = scale[:, None] * vectors[:, seen] * values[seen].rsqrt()
+    if seen.all() or not seen.any():
+        return frame
+    # More functions than radii leave the kernel free between the radii. Take the flattest choice,
+    # which is the one that carries over to a finer grid.
+    free = torch.where(scale > 0, scale, 1.0)[:, None] * vectors[:, ~seen]
+    return frame - free @ torch.linalg.pinv(free.diff(dim=0)) @ frame.diff(dim=0)
