@@ -85,6 +85,10 @@ HARMLESS = {
     "pandas index": lambda t: "," + each_row(lambda i, row: f"{i},{row}")(t),
     "R row names": each_row(lambda i, row: f'"{i + 1}",{row}'),
     "notes": lambda t: "note," + each_row(lambda i, row: f'"a, b\nc",{row}')(t),
+    "dates": lambda t: ("day," + each_row(lambda i, row: f"1 Mar 24,{row}")(t)).replace(",", "\t"),
+    "decimal commas in one column": lambda t: re.sub(
+        r"(?m)^(.;-?.)\.", r"\1,", t.replace(",", ";")
+    ),
     "plane z": lambda t: "z," + each_row(lambda i, row: f"0,{row}")(t),
     "labels": each_row(lambda i, row: ("run1", "run2", "run10")[i // 21] + row[1:]),
     "no labels": lambda t: re.sub(r"(?m)^\w+,", "", t),
@@ -111,6 +115,7 @@ FAULTS = {
     "x has a missing.* line 2": lambda t: t.replace("1,-1.0,", "1,,", 1),
     "header has 4 names for 7 columns": lambda t: t.replace(".", ","),
     "header has 5 names for 4 columns": headed("data,sample,x,u,f"),
+    "quote in or after line 23": lambda t: t.replace("\n2,-1.0", '\n"2,-1.0'),
     "no header.*--columns": lambda t: t[t.index("\n") :],
     "no rows of numbers": lambda t: t[: t.index("\n")],
     "single row": lambda t: "\n".join(t.splitlines()[:2]),
@@ -163,6 +168,8 @@ def test_a_comma_before_three_digits_needs_the_option(write):
         read_data(path)
     assert read_data(path, decimal=",").u.tolist() == [[1.25, 2.5]]
     assert read_data(path, decimal=".").u.tolist() == [[1250, 2500]]
+    with pytest.raises(ValueError, match="--decimal"):
+        read_data(write("x;u;f;note\n0;1.250;0.5;1,5\n1;2.500;2;3\n"))
     assert read_data(write("x;u;f\n0;1.250,5;1\n1;2,500;2\n")).u.tolist() == [[1250.5, 2.5]]
 
 
@@ -174,6 +181,11 @@ def test_missing_f_is_masked_only_on_request(cell, write, line):
     with pytest.raises(ValueError, match=r"line 2\..*mask_missing=True \(--mask-missing\)"):
         read_data(path)
     assert np.argwhere(~read_data(path, mask_missing=True).mask).tolist() == [[0, 0], [1, 4]]
+
+
+def test_an_error_cell_does_not_turn_its_row_into_a_comment(write):
+    with pytest.raises(ValueError, match="x has '#REF!' in line 2"):
+        read_data(write("x,u,f\n#REF!,1,2\n1,3,4\n2,5,6\n"))
 
 
 def test_a_short_line_is_never_padded(write):

@@ -5,6 +5,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,15 @@ _MARKS = (
 )
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "null", "none", "missing", "-", "?"})
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e", "’": "'"})
-_NUMBER = re.compile(r"[-+−–]?(?:[.,]?\d+(?:[.,'’ ]\d+)*\.?(?:[ed][-+−]?\d+)?|nan|inf)", re.I)
+_NUMBER = re.compile(
+    r"[-+−–]?(?:(?:\d{1,3}(?:[.,'’ ]\d{3})+|\d*)(?:[.,]\d+|(?<=\d)\.?)(?:[ed][-+−]?\d+)?|nan|inf)",
+    re.I,
+)
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
+_EITHER_MARK = (
+    "whose mark may set off decimals or thousands. "
+    f"Pass {hint('decimal', ',')} or {hint('decimal', '.')}."
+)
 _SPACES = re.compile("[\xa0\u2009\u202f]")
 
 
@@ -67,8 +75,10 @@ def find_delimiter(lines: Sequence[str]) -> str:
         numbers = (cell for cells in rows for cell in cells if is_number(cell))
         return sum(character.isdigit() for number in numbers for character in number)
 
-    scores = {delimiter: score(delimiter) for delimiter in "\t;|, "}
-    return max(scores, key=scores.__getitem__) if any(scores.values()) else " "
+    best = max("\t;|,", key=score)
+    # Blanks also split the notes beside the numbers, so against a real delimiter they must win big.
+    own, blanks = score(best), score(" ")
+    return best if own and own * (1 if best == "," else 2) >= blanks else " "
 
 
 def is_number(cell: str) -> bool:
@@ -76,23 +86,41 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
-def find_decimal(columns: Sequence[Sequence[str]]) -> str:
-    """Return the decimal mark of a table. A cell such as 1,234 is evidence for neither."""
-    with_comma = [cell for cells in columns for cell in cells if "," in cell and is_number(cell)]
-    if not with_comma:
-        return "."
-    if any(_parse(cell, ".") is None or "e" in cell.lower() for cell in with_comma):
-        return ","
-    if not any("." in c and is_number(c) and _parse(c, ",") is None for cs in columns for c in cs):
-        raise ValueError(
-            f"the comma in {with_comma[0]!r} may mark decimals or thousands. "
-            f"Pass {hint('decimal', ',')} or {hint('decimal', '.')}."
-        )
-    return "."
+class Fault(NamedTuple):
+    """Why a column gives no numbers."""
+
+    row: int
+    cause: str
 
 
-def parse_column(cells: Sequence[str], decimal: str) -> np.ndarray | int:
-    """Return the numbers of a column, NaN where missing, or the row of the first other cell."""
+def parse_columns(
+    columns: Sequence[Sequence[str]], decimal: str | None
+) -> list[np.ndarray | Fault]:
+    """Return the numbers of each column, NaN where missing.
+
+    A cell such as 1,250 reads both ways. The other columns settle it if they agree on the mark.
+    """
+    has_commas = any("," in cell and is_number(cell) for cells in columns for cell in cells)
+    if decimal or not has_commas:
+        return [_parse_column(cells, decimal or ".") for cells in columns]
+    readings = [{mark: _parse_column(cells, mark) for mark in ".,"} for cells in columns]
+    possible = [[mark for mark in ".," if not isinstance(r[mark], Fault)] for r in readings]
+    evident = {marks[0] for marks in possible if len(marks) == 1}
+
+    def choose(reading: dict[str, Any], marks: list[str]) -> np.ndarray | Fault:
+        if not marks:
+            return max(reading.values())  # the mark that got further is likelier the right one
+        if len(marks) == 1:
+            return reading[marks[0]]
+        if len(evident) == 1:
+            return reading[min(evident)]
+        differ = ~np.isclose(reading["."], reading[","], atol=0, equal_nan=True)
+        return Fault(int(differ.argmax()), _EITHER_MARK) if differ.any() else reading["."]
+
+    return list(map(choose, readings, possible))
+
+
+def _parse_column(cells: Sequence[str], decimal: str) -> np.ndarray | Fault:
     if decimal == ".":
         with suppress(ValueError):
             return np.array(cells, dtype=np.float64)
@@ -100,7 +128,9 @@ def parse_column(cells: Sequence[str], decimal: str) -> np.ndarray | int:
     for row, cell in enumerate(cells):
         number = _parse(cell, decimal)
         if number is None:
-            return row
+            return Fault(
+                row, f"which is no real number with the decimal mark {decimal!r}. Mend it."
+            )
         numbers[row] = number
     return numbers
 
@@ -110,9 +140,7 @@ def _parse(cell: str, decimal: str) -> float | None:
         return np.nan
     other = "," if decimal == "." else "."
     cell = cell.translate(_SPELLINGS)
-    if "e" in cell.lower():  # beside an exponent, either mark is the decimal one
-        cell = cell.replace(other, decimal)
-    elif re.match(rf"[-+]?[1-9]\d{{0,2}}([{other}' ]\d{{3}})+($|[{decimal}]\d*$)", cell):
+    if re.match(rf"[-+]?[1-9]\d{{0,2}}([{other}' ]\d{{3}})+($|[{decimal}]\d*$)", cell):
         cell = re.sub(f"[{other}' ]", "", cell)
     try:
         return None if other in cell else float(cell.replace(",", "."))

@@ -62,12 +62,13 @@ def _readings(u: Variable, coordinates: Mapping[str, Coordinate]) -> list[str]:
         if len(letters) == len(coordinates):
             readings.append("".join(letters.get(axis, own) for axis, own in enumerate(blank)))
     if not readings:
+        ignoring = naming(list(coordinates)[-1], "")
         lengths = " and ".join(
             f"{len(c.points)} in {c.variable.name}" for c in coordinates.values()
         )
         raise ValueError(
             f"the shape of {u} does not match the number of points: {lengths}. Save u on that "
-            f"grid, or ignore a variable that is no coordinate, as in {naming(list(coordinates)[-1], '')}."
+            f"grid, or ignore a variable that is no coordinate, as in {ignoring}."
         )
     return readings
 

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from torchnlk._limits import MAX_TEXT, refuse_above
-from torchnlk.io.cells import decode, find_decimal, find_delimiter, is_number, parse_column, split
+from torchnlk.io.cells import Fault, decode, find_delimiter, is_number, parse_columns, split
 from torchnlk.io.names import has_role, plays
 from torchnlk.io.options import Options, hint
 from torchnlk.io.variable import Variable, in_memory
 
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|!|//)+")
+# A spreadsheet's #N/A or #DIV/0! is a bad cell, whose row must not vanish as a comment.
+_COMMENT = re.compile(r"\s*(?!#N/A|#[A-Z/0]+[!?])(#|%|!|//)+")
+_NO_ROWS = "the file has no rows of numbers. Pass a table with columns x, u and f."
 
 
 class _Row(NamedTuple):
@@ -40,14 +42,7 @@ def table_variables(path: Path, options: Options) -> list[Variable]:
     size = path.stat().st_size
     refuse_above(MAX_TEXT, size, "bytes of text", 15.0 * size, "Save the data as .npz or HDF5.")
     lines = decode(path.read_bytes())
-    uncommented = ["" if _COMMENT.match(line) else line for line in lines]
-    delimiter = find_delimiter([line for line in uncommented if line.strip()])
-    rows = [_Row(*row) for row in split(uncommented, delimiter)]
-    while rows and not rows[-1].numbers:  # a footer
-        rows.pop()
-    if not rows:
-        raise ValueError("the file has no rows of numbers. Pass a table with columns x, u and f.")
-
+    delimiter, rows = _rows(lines)
     typical = _first_typical(rows)
     header = _find_header(lines[: typical.line - 1], delimiter, typical, options)
     is_named = options.columns or (header and any(has_role(c, options) for c in header.cells[1:]))
@@ -69,6 +64,22 @@ def table_variables(path: Path, options: Options) -> list[Variable]:
     if len(rows) < 2:
         raise ValueError("the table has a single row of data. Give each grid point a row.")
     return variables
+
+
+def _rows(lines: Sequence[str]) -> tuple[str, list[_Row]]:
+    """Return the delimiter and the rows, without comments and footer."""
+    uncommented = ["" if _COMMENT.match(line) else line for line in lines]
+    delimiter = find_delimiter([line for line in uncommented if line.strip()])
+    # Only a quote that never closes can reach the added line.
+    rows = [_Row(*row) for row in split([*uncommented, ""], delimiter)]
+    if rows and rows[-1].line > len(lines):
+        start = rows[-2].line + 1 if len(rows) > 1 else 1
+        raise ValueError(f"a quote in or after line {start} is never closed. Close or delete it.")
+    while rows and not rows[-1].numbers:
+        rows.pop()
+    if not rows:
+        raise ValueError(_NO_ROWS)
+    return delimiter, rows
 
 
 def _first_typical(rows: Sequence[_Row]) -> _Row:
@@ -111,20 +122,23 @@ def _body(rows: Sequence[_Row], header: _Row | None) -> list[_Row]:
     """Drop what precedes the data, and the copies of the header in joined files."""
     if header:
         rows = [row for row in rows if row.line > header.line and row.cells != header.cells]
-    return list(dropwhile(lambda row: not row.numbers, rows))
+    body = list(dropwhile(lambda row: not row.numbers, rows))
+    if not body:
+        raise ValueError(_NO_ROWS)
+    return body
 
 
-def _columns(rows: Sequence[_Row], named: int = 0) -> list[tuple[str, ...]]:
+def _columns(rows: Sequence[_Row], named: int = 0) -> list[list[str]]:
     """Return the cells by column, without the empty columns at the end that are not `named`."""
     usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     width = max(min(named, usual), *(row.filled for row in rows if len(row.cells) == usual))
     for row in rows:
-        if len(row.cells) < width or row.filled > width:
+        if len(row.cells) < width or any(row.cells[width:]):
             raise ValueError(
                 f"line {row.line} has {row.filled} values where other lines have {width}. "
                 "If the file is truncated, copy it again; else mend or delete that line."
             )
-    return list(zip(*(row.cells[:width] for row in rows), strict=True))
+    return [[row.cells[column] for row in rows] for column in range(width)]
 
 
 def _names(headings: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
@@ -161,21 +175,17 @@ def _variables(
     locate: Callable[[int], str],
     options: Options,
 ) -> list[Variable]:
-    decimal = options.decimal or find_decimal(columns)
+    parsed = parse_columns(columns, options.decimal)
     variables = []
     seen: Counter[str] = Counter()
-    for heading, cells in zip(names, columns, strict=True):
+    for heading, cells, numbers in zip(names, columns, parsed, strict=True):
         # A slash would read as nesting; in "x/mm" it sets off a unit.
         heading = re.sub(r"^([^(\[/]*?)\s*/\s*(.*)", r"\1 (\2)", heading) or "unnamed"
         name = f"{heading}.{seen[heading]}" if seen[heading] else heading
         seen[heading] += 1
-        parsed = parse_column(cells, decimal)
-        if isinstance(parsed, int):
-            fault = (
-                f"has {cells[parsed][:40]!r} in {locate(parsed)}, which is no real number "
-                f"with the decimal mark {decimal!r}. Mend that cell."
-            )
+        if isinstance(numbers, Fault):
+            fault = f"has {cells[numbers.row][:40]!r} in {locate(numbers.row)}, {numbers.cause}"
             variables.append(in_memory(name, np.array(cells, object), fault=fault, locate=locate))
         else:
-            variables.append(in_memory(name, parsed, locate=locate))
+            variables.append(in_memory(name, numbers, locate=locate))
     return variables
