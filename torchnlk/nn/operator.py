@@ -1,0 +1,132 @@
+"""A neural operator whose blocks communicate through nonlocal layers."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import gelu
+
+from torchnlk import _checks
+from torchnlk.nn.layer import NonlocalLayer, Spacing
+
+
+class NonlocalOperator(nn.Module):
+    """Lifting, nonlocal blocks, projection. It trains at one resolution and runs at another.
+
+    Like any network, it learns best from inputs and outputs of about unit size.
+
+    Args:
+        in_channels, out_channels: of the input and output fields.
+        horizon: how far one block sees, in the unit of dx. A quarter of the domain is a good start.
+        ndim: dimensions of the grid, 1 to 3.
+        hidden_channels: width of the network. Each block has half as many kernels.
+        n_layers: number of blocks.
+        num_basis: B-splines per kernel.
+        boundary: "free", "zeros" or "periodic", as in `NonlocalLayer`.
+        coordinates: give the network each point's position, as a fraction of the domain.
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        *,
+        horizon: float,
+        ndim: int,
+        hidden_channels: int = 32,
+        n_layers: int = 4,
+        num_basis: int = 8,
+        boundary: str = "free",
+        coordinates: bool = True,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.in_channels = _checks.integer("in_channels", in_channels, 1)
+        self.out_channels = _checks.integer("out_channels", out_channels, 1)
+        self.horizon = _checks.positive("horizon", horizon)
+        self.ndim = _checks.integer("ndim", ndim, 1, 3)
+        self.hidden_channels = width = _checks.integer("hidden_channels", hidden_channels, 1)
+        self.n_layers = _checks.integer("n_layers", n_layers, 1)
+        self.num_basis = _checks.integer("num_basis", num_basis, 1)
+        self.boundary = _checks.choice("boundary", boundary, ("free", "zeros", "periodic"))
+        self.coordinates = bool(coordinates)
+        self.lifting = _perceptron(self.in_channels + self.coordinates * self.ndim, width, width)
+        self.blocks = nn.ModuleList(_Block(width, self._layer()) for _ in range(self.n_layers))
+        self.projection = _perceptron(width, width, self.out_channels)
+        self.to(device=device, dtype=dtype)
+
+    def config(self) -> dict[str, Any]:
+        """The arguments that rebuild this network, but for device and dtype, as plain values."""
+        names = "in_channels out_channels horizon ndim hidden_channels n_layers num_basis boundary"
+        return {name: getattr(self, name) for name in [*names.split(), "coordinates"]}
+
+    def forward(self, u: Tensor, dx: Spacing) -> Tensor:
+        """Map (batch, in_channels, *grid) to (batch, out_channels, *grid)."""
+        if u.ndim != self.ndim + 2 or u.shape[1] != self.in_channels:
+            raise ValueError(
+                f"u has shape {tuple(u.shape)}, but this network takes (batch, {self.in_channels}, "
+                f"*grid) with {self.ndim} grid axes. Reshape u, as in u[:, None] for one channel."
+            )
+        u = u.to(next(self.parameters()).dtype)
+        hidden = self.lifting(torch.cat([u, _positions(u)], 1) if self.coordinates else u)
+        for block in self.blocks:
+            hidden = block(hidden, dx)
+        return self.projection(hidden)
+
+    def _layer(self) -> NonlocalLayer:
+        # One kernel per channel: the pointwise maps around it mix channels far more cheaply.
+        kernels = (self.hidden_channels + 1) // 2
+        return NonlocalLayer(
+            kernels,
+            kernels,
+            groups=kernels,
+            horizon=self.horizon,
+            ndim=self.ndim,
+            num_basis=self.num_basis,
+            boundary=self.boundary,
+            quadrature="interpolated",
+        )
+
+
+class _Block(nn.Module):
+    """h + W (gate(h) · (v + L[v])) with v = value(h).
+
+    The gate lets the strength of the coupling vary in space, which a radial kernel alone cannot.
+    """
+
+    def __init__(self, width: int, layer: NonlocalLayer) -> None:
+        super().__init__()
+        self.value = _Pointwise(width, layer.in_channels)
+        self.gate = _Pointwise(width, layer.out_channels)
+        self.layer = layer
+        self.output = _Pointwise(layer.out_channels, width)
+        # A step of each coefficient moves 1 / num_basis of the kernel's mass. The gain lets the
+        # kernels learn at the pace of the other weights; v + L[v] still starts as a local mean.
+        self.gain = layer.num_basis
+        with torch.no_grad():
+            layer.weight /= self.gain
+
+    def forward(self, hidden: Tensor, dx: Spacing) -> Tensor:
+        value = gelu(self.value(hidden))
+        gate = gelu(self.gate(hidden) + 1)  # starts open
+        return hidden + self.output(gate * (value + self.gain * self.layer(value, dx)))
+
+
+class _Pointwise(nn.Linear):
+    """One affine map of the channels at every point. On the CPU it beats a 1x1 convolution."""
+
+    def forward(self, field: Tensor) -> Tensor:
+        weight = self.weight.expand(field.shape[0], -1, -1)
+        mapped = torch.baddbmm(self.bias[:, None], weight, field.flatten(2))
+        return mapped.unflatten(2, field.shape[2:])
+
+
+def _perceptron(inputs: int, width: int, outputs: int) -> nn.Module:
+    return nn.Sequential(_Pointwise(inputs, width), nn.GELU(), _Pointwise(width, outputs))
+
+
+def _positions(u: Tensor) -> Tensor:
+    """(batch, ndim, *grid), from −2 to 2 across the domain: about unit variance."""
+    axes = [torch.arange(n, device=u.device).to(u.dtype) * (4 / n) - 2 for n in u.shape[2:]]
+    return torch.stack(torch.meshgrid(*axes, indexing="ij")).expand(u.shape[0], -1, *u.shape[2:])
