@@ -88,6 +88,8 @@ def test_one_vector_serves_a_square_grid_once_ndim_is_given(npz):
         data = read_data(npz(u=saved, f=saved, x=x), ndim=2)
         np.testing.assert_array_equal(data.u, u)
         assert data.dx == (0.1, 0.1)
+    cube = noise(2, 8, 8, 8)
+    np.testing.assert_array_equal(read_data(npz(u=cube, f=cube, x=x), ndim=3).u, cube)
 
 
 def test_as_many_samples_as_points(npz, line):

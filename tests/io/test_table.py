@@ -116,6 +116,7 @@ FAULTS = {
     "header has 4 names for 7 columns": lambda t: t.replace(".", ","),
     "header has 5 names for 4 columns": headed("data,sample,x,u,f"),
     "quote in or after line 23": lambda t: t.replace("\n2,-1.0", '\n"2,-1.0'),
+    "f, f.1 could each be f": headed("f,x,u,f"),
     "no header.*--columns": lambda t: t[t.index("\n") :],
     "no rows of numbers": lambda t: t[: t.index("\n")],
     "single row": lambda t: "\n".join(t.splitlines()[:2]),
@@ -268,4 +269,4 @@ def test_damage_gives_a_message_or_finite_arrays(scratch, start, length, junk):
         # Our messages end in a remedy; one that leaked from a library would not.
         assert re.fullmatch(rf"{re.escape(str(scratch))}: .*[.;] .*\.", str(error))
     else:
-        assert np.isfinite([data.u, data.f]).all()
+        assert np.isfinite(np.r_[data.u.ravel(), data.f.ravel()]).all()

@@ -77,7 +77,7 @@ def _with_grid_axes(reading: str, letters: list[str]) -> list[str]:
     """Return each way to place grid axes that have no coordinate."""
     if not letters:
         return [reading]
-    free = [axis for axis, letter in enumerate(reading) if letter == "?"][::-1]
+    free = [axis for axis, letter in enumerate(reading) if letter == "?"]
     placed = (reading[:axis] + letters[0] + reading[axis + 1 :] for axis in free)
     return [axes for partial in placed for axes in _with_grid_axes(partial, letters[1:])]
 

@@ -2,7 +2,7 @@
 
 from torchnlk._errors import warn
 from torchnlk._limits import MAX_STREAMED, refuse_above
-from torchnlk.io.names import Finder, listing, pair_up, plays
+from torchnlk.io.names import Finder, listing, numbering, pair_up, plays
 from torchnlk.io.options import FIELDS, SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable
 
@@ -12,9 +12,15 @@ _SHARED_ROLES = (*SPACE, "sample", "channel", "dx", "dy", "dz", "horizon")
 def find_roles(finder: Finder, options: Options, *, state: bool) -> dict[str, Variable]:
     """Return the variables by role. Data without "f" is a trajectory."""
     found = _state_roles(finder) if state else _data_roles(finder, options)
-    for role in FIELDS:
-        if role in found:
-            _check_field(found["u"], found[role])
+    fields = {role: found[role] for role in FIELDS if role in found}
+    paired = sum(bool(field.parts) for field in fields.values()) > 1
+    for role, field in fields.items():
+        _check_field(found["u"], field)
+        # The headings u, f, u, f are two samples, but u and u0 alone are two different things.
+        if not (paired or finder.is_given(role)) and len(set(map(len, numbering(field)))) > 1:
+            raise ValueError(
+                f"{field.name} could each be {role}. Choose with {naming(role, field.parts[0])}."
+            )
     return found | {role: variable for role in _SHARED_ROLES if (variable := finder.find(role))}
 
 
