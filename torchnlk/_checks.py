@@ -44,7 +44,7 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
 
 def spacing(dx: Any, ndim: int) -> tuple[float, ...]:
     """Return one positive grid spacing per axis, from a number or a sequence."""
-    if hasattr(dx, "tolist"):
+    if not isinstance(dx, float) and hasattr(dx, "tolist"):
         dx = dx.tolist()
     if not isinstance(dx, list | tuple):
         return (positive("dx", dx),) * ndim

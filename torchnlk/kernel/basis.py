@@ -1,5 +1,6 @@
 """Families of functions on [0, horizon] in which a kernel is expanded."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,9 @@ from scipy import sparse, special
 from torch import Tensor
 
 from torchnlk import _checks
+from torchnlk._arrays import real_tensor
 from torchnlk._limits import MAX_BASIS, refuse_above
+from torchnlk.kernel.interpolation import gauss, sparse_rows
 
 BASES = ("bspline", "bernstein", "cosine")
 
@@ -64,6 +67,18 @@ class Basis:
         total = (coefficients[..., index] * values).sum(-1)
         return total.reshape((*coefficients.shape[:-1], *r.shape))
 
+    def radii(self, r: Any) -> Tensor:
+        """A user's radii in float64. The horizon, rounded up to float32, still counts as inside."""
+        r = real_tensor("r", r)
+        on_edge = (r.abs() / self.horizon - 1).abs() <= 2 * torch.finfo(r.dtype).eps
+        return torch.where(on_edge, r.double().clamp(-self.horizon, self.horizon), r.double())
+
+    def project(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Least-squares coefficients (rows, size) of a function r (points,) -> (rows, points)."""
+        r, dr = gauss(self.breakpoints, 6)
+        design = np.sqrt(dr)[:, None] * self.matrix(r).toarray()
+        return np.linalg.lstsq(design, (function(r) * np.sqrt(dr)).T)[0].T
+
     def matrix(self, r: np.ndarray) -> sparse.csr_array:
         """The values φ_j(r_i) at radii (points,), as a sparse (points, size) matrix."""
         return sparse_rows(*self._nonzero(r), self.size)
@@ -113,10 +128,3 @@ class Basis:
                 raised.append(rising)
             values = raised
         return first[:, None] + xp.arange(self.degree + 1, device=t.device), xp.stack(values, -1)
-
-
-def sparse_rows(index: np.ndarray, values: np.ndarray, width: int) -> sparse.csr_array:
-    """The matrix whose row i holds values[i] in the columns index[i]; repeated columns add."""
-    rows, per_row = values.shape
-    starts = np.arange(rows + 1) * per_row
-    return sparse.csr_array((values.ravel(), index.ravel(), starts), shape=(rows, width))

@@ -10,14 +10,19 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from torchnlk.kernel.basis import sparse_rows
-
 SUPPORT = 3  # a grid value reaches this many cells to each side
 
 _SLOPE = np.array([1, -8, 0, 8, -1, 0]) / 12
 _HERMITE = np.array([[1, 0, 0, 0], [0, 0, 1, 0], [-3, 3, -2, -1], [2, -2, 1, 1]])
 # Row p holds the coefficient of t^p for the grid points −2, ..., 3 around the cell [0, 1].
 _CUBICS = _HERMITE @ np.stack([np.eye(6)[2], np.eye(6)[3], _SLOPE, np.roll(_SLOPE, 1)])
+
+
+def sparse_rows(index: np.ndarray, values: np.ndarray, width: int) -> sparse.csr_array:
+    """The matrix whose row i holds values[i] in the columns index[i]; repeated columns add."""
+    rows, per_row = values.shape
+    starts = np.arange(rows + 1) * per_row
+    return sparse.csr_array((values.ravel(), index.ravel(), starts), shape=(rows, width))
 
 
 @cache

@@ -15,7 +15,7 @@ from torchnlk._limits import MAX_SPHERE, MAX_STENCIL, MAX_TABLE, refuse_above
 from torchnlk.kernel import interpolation
 from torchnlk.kernel.basis import Basis
 
-DEFAULT_QUADRATURE = "interpolated"
+DEFAULT_QUADRATURE = "riemann"
 
 _EDGE = 2e-7  # a grid point on the horizon counts, also when dx went through single precision
 _SMALLER = "Use a smaller horizon or a coarser grid, and check that horizon and dx share a unit."

@@ -53,9 +53,11 @@ def calibrate(
     if 0 < len(unused) < len(layers):
         warn(f"The layers {unused} received no input and were not calibrated.")
         sums = {layer: sums[layer] for name, layer in layers.items() if name not in unused}
+    # Among other parameters, a weight has to move at their pace under a shared learning rate.
+    in_network = len(list(model.parameters())) > 1
     # Every eigenproblem is solved before any layer changes, so that an error leaves the model whole.
     for layer, solution in [(layer, sums[layer].solve()) for layer in sums]:
-        layer._rebase(*solution, relative=len(layers) > 1)
+        layer._rebase(*solution, relative=in_network)
 
 
 def rkhs_penalty(model: nn.Module) -> Tensor:

@@ -16,7 +16,6 @@ from torchnlk._errors import warn
 from torchnlk._limits import MAX_UNKNOWNS, refuse_above
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.boundary import BOUNDARIES, require_interior
-from torchnlk.kernel.interpolation import gauss
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, quadrature_rule
 from torchnlk.nn import apply
 from torchnlk.nn.coordinates import Coordinates, forget_history
@@ -39,7 +38,7 @@ class NonlocalLayer(nn.Module):
         ndim: dimensions of the grid, 1 to 3.
         boundary: "zeros" (u is 0 outside), "free" (integrate over the grid only), "periodic", or
             "valid" (keep only the points whose whole neighbourhood is on the grid).
-        quadrature: "interpolated" (fourth order) or "riemann" (the paper's sum).
+        quadrature: "riemann" (the paper's sum) or "interpolated" (fourth order on smooth u).
         basis: "bspline", "bernstein" or "cosine".
         grading: B-spline knots are horizon · t^grading for even steps of t; over 1 crowds r = 0.
 
@@ -150,13 +149,13 @@ class NonlocalLayer(nn.Module):
 
         r is a float64 CPU tensor. A calibrated layer keeps only the identifiable part.
         """
-        r, dr = gauss(self._basis.breakpoints, 6)
-        values = real_tensor("kernel(r)", kernel(torch.from_numpy(r))).double().cpu()
-        values = values.broadcast_to(*self.weight.shape[:2], len(r)).flatten(0, 1)
-        root = torch.from_numpy(np.sqrt(dr))
-        design = root[:, None] * torch.from_numpy(self._basis.matrix(r).toarray())
-        solution = torch.linalg.lstsq(design, (values * root).T, driver="gelsd").solution
-        coefficients = solution.T.reshape(self.weight.shape).to(self.weight.device)
+
+        def sample(r: np.ndarray) -> np.ndarray:
+            values = real_tensor("kernel(r)", kernel(torch.from_numpy(r))).double().cpu()
+            return values.broadcast_to(*self.weight.shape[:2], len(r)).flatten(0, 1).numpy()
+
+        coefficients = torch.from_numpy(self._basis.project(sample)).reshape(self.weight.shape)
+        coefficients = coefficients.to(self.weight.device)
         self.weight.copy_(self._coordinates.weight_for(coefficients))
 
     def reach(self, dx: Spacing) -> tuple[int, ...]:
@@ -239,6 +238,21 @@ class NonlocalLayer(nn.Module):
         coefficients = self._coefficients(torch.float64)
         self.weight.copy_(self._coordinates.rebase(coefficients, spectra, metric, relative))
         forget_history(self.weight)
+
+    @torch.no_grad()
+    def _adopt(
+        self,
+        coefficients: Tensor,
+        directions: Tensor,
+        deviation: Tensor,
+        amplitudes: Tensor,
+        metric: Tensor,
+    ) -> None:
+        """Take a fit's kernel and norm. Any part of the kernel outside the directions stays fixed."""
+        frame = (a[None] for a in (directions, deviation, amplitudes, metric, deviation))
+        self.weight.copy_(self._coordinates.assign(*frame).view_as(self.weight))
+        rest = coefficients - self._coefficients()
+        self._coordinates.offset.copy_(rest.flatten(1) * self._coordinates.volume)
 
     def _require_calibration(self) -> None:
         if not self.calibrated:

@@ -33,6 +33,16 @@ class Statistics:
         pairs = zip(self.tensors(), other.tensors(), strict=True)
         return Statistics(*(a + b.to(a.device) for a, b in pairs))
 
+    @classmethod
+    def zeros(cls, unknowns: int, outputs: int, radii: int, device: str) -> "Statistics":
+        """The statistics of no data, for one group."""
+        shapes = (1, unknowns, unknowns), (unknowns, outputs), (1, radii), (), (), (), ()
+        return cls(*(torch.zeros(shape, dtype=torch.float64, device=device) for shape in shapes))
+
+    def cpu(self) -> "Statistics":
+        """The same sums on the CPU."""
+        return Statistics(*(total.cpu() for total in self.tensors()))
+
     def tensors(self) -> list[Tensor]:
         """The sums, in the order that the constructor takes them."""
         return [getattr(self, field.name) for field in fields(self)]
@@ -47,6 +57,7 @@ def collect(
     groups: int = 1,
     observed: Tensor | None = None,
     weights: np.ndarray | None = None,
+    explore: bool = True,
 ) -> Statistics:
     """Take the statistics of one batch.
 
@@ -55,6 +66,7 @@ def collect(
         f: (samples, outputs, *output grid), 0 where not observed; or None for G and ρ alone.
         observed: (samples, 1, *output grid), True at the points that count.
         weights: (rows, shells), to keep G for these stencils only rather than for each shell.
+        explore: False leaves ρ, the dearest part in 1-D, empty.
     """
     require_explorable(rule, boundary, u.shape[2:])
     u = u.detach().double().unflatten(1, (groups, -1))
@@ -69,7 +81,7 @@ def collect(
     return Statistics(
         gram=gram,
         moment=u.new_zeros(gram.shape[-1], 0) if moment is None else moment,
-        exploration=pair_sums(u, rule.rings, boundary == "periodic"),
+        exploration=pair_sums(u, rule.rings, boundary == "periodic") if explore else u.new_zeros(0),
         f_squared=u.new_zeros(()) if f is None else f.square().sum(),
         u_squared=u.square().sum(),
         points=u.new_tensor(points) if observed is None else observed.sum(dtype=u.dtype),
@@ -86,6 +98,23 @@ def require_explorable(rule: Quadrature, boundary: str, grid: tuple[int, ...]) -
         )
     if boundary == "valid":
         require_interior(grid, rule.reach, rule.horizon, rule.spacing)
+
+
+def require_signal(sums: Statistics) -> None:
+    """Refuse pairs from which no kernel can be learned."""
+    if sums.points == 0:
+        raise ValueError("The mask leaves no point to fit. Set it to True where f is observed.")
+    flat = sums.exploration.numel() and not sums.exploration.any()
+    if flat or sums.gram[0].diagonal().max() <= 1e-27 * sums.u_squared:
+        raise ValueError(
+            "u is constant or a straight line within the horizon, so L[u] is the same for every "
+            "kernel. Use samples of u that curve."
+        )
+    if sums.f_squared == 0:
+        raise ValueError(
+            "f is 0 at every point that enters the loss, so the kernel is 0. Check the data; "
+            'with boundary="valid", points within a horizon of an edge are left out.'
+        )
 
 
 def project(gram: Tensor, weights: Tensor) -> Tensor:

@@ -1,0 +1,163 @@
+"""From the statistics to a `KernelFit`."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnlk.kernel.quadrature import Quadrature
+from torchnlk.nn import NonlocalLayer, apply
+from torchnlk.rkhs.statistics import Statistics
+from torchnlk.solver import residuals, selection
+from torchnlk.solver.constraints import constrain, require_stable
+from torchnlk.solver.fit import KernelFit
+from torchnlk.solver.inputs import Batch
+from torchnlk.solver.ridge import Regression, Ridge
+from torchnlk.solver.search import Options, search
+from torchnlk.solver.solution import Solution
+
+_ENDS = {
+    "lower": "the fit is hardly regularized. That is right for exact data; if f is noisy, "
+    'use selector="evidence" or pass a strength.',
+    "upper": "the kernel is shrunk towards 0. Check that u and f belong together, "
+    "or pass a strength.",
+}
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """What was gathered from the data, and how."""
+
+    sums: Statistics
+    rule: Quadrature
+    quadrature: str
+    boundary: str
+    examples: Batch | None
+
+
+def estimate(data: Gathered, options: Options) -> KernelFit:
+    """Choose the basis and λ, and minimize the penalized loss."""
+    regression, ridge = search(data.sums, data.rule, options)
+    doubts = []
+    if options.strength is None:
+        choice = selection.select(ridge, options.selector)
+        strength = choice.strength
+        if choice.end:
+            where = f"The {options.selector} chose λ at the {choice.end} end of its range"
+            doubts.append(f"{where}, so {_ENDS[choice.end]}")
+    else:
+        strength = float(options.strength)
+    amplitudes = ridge.amplitudes(strength)
+    if options.stable or options.wave_speed is not None:
+        amplitudes = _constrained(amplitudes, regression, ridge, strength, data.rule, options)
+    fit = _describe(data, regression, ridge, ridge.directions @ amplitudes, strength, options)
+    if options.adapted:
+        solution = replace(fit._solution, directions=ridge.directions, amplitudes=amplitudes)
+        fit = replace(fit, _solution=solution)
+    return replace(fit, warnings=(*doubts, *fit.warnings))
+
+
+def describe_layer(data: Gathered, layer: NonlocalLayer, strength: float) -> KernelFit:
+    """The diagnostics of a kernel that was found some other way."""
+    regression = Regression.of(data.sums, data.rule, layer._basis)
+    coefficients = layer._coefficients(torch.float64).detach().cpu().flatten(1).T
+    if layer.groups != 1 or coefficients.shape != regression.right.shape:
+        raise ValueError(
+            "The layer's channels differ from those of the pairs, or it has groups. "
+            "Pass a layer with groups=1 that maps this u to this f."
+        )
+    fit = _describe(data, regression, regression.ridge("rkhs"), coefficients, strength, Options())
+    return replace(fit, selector="trained")
+
+
+def _constrained(
+    amplitudes: Tensor,
+    regression: Regression,
+    ridge: Ridge,
+    strength: float,
+    rule: Quadrature,
+    options: Options,
+) -> Tensor:
+    table = torch.from_numpy(rule.stencils(regression.weights.numpy()))
+    if regression.right.shape == (regression.basis.size, 1):
+        stencils = torch.tensordot(ridge.directions.T, table, 1)
+        spread = ridge.spread(strength).diag()
+        return constrain(
+            amplitudes[:, 0],
+            spread,
+            stencils,
+            rule.spacing,
+            stable=options.stable,
+            wave_speed=options.wave_speed,
+        )[:, None]
+    if options.wave_speed is not None:
+        raise ValueError("wave_speed needs one channel. Fit the channels one at a time.")
+    coefficients = (ridge.directions @ amplitudes).T.unflatten(1, (-1, len(table)))
+    require_stable(torch.tensordot(coefficients, table, 1), rule.spacing)
+    return amplitudes
+
+
+def _describe(
+    data: Gathered,
+    regression: Regression,
+    ridge: Ridge,
+    columns: Tensor,
+    strength: float,
+    options: Options,
+) -> KernelFit:
+    """Gather the diagnostics of coefficients given as `columns`, (unknowns, outputs)."""
+    rule, sums = data.rule, data.sums
+    coefficients = columns.T.unflatten(1, (-1, regression.basis.size)).contiguous()
+    loss = regression.loss(columns)
+    freedom = float(ridge.freedom(np.array([max(strength, np.finfo(float).tiny)]))[0])
+    variance = max(loss, ridge.floor) / max(regression.count - freedom, 1)
+    doubts, preview = [], None
+    if data.examples is not None:
+        table = torch.from_numpy(rule.stencils(regression.weights.numpy()))
+        u = data.examples.u
+        prediction = apply.bind(coefficients, table, u.shape[2:], data.boundary, 1)(u)
+        preview = residuals.preview(data.examples, prediction, rule.spacing)
+        doubts = residuals.doubts(data.examples, prediction, rule, data.boundary)
+    if not doubts and _is_noise(ridge):
+        doubts = [
+            "f is not explained by any kernel: the fit does no better than on pure noise. "
+            "Check that u and f belong together, or add data."
+        ]
+    return KernelFit(
+        dx=rule.spacing[0] if len(rule.spacing) == 1 else rule.spacing,
+        boundary=data.boundary,
+        quadrature=data.quadrature,
+        regularizer=str(options.regularizer),
+        selector=str(options.selector) if options.strength is None else "given",
+        strength=strength,
+        samples=int(sums.samples),
+        loss=loss,
+        residual=math.sqrt(loss / regression.total),
+        noise=math.sqrt(variance * float(sums.samples) / rule.cell_volume),
+        radii=torch.tensor(rule.radii),
+        rho=sums.exploration[0] / sums.exploration.sum(),
+        eigenvalues=regression.spectrum.values,
+        curve=selection.trace(ridge, options.selector, strength),
+        warnings=tuple(doubts),
+        source="",
+        _solution=Solution(
+            basis=regression.basis,
+            coefficients=coefficients,
+            eigenvectors=regression.spectrum.vectors,
+            normal=regression.normal,
+            metric=regression.metric,
+            posterior=ridge.directions * ridge.spread(strength) * math.sqrt(variance),
+            variance=variance,
+            total=regression.total,
+        ),
+        _preview=preview,
+    )
+
+
+def _is_noise(ridge: Ridge) -> bool:
+    """Whether the evidence for any kernel at all is weak, or the kernel accounts for next to nothing."""
+    if ridge.floor < 0.5 * ridge.total and ridge.count > 4 * ridge.pulls.size:
+        return False
+    return selection.select(ridge, "evidence").score > -12 or ridge.floor > 0.995 * ridge.total

@@ -1,0 +1,111 @@
+"""From the statistics to one regression problem: the basis size, the norm and λ."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from torchnlk import _checks
+from torchnlk._limits import MAX_UNKNOWNS, refuse_above
+from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.quadrature import Quadrature, Riemann
+from torchnlk.rkhs.statistics import Statistics
+from torchnlk.solver.prior import adapted_ridge
+from torchnlk.solver.ridge import REGULARIZERS, Regression, Ridge
+from torchnlk.solver.selection import SELECTORS, select
+
+_SIZES = 10  # basis sizes compared under the paper's norms
+_LARGEST = 512  # the most functions that a search tries
+_ADAPTED_SIZE = 64
+_GRADING = 1.3
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `fit_kernel` that do not touch the statistics."""
+
+    basis: str = "bspline"
+    num_basis: int | None = None
+    degree: int = 2
+    regularizer: str = "rkhs"
+    selector: str = "evidence"
+    strength: float | None = None
+    adapt: bool = True
+    stable: bool = False
+    wave_speed: float | None = None
+
+    def __post_init__(self) -> None:
+        size = 4 if self.num_basis is None else self.num_basis
+        Basis.checked(self.basis, 1.0, size, self.degree)
+        _checks.choice("regularizer", self.regularizer, REGULARIZERS)
+        _checks.choice("selector", self.selector, SELECTORS)
+        if self.strength is not None:
+            _checks.positive("strength", self.strength, or_zero=True)
+        if self.wave_speed is not None:
+            _checks.positive("wave_speed", self.wave_speed)
+
+    @property
+    def adapted(self) -> bool:
+        """Whether the prior adapts. Fixing a part of the method asks for the paper's norm."""
+        method = (self.basis, self.regularizer, self.selector, self.num_basis, self.strength)
+        return bool(self.adapt) and method == ("bspline", "rkhs", "evidence", None, None)
+
+
+def search(sums: Statistics, rule: Quadrature, options: Options) -> tuple[Regression, Ridge]:
+    """Choose the basis, and diagonalize the penalized loss in it."""
+    channels = len(sums.moment) // rule.num_shells
+
+    def assemble(size: int, grading: float = 1.0) -> Regression:
+        basis = Basis.checked(options.basis, rule.horizon, size, options.degree, grading)
+        unknowns = channels * basis.size
+        refuse_above(MAX_UNKNOWNS, unknowns, "unknowns", 40.0 * unknowns**2, "Lower num_basis.")
+        return Regression.of(sums, rule, basis)
+
+    if options.num_basis is not None:
+        regression = assemble(options.num_basis)
+        return regression, regression.ridge(options.regularizer)
+
+    # A Riemann sum in 2-D or 3-D meets radii between the multiples of dx; an interpolant blurs them.
+    cells = rule.horizon / min(rule.spacing)
+    resolved = min(len(rule.radii), 2 * cells) if isinstance(rule, Riemann) else cells
+    fewest = options.degree + 1 if options.basis == "bspline" else 1
+    if options.adapted:
+        most = int(np.clip(resolved + options.degree + 1e-6, fewest, _LARGEST))
+        regression = assemble(min(_ADAPTED_SIZE, most), _GRADING)
+        while regression.basis.size < most:
+            finer = assemble(min(2 * regression.basis.size, most), _GRADING)
+            if not _explains_more(finer, regression):
+                break
+            regression = finer
+        return regression, _adapt(regression, max(0.7 / cells, 0.4 / regression.basis.size))
+
+    most = int(np.clip(0.9 * resolved, fewest, _LARGEST))
+    sizes = np.unique(np.geomspace(min(max(fewest, 3), most), most, _SIZES).round().astype(int))
+    problems = [(r, r.ridge(options.regularizer)) for r in map(assemble, sizes)]
+    # The L-curve has no score that compares two bases, and the least loss favours the largest.
+    judge = "gcv" if options.selector == "gcv" else "evidence"
+    return min(problems, key=lambda problem: select(problem[1], judge).score)
+
+
+def _adapt(regression: Regression, finest: float) -> Ridge:
+    """The adapted problem, its norm scaled so that its best λ also suits the plain SIDA-RKHS."""
+    ridge = adapted_ridge(regression, finest)
+    plain = select(regression.ridge("rkhs"), "evidence")
+    ratio = plain.strength / select(ridge, "evidence").strength
+    directions, pulls = ridge.directions * ratio**0.5, ridge.pulls * ratio**0.5
+    return replace(ridge, directions=directions, gains=ridge.gains * ratio, pulls=pulls)
+
+
+def _explains_more(finer: Regression, coarser: Regression) -> bool:
+    """Whether the finer basis lowers the least loss by more than noise or quadrature error would."""
+    before, after = _least_loss(coarser), _least_loss(finer)
+    extra = finer.right.numel() - coarser.right.numel()
+    significant = before - after > 3 * extra * after / max(finer.count - finer.right.numel(), 1)
+    return significant and (before > 2 * after or before - after > 1e-3 * (finer.total - after))
+
+
+def _least_loss(regression: Regression) -> float:
+    normal = regression.normal.clone()
+    normal.diagonal().add_(1e-12 * normal.trace())
+    solution = torch.linalg.solve(normal, regression.right)
+    return regression.loss(solution) + 1e-8 * regression.total

@@ -1,0 +1,82 @@
+"""A kernel's coefficients with what is needed to tell how well they are known."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnlk.kernel.basis import Basis
+
+# The posterior takes the prior's learned proportions as known. This factor, set on
+# experiments/family.py, makes up for that.
+_WIDENING = 1.15
+_UNIDENTIFIED = 0.7  # the share of the neutral prior's deviation that marks a radius as unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """K = channels · basis.size. All tensors are float64 and on the CPU."""
+
+    basis: Basis
+    coefficients: Tensor  # (outputs, channels, basis.size)
+    eigenvectors: Tensor  # V: (K, rank)
+    normal: Tensor  # A: (K, K)
+    metric: Tensor  # B: (basis.size, basis.size)
+    posterior: Tensor  # (K, any): times its transpose, the covariance of one output's coefficients
+    variance: float  # of the noise, on the scale of the loss
+    total: float  # the loss of φ = 0
+    directions: Tensor | None = None  # (K, any), orthonormal in the adapted norm if there is one
+    amplitudes: Tensor | None = None  # (any, outputs), the kernel along those
+
+    def functions(self, columns: Tensor, r: Tensor) -> Tensor:
+        """Evaluate coefficient vectors (K, count) at r: (count, channels, *r.shape)."""
+        return self.basis.evaluate(columns.T.unflatten(1, (-1, self.basis.size)).to(r.device), r)
+
+    def coordinates(self, eigenvalues: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The norm's directions (K, n) and deviations (n,), and the amplitudes (outputs, n)."""
+        if self.directions is not None and self.amplitudes is not None:
+            return self.directions, torch.ones_like(self.directions[0]), self.amplitudes.T
+        amplitudes = (self.coefficients @ self.metric).flatten(1) @ self.eigenvectors
+        return self.eigenvectors, eigenvalues.sqrt(), amplitudes
+
+    def deviation(self, r: Tensor) -> Tensor:
+        """The standard deviation of the kernel, (channels, *r.shape)."""
+        posterior = _WIDENING * self.functions(self.posterior, r).norm(dim=0)
+        cautious = torch.maximum(posterior, self.functions(self._neutral[1], r).norm(dim=0))
+        # The paper's norms allow no error along what the data cannot see, so they need it always.
+        return (
+            cautious if self.directions is None else posterior.where(self.identified(r), cautious)
+        )
+
+    def identified(self, r: Tensor) -> Tensor:
+        """Whether the data narrows a neutral prior at r, (channels, *r.shape)."""
+        before, after = (self.functions(factor, r).norm(dim=0) for factor in self._neutral)
+        return after < _UNIDENTIFIED * before
+
+    @cached_property
+    def _neutral(self) -> tuple[Tensor, Tensor]:
+        """Factors of the covariance before and after the data, for a prior that the fit did not shape.
+
+        It is as large as the kernel and equally smooth everywhere.
+        """
+        centres = np.linspace(-0.1, 1.1, 31)[:, None]
+
+        def bumps(r: np.ndarray) -> np.ndarray:
+            values = np.exp(-(((r / self.basis.horizon - centres) / 0.07) ** 2))
+            return values / np.linalg.norm(values, axis=0)
+
+        shapes = torch.from_numpy(self.basis.project(bumps)).T
+        outputs, channels, size = self.coefficients.shape
+        fitted = (self.coefficients @ self.metric * self.coefficients).sum(2).mean(0)
+        # A kernel shrunk to 0 says nothing about scale; the size that would produce f does.
+        blocks = self.normal.reshape(channels, size, channels, size)
+        response = torch.einsum("ik,aiaj,jk->a", shapes, blocks, shapes)
+        needed = torch.where(response > 0, self.total / (outputs * channels * response), 0.0)
+        before = torch.block_diag(
+            *(shapes * scale for scale in torch.maximum(fitted, needed).sqrt())
+        )
+        gains, rotation = torch.linalg.eigh(before.T @ self.normal @ before)
+        gains = torch.where(gains > 1e-13 * gains[-1], gains, 0.0)
+        return before, before @ rotation * (1 + gains / self.variance).rsqrt()
