@@ -1,0 +1,69 @@
+"""The folder that `--out` names. It gets all of a run's results, or none."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+
+class Output:
+    """Make one before the work starts: it refuses at once what could not be written later.
+
+    `names` are the files or subfolders that the command writes. Nothing else in the folder is
+    touched, and these are replaced only with `force`.
+    """
+
+    def __init__(self, folder: Path, names: Iterable[str], *, force: bool) -> None:
+        self.folder, self._force = folder.expanduser(), force
+        self._missing = [p for p in (self.folder, *self.folder.parents) if not os.path.lexists(p)]
+        nearest = self._missing[-1].parent if self._missing else self.folder
+        if not nearest.is_dir():
+            raise ValueError(f"--out {folder}: {nearest} is not a folder. Choose another place.")
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            raise ValueError(f"--out {folder}: {nearest} is not writable. Choose another place.")
+        self._require_free(names)
+
+    @contextmanager
+    def writing(self) -> Iterator[Path]:
+        """Yield an empty scratch folder, whose contents move into place if the block succeeds."""
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(prefix=".torchnlk-", dir=self.folder) as scratch:
+                new, old = Path(scratch, "new"), Path(scratch, "old")
+                new.mkdir()
+                old.mkdir()
+                yield new
+                self._publish(new, old)
+        except BaseException:
+            for created in self._missing:
+                with suppress(OSError):
+                    created.rmdir()
+            raise
+
+    def _require_free(self, names: Iterable[str]) -> None:
+        taken = [name for name in names if os.path.lexists(self.folder / name)]
+        if taken and not self._force:
+            raise ValueError(
+                f"{self.folder} already holds results ({', '.join(taken)}). "
+                "Choose another --out, or pass --force to replace them."
+            )
+
+    def _publish(self, new: Path, old: Path) -> None:
+        names = sorted(path.name for path in new.iterdir())
+        self._require_free(names)  # another run may have finished meanwhile
+        for name in names:
+            if (self.folder / name).is_dir() and not (new / name).is_dir():
+                raise ValueError(f"{self.folder / name} is a folder. Choose another --out.")
+        try:
+            for name in names:
+                if os.path.lexists(self.folder / name):
+                    (self.folder / name).rename(old / name)
+                (new / name).rename(self.folder / name)
+        except BaseException:
+            for name in names:
+                if not (new / name).exists():
+                    (self.folder / name).rename(new / name)
+                if os.path.lexists(old / name):
+                    (old / name).rename(self.folder / name)
+            raise

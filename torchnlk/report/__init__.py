@@ -1,0 +1,1 @@
+"""Figures, the HTML page, and the other files that describe a kernel."""

@@ -1,0 +1,98 @@
+"""Drawing what lies behind a kernel: the spectrum, the choice of λ, and the data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+from matplotlib.ticker import MaxNLocator
+
+from torchnlk.report import style
+from torchnlk.solver.fit import KernelFit
+from torchnlk.solver.residuals import Preview
+
+
+def draw_spectra(axes: Axes, spectra: Mapping[str, Any]) -> None:
+    """Eigenvalues, largest first, by label."""
+    entries = []
+    for index, (label, values) in enumerate(spectra.items()):
+        order = np.arange(1, len(values) + 1)
+        line = axes.semilogy(order, values, "o-", color=style.colour(index), markersize=3, lw=1)[0]
+        entries.append((label, line))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    style.tidy(axes, "index k", "eigenvalue Λ")
+    if len(entries) > 1:
+        style.legend(axes, entries)
+
+
+def draw_selector(axes: Axes, fit: KernelFit, ink: str) -> None:
+    """The curve that the selector saw, and the λ of the fit on it."""
+    curve = fit.curve
+    if fit.selector == "lcurve":
+        x, y = curve.loss, curve.norm
+        axes.set(xscale="log", yscale="log")
+        style.tidy(axes, "loss", "squared norm")
+    else:
+        # The minimum is shallow beside the rise towards φ = 0, so the scale is stretched near it.
+        x, y = curve.strength, curve.score - curve.score.min()
+        name, flat = ("log GCV", 1e-3) if fit.selector == "gcv" else ("−2 log evidence", 10.0)
+        axes.set_xscale("log")
+        axes.set_yscale("symlog", linthresh=flat)
+        axes.set_ylim(-0.15 * flat, 2 * max(y.max(), flat))
+        style.tidy(axes, "strength λ", f"{name}, above its least")
+    axes.plot(x, y, color=ink, linewidth=1.8)
+    if fit.strength > 0:
+        where = [np.interp(np.log(fit.strength), np.log(curve.strength), a) for a in (x, y)]
+        dot = axes.plot(*where, "o", color=style.INK, markersize=6)[0]
+        style.legend(axes, [(f"λ = {fit.strength:.3g}", dot)])
+
+
+def draw_data(figure: FigureBase, preview: Preview, sample: int, ink: str) -> None:
+    """One sample's u, its f against L[u], and the residual."""
+    coordinates = [axis.numpy() for axis in preview.coordinates]
+    u, f, prediction = (a[sample].numpy() for a in (preview.u, preview.f, preview.prediction))
+    if len(coordinates) == 1:
+        _draw_lines(figure, coordinates[0], u, f, prediction, ink)
+    else:
+        _draw_planes(figure, coordinates, u, f, prediction)
+
+
+def _draw_lines(
+    figure: FigureBase, x: np.ndarray, u: np.ndarray, f: np.ndarray, fitted: np.ndarray, ink: str
+) -> None:
+    top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(1, 3, 1))
+    size = 1.5 if len(x) > 400 else 3.5
+    dots = {"linestyle": "", "marker": "o", "markersize": size, "mew": 0, "color": style.GREY}
+    top.plot(x, u, color=style.INK, linewidth=1)
+    data = middle.plot(x, f, **dots)[0]
+    line = middle.plot(x, fitted, color=ink, linewidth=1.3)[0]
+    bottom.axhline(0, color=style.FAINT, linewidth=1)
+    bottom.plot(x, f - fitted, **dots)
+    style.tidy(top, ylabel="u")
+    style.tidy(middle, ylabel="f")
+    style.tidy(bottom, "x, from the grid's first point", "f − L[u]")
+    style.legend(figure, [("data f", data), ("L[u]", line)], loc="outside lower center", ncols=2)
+
+
+def _draw_planes(
+    figure: FigureBase, xy: list[np.ndarray], u: np.ndarray, f: np.ndarray, fitted: np.ndarray
+) -> None:
+    residual, shared = f - fitted, _peak(f, fitted)
+    planes = [
+        ("u", u, _peak(u)),
+        ("data f", f, shared),
+        ("f − L[u]", residual, _peak(residual)),
+        ("L[u]", fitted, shared),
+    ]
+    grid = figure.subplots(2, 2, sharex=True, sharey=True)
+    for index, (axes, (title, values, peak)) in enumerate(zip(grid.flat, planes, strict=True)):
+        mesh = axes.pcolormesh(*xy, values.T, cmap="RdBu_r", vmin=-peak, vmax=peak, rasterized=True)
+        axes.set_facecolor(style.GREY)  # shows where f is missing
+        bar = figure.colorbar(mesh, ax=axes)
+        bar.ax.tick_params(labelsize="small")
+        style.tidy(axes, "x" * (index > 1), "y" * (index % 2 == 0), title)
+
+
+def _peak(*fields: np.ndarray) -> float:
+    return float(np.nan_to_num(np.abs(fields)).max()) or 1.0

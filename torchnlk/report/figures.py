@@ -1,0 +1,93 @@
+"""Whole figures. They are matplotlib `Figure`s that pyplot does not know of: use `savefig`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from torchnlk.report import style
+from torchnlk.report.diagnostics import draw_data, draw_selector, draw_spectra
+from torchnlk.report.kernels import Trace, draw_kernels, panels
+from torchnlk.solver.fit import KernelFit
+
+Truth = Callable[[np.ndarray], Any]
+
+_POINTS = 600
+
+
+def trace_of(fit: KernelFit, label: str = "learned φ") -> Trace:
+    """A fit's kernel, band and identified radii."""
+    # A Riemann sum never evaluates φ below the first distance between grid points.
+    start = min(float(fit.radii[0]), fit.horizon / 2) if fit.quadrature == "riemann" else 0.0
+    r = np.linspace(start, fit.horizon, _POINTS)
+    return Trace(label, r, *(at(r).numpy() for at in (fit.kernel, fit.kernel_std, fit.identified)))
+
+
+def true_trace(truth: Truth | None, r: np.ndarray) -> Trace | None:
+    """A known kernel, given as a function of an array of radii."""
+    if truth is None:
+        return None
+    if not callable(truth):
+        raise TypeError(f"truth={truth!r:.40} is not a function. Pass a function of r.")
+    with np.errstate(divide="ignore", invalid="ignore"):  # a singular kernel, at r = 0
+        values = truth(r)
+    values = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values, float)
+    if values.shape[-1:] not in ((), r.shape) or values.ndim not in (0, 1, 3):
+        raise ValueError(
+            f"truth gave shape {values.shape} for {len(r)} radii. "
+            "Return one value per radius, or (out_channels, in_channels, radii)."
+        )
+    return Trace("true φ", r, values * np.ones_like(r))
+
+
+def kernel_figure(
+    traces: Sequence[Trace], radii: Any = None, rho: Any = None, truth: Truth | None = None
+) -> Figure:
+    """Kernels over ρ, which is given at `radii`. Of many channels, the first four are drawn."""
+    rows, columns = panels(traces)
+    figure = style.canvas(3.6 + 2.2 * columns, 1.9 + 1.8 * rows)
+    widest = max(traces, key=lambda trace: trace.r[-1])
+    draw_kernels(figure, traces, radii, rho, true_trace(truth, widest.r))
+    return figure
+
+
+def spectrum_figure(spectra: Mapping[str, Any]) -> Figure:
+    """Arrays of eigenvalues, largest first, by label."""
+    figure = style.canvas()
+    draw_spectra(figure.subplots(), spectra)
+    return figure
+
+
+def selector_figure(fit: KernelFit, index: int = 0) -> Figure:
+    """The selector's curve. `index` is the fit's place in a comparison, which sets its colour."""
+    figure = style.canvas()
+    draw_selector(figure.subplots(), fit, style.colour(index))
+    return figure
+
+
+def data_figures(fit: KernelFit, index: int = 0, most: int = 2) -> list[Figure]:
+    """Data against prediction, one figure for each of the first samples that the fit kept."""
+    if fit._preview is None:
+        return []
+    figures = [style.canvas(height=4.4) for _ in fit._preview.u[:most]]
+    for sample, figure in enumerate(figures):
+        draw_data(figure, fit._preview, sample, style.colour(index))
+    return figures
+
+
+def overview(fit: KernelFit, truth: Truth | None = None) -> Figure:
+    """The kernel over ρ, a sample against its prediction, the spectrum and the selector's curve."""
+    trace = trace_of(fit)
+    rows, columns = panels([trace])
+    width, height = 3.6 + 2.2 * columns, 2.8 + 1.4 * rows
+    figure = style.canvas(width + 5.4, height + 3)
+    kernel, data, spectrum, selector = figure.subfigures(
+        2, 2, width_ratios=(width, 5.4), height_ratios=(height, 3)
+    ).flat
+    draw_kernels(kernel, [trace], fit.radii, fit.rho, true_trace(truth, trace.r))
+    if fit._preview is not None:
+        draw_data(data, fit._preview, 0, style.colour(0))
+    draw_spectra(spectrum.subplots(), {trace.label: fit.eigenvalues})
+    draw_selector(selector.subplots(), fit, style.colour(0))
+    return figure

@@ -1,0 +1,112 @@
+"""Drawing kernels over the exploration measure, from plain arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+
+from torchnlk.report import style
+
+BAND = 1.96  # standard deviations on each side of a 95% band
+_MOST_CHANNELS = 4  # drawn along each side of a matrix of kernels
+_MOST_BINS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """One kernel to draw. `phi`, `std` and `identified` are (radii,) or (out, in, radii)."""
+
+    label: str
+    r: np.ndarray
+    phi: np.ndarray
+    std: np.ndarray | None = None
+    identified: np.ndarray | None = None
+
+    def at(self, row: int, column: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """φ, the half width of its band and where it is identified, for one pair of channels."""
+        std = 0.0 if self.std is None else self.std
+        known = True if self.identified is None else self.identified
+        phi, half, known = (
+            np.broadcast_to(a, (*self.channels, len(self.r)))[row, column]
+            for a in (self.phi, BAND * std, known)
+        )
+        return phi, half, known
+
+    @property
+    def channels(self) -> tuple[int, int]:
+        """The numbers of output and input channels."""
+        return (1, 1) if self.phi.ndim == 1 else (self.phi.shape[0], self.phi.shape[1])
+
+
+def panels(traces: Sequence[Trace]) -> tuple[int, int]:
+    """The rows and columns that these kernels take."""
+    rows, columns = np.minimum(np.max([trace.channels for trace in traces], 0), _MOST_CHANNELS)
+    return int(rows), int(columns)
+
+
+def draw_kernels(
+    figure: FigureBase, traces: Sequence[Trace], radii: Any, rho: Any, truth: Trace | None
+) -> None:
+    """One panel per pair of channels, with a common legend below."""
+    shape = panels(traces)
+    entries: dict[Any, tuple[str, Any]] = {}
+    for place, axes in np.ndenumerate(figure.subplots(*shape, sharex=True, squeeze=False)):
+        row, column = place
+        shown = {i: trace for i, trace in enumerate(traces) if np.less(place, trace.channels).all()}
+        axes.axhline(0, color=style.FAINT, linewidth=1)
+        for index, trace in shown.items():
+            phi, half, known = trace.at(row, column)
+            ink = style.colour(index)
+            line = axes.plot(trace.r, np.where(known, phi, np.nan), color=ink, linewidth=1.8)[0]
+            entries[index] = trace.label, line
+            if trace.std is not None:
+                band = axes.fill_between(
+                    trace.r, phi - half, phi + half, color=ink, alpha=0.2, lw=0
+                )
+                entries.setdefault("band", ("95% band", band))
+            if not known.all():
+                guess = axes.plot(trace.r, phi, color=ink, linewidth=1.2, linestyle=":")[0]
+                entries.setdefault("guess", ("not identified", guess))
+        framed = list(shown.values())
+        if truth is not None and np.less(place, truth.channels).all():
+            line = axes.plot(truth.r, truth.at(row, column)[0], "--", color=style.INK, lw=1)[0]
+            entries["truth"] = truth.label, line
+            framed.append(truth)
+        if rho is not None:
+            entries["rho"] = "exploration ρ", _shade(axes, np.asarray(radii), np.asarray(rho))
+        _frame(axes, [trace.at(row, column) for trace in framed])
+        axes.set_xlim(0, max(trace.r[-1] for trace in traces))
+        title = f"u[{column}] → f[{row}]" if shape != (1, 1) else ""
+        style.tidy(axes, "radius r" * (row == shape[0] - 1), "φ(r)" * (column == 0), title)
+    ordered = [entries[key] for key in sorted(entries, key=lambda key: isinstance(key, str))]
+    longest = max(len(label) for label, _ in ordered)
+    style.legend(figure, ordered, loc="outside lower center", ncols=3 if longest < 20 else 2)
+
+
+def _shade(axes: Axes, radii: np.ndarray, rho: np.ndarray) -> Any:
+    """Draw ρ as a density along the bottom: in 2-D and 3-D the radii are unevenly spaced."""
+    edges = np.linspace(0, radii[-1], min(round(radii[-1] / radii[0]), _MOST_BINS) + 1)
+    density = np.diff(np.interp(edges, [0, *radii], [0, *np.cumsum(rho)]))
+    return axes.fill_between(
+        edges,
+        0.3 * np.append(0, density) / density.max(),
+        transform=axes.get_xaxis_transform(),
+        color=style.FAINT,
+        linewidth=0,
+        zorder=0,
+    )
+
+
+def _frame(axes: Axes, curves: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> None:
+    """Fit the view to the kernels: an unidentified band may be wider by orders of magnitude."""
+    parts = [np.zeros(1)]
+    for phi, half, known in curves:
+        half = np.where(known | ~known.any(), half, np.minimum(half, 0.3 * np.ptp(phi)))
+        parts += [phi - half, phi + half]
+    values = np.concatenate(parts)
+    values = values[np.isfinite(values)]
+    if margin := 0.08 * np.ptp(values):
+        axes.set_ylim(values.min() - margin, values.max() + margin)
