@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from torchnlk import __version__
-from torchnlk.cli import console
+from torchnlk.cli import console, demo, fit, report
 
 # Without rich, brackets in a user's text are never taken for markup.
 app = typer.Typer(
@@ -16,6 +16,11 @@ app = typer.Typer(
     no_args_is_help=True,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
+demo_app = typer.Typer()
+demo_app.callback(invoke_without_command=True)(demo.demo)
+app.add_typer(demo_app, name="demo")
+app.command()(fit.fit)
+app.command()(report.report)
 
 
 def _show_version(wanted: bool) -> None:

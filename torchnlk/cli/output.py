@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+FILES = ("kernel.pt", "kernel.csv", "summary.json", "report.html")  # of a fit
+
 
 class Output:
     """Make one before the work starts: it refuses at once what could not be written later.

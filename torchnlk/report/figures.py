@@ -1,6 +1,6 @@
 """Whole figures. They are matplotlib `Figure`s that pyplot does not know of: use `savefig`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,8 @@ from matplotlib.figure import Figure
 
 from torchnlk.report import style
 from torchnlk.report.diagnostics import draw_data, draw_selector, draw_spectra
-from torchnlk.report.kernels import Trace, draw_kernels, panels
+from torchnlk.report.kernels import Trace, Truth, draw_kernels, panels, true_trace
 from torchnlk.solver.fit import KernelFit
-
-Truth = Callable[[np.ndarray], Any]
 
 _POINTS = 600
 
@@ -22,23 +20,6 @@ def trace_of(fit: KernelFit, label: str = "learned φ") -> Trace:
     start = min(float(fit.radii[0]), fit.horizon / 2) if fit.quadrature == "riemann" else 0.0
     r = np.linspace(start, fit.horizon, _POINTS)
     return Trace(label, r, *(at(r).numpy() for at in (fit.kernel, fit.kernel_std, fit.identified)))
-
-
-def true_trace(truth: Truth | None, r: np.ndarray) -> Trace | None:
-    """A known kernel, given as a function of an array of radii."""
-    if truth is None:
-        return None
-    if not callable(truth):
-        raise TypeError(f"truth={truth!r:.40} is not a function. Pass a function of r.")
-    with np.errstate(divide="ignore", invalid="ignore"):  # a singular kernel, at r = 0
-        values = truth(r)
-    values = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values, float)
-    if values.shape[-1:] not in ((), r.shape) or values.ndim not in (0, 1, 3):
-        raise ValueError(
-            f"truth gave shape {values.shape} for {len(r)} radii. "
-            "Return one value per radius, or (out_channels, in_channels, radii)."
-        )
-    return Trace("true φ", r, values * np.ones_like(r))
 
 
 def kernel_figure(

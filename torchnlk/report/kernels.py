@@ -1,6 +1,6 @@
 """Drawing kernels over the exploration measure, from plain arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from torchnlk.report import style
+
+Truth = Callable[[np.ndarray], Any]
 
 BAND = 1.96  # standard deviations on each side of a 95% band
 _MOST_CHANNELS = 4  # drawn along each side of a matrix of kernels
@@ -39,6 +41,23 @@ class Trace:
     def channels(self) -> tuple[int, int]:
         """The numbers of output and input channels."""
         return (1, 1) if self.phi.ndim == 1 else (self.phi.shape[0], self.phi.shape[1])
+
+
+def true_trace(truth: Truth | None, r: np.ndarray) -> Trace | None:
+    """A known kernel, given as a function of an array of radii."""
+    if truth is None:
+        return None
+    if not callable(truth):
+        raise TypeError(f"truth={truth!r:.40} is not a function. Pass a function of r.")
+    with np.errstate(divide="ignore", invalid="ignore"):  # a singular kernel, at r = 0
+        values = truth(r)
+    values = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values, float)
+    if values.shape[-1:] not in ((), r.shape) or values.ndim not in (0, 1, 3):
+        raise ValueError(
+            f"truth gave shape {values.shape} for {len(r)} radii. "
+            "Return one value per radius, or (out_channels, in_channels, radii)."
+        )
+    return Trace("true φ", r, values * np.ones_like(r))
 
 
 def panels(traces: Sequence[Trace]) -> tuple[int, int]:
