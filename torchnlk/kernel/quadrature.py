@@ -9,7 +9,9 @@ from abc import ABC, abstractmethod
 from functools import cached_property, lru_cache
 
 import numpy as np
+import torch
 from scipy import sparse
+from torch import Tensor
 
 from torchnlk._limits import MAX_SPHERE, MAX_STENCIL, MAX_TABLE, refuse_above
 from torchnlk.kernel import interpolation
@@ -64,13 +66,11 @@ class Quadrature(ABC):
     def _least_radius(self) -> float:
         return 0.0
 
-    def gram(self, basis: Basis, rho: np.ndarray) -> np.ndarray:
+    def gram(self, basis: Basis, rho: np.ndarray) -> Tensor:
         """The paper's B: the (size, size) inner products of the basis in L²(ρ)."""
         r, mass = self.measure(basis, rho)
-        values = basis.matrix(r)
-        if basis.kind != "bspline":
-            return values.toarray().T @ (mass[:, None] * values.toarray())
-        return (values.T @ (sparse.diags_array(mass) @ values)).toarray()
+        values = torch.from_numpy(np.sqrt(mass)[:, None] * basis.matrix(r).toarray())
+        return values.T @ values
 
     def stencils(self, weights: np.ndarray) -> np.ndarray:
         """Spread weights (rows, num_shells) over the orthant: (rows, m1 + 1, ..., md + 1)."""
@@ -88,7 +88,7 @@ class Riemann(Quadrature):
 
     def weights(self, basis: Basis) -> np.ndarray:
         """See `Quadrature.weights`."""
-        return self.cell_volume * basis.matrix(self.radii).T.toarray()
+        return self.cell_volume * basis.matrix(self.radii).toarray().T
 
     def measure(self, basis: Basis, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """ρ sits on the radii, the only places where this rule sees φ."""

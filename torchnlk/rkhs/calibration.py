@@ -42,7 +42,7 @@ class Calibration:
         rho = sums.exploration * rule.cell_volume**2
         grams = [rule.gram(self.basis, weight) for weight in rho.cpu().numpy()]
         self.normal += sums.gram * rule.cell_volume
-        self.metric += torch.from_numpy(np.stack(grams)).to(self.metric)
+        self.metric += torch.stack(grams).to(self.metric)
         self.mass += rho.sum(1)
         self.samples += sums.samples
 

@@ -26,9 +26,8 @@ def products(u: Tensor, f: Tensor | None, reach: int) -> tuple[Tensor, Tensor | 
         return torch.fft.irfft(cross, size)[..., :lags]
 
     entering, leaving = steps[..., points - 1 :], pad(steps[..., : lags - 1], (1, 0))
-    changes = torch.einsum(
-        "ngai,ngcj->gacij", torch.cat([entering, -leaving]), torch.cat([entering, leaving])
-    )
+    rows = pad(torch.cat([entering, -leaving]), (0, 1))  # a spare row for `_sum_along_diagonals`
+    changes = torch.einsum("ngai,ngcj->gacij", rows, torch.cat([entering, leaving])).contiguous()
     changes[..., 0, :] = correlate(steps[..., :points])
     upper = _sum_along_diagonals(changes)
     upper.diagonal(dim1=-2, dim2=-1).mul_(0.5)
@@ -38,13 +37,13 @@ def products(u: Tensor, f: Tensor | None, reach: int) -> tuple[Tensor, Tensor | 
 
 
 def _sum_along_diagonals(matrix: Tensor) -> Tensor:
-    """Running sums down the diagonals of the upper triangle; zero below it."""
+    """Running sums, in place, down the upper diagonals of a square matrix with one spare row."""
     size = matrix.shape[-1]
     # Rows one longer than the matrix's turn its diagonals into columns.
-    skewed = pad(matrix.flatten(-2), (0, size)).unflatten(-1, (size, size + 1)).cumsum_(-2)
-    return skewed.flatten(-2)[..., : size * size].unflatten(-1, (size, size)).triu()
+    matrix.view(-1, size, size + 1).cumsum_(1)
+    return matrix[..., :size, :].triu_()
 
 
 def _to_radii(by_lag: Tensor, axis: int) -> Tensor:
     behind, ahead = by_lag.chunk(2, axis)
-    return (ahead - behind.flip(axis)).cumsum_(axis)
+    return behind.flip(axis).neg_().add_(ahead).cumsum_(axis)

@@ -4,9 +4,8 @@ Under a random-walk prior on the kernel's values the precision is tridiagonal. W
 order of radius, one Cholesky factorization then gives the evidence of every cut at once.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from operator import add
 
@@ -26,7 +25,8 @@ _FIRST_WINDOW = {1: 1024, 2: 24, 3: 8}  # cells
 _WIDEST_WINDOW = {1: 4096, 2: 80, 3: 24}
 _NEGLIGIBLE = 1e-5  # a gain below this share of the explained loss may be quadrature error
 _JUMPS = (1.0, 1e-2, 1e-4, 1e-6)  # stiffness of the last step, down to 0, against the others'
-_MARGIN = 1.1
+_MARGIN = 1.15
+_STRETCH = 1.4
 
 Stream = Callable[[tuple[int, ...]], Iterable[Batch]]
 
@@ -92,18 +92,14 @@ def _cut(sums: Statistics, rule: Quadrature) -> tuple[float, float]:
     radii = torch.from_numpy(rule.radii / rule.horizon)
     gaps = torch.diff(radii, append=2 * radii[-1:] - radii[-2:-1])
     # Steps of even size suit most kernels, and steps that shrink with r suit singular ones.
-    walks = itertools.product((0, 3), np.logspace(1, -12, 11))
-    scores = torch.stack(
-        [
-            _scores(gram, moment, sums, scale * radii**power / gaps / len(radii))
-            for power, scale in walks
-        ]
-    )
+    walks = (radii**power / gaps / len(radii) for power in (0, 3))
+    scores = torch.stack([score for walk in walks for score in _scan(gram, moment, sums, walk)])
     if scores.min() > -20:
         raise ValueError(
             f"The data does not give the horizon, because no kernel explains f above the noise. "
             f"Check that u and f belong together. {_ASK}"
         )
+    scores[..., _end_of_first_plateau(scores.amin((0, 1)), radii, sums) :] = math.inf
     # Every scale is as likely as any other beforehand.
     posterior = (-0.5 * (scores - scores.min())).exp().sum(0) * gaps / radii
     posterior /= posterior.sum()
@@ -114,6 +110,29 @@ def _cut(sums: Statistics, rule: Quadrature) -> tuple[float, float]:
     # A kernel that fades has a tail below the noise; one that jumps to 0 ends where it is seen to.
     sharp = posterior[0].sum() < 1e-3 and high - low < 0.02 * high
     return middle, high if sharp else max(high, _MARGIN * middle)
+
+
+def _end_of_first_plateau(score: Tensor, radii: Tensor, sums: Statistics) -> int:
+    """How many radii to consider. Far past the kernel's end, quadrature error can gain evidence.
+
+    The search stops where f is all but explained and a further stretch of radii adds nothing.
+    """
+    explained = -torch.expm1(score / (sums.moment.shape[1] * sums.points))
+    best = score.cummin(0).values
+    ahead = torch.searchsorted(radii, _STRETCH * radii + 3 * radii[0]).clamp(max=len(radii) - 1)
+    settled = (explained > 0.99 * explained.max()) & (best[ahead] >= score)
+    return int(ahead[settled][0]) + 1 if settled.any() else len(radii)
+
+
+def _scan(gram: Tensor, moment: Tensor, sums: Statistics, walk: Tensor) -> Iterator[Tensor]:
+    """Scores for ever looser walks, until the evidence has passed its peak."""
+    best = math.inf
+    for scale in np.logspace(1, -12, 11):
+        scores = _scores(gram, moment, sums, scale * walk)
+        yield scores
+        if scores.min() > best + 5:
+            return
+        best = min(best, float(scores.min()))
 
 
 def _scores(gram: Tensor, moment: Tensor, sums: Statistics, stiffness: Tensor) -> Tensor:

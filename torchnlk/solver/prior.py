@@ -6,6 +6,7 @@ of reproducing kernels is again one, so the result still minimizes the loss plus
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,26 +14,63 @@ from torch import Tensor
 
 from torchnlk.kernel.basis import Basis
 from torchnlk.solver.ridge import Regression, Ridge
+from torchnlk.solver.selection import select
 
 _ITERATIONS = 12
 _RATIO = 2.5  # between neighbouring length scales
 _CONCENTRATION = 1.5  # of the Dirichlet prior on the shares, which stops one from fitting noise
+_MODEL_ERROR = 1e-3  # relative to f
 _RESOLVED = 1e-9  # the share of ‖f‖² below which the loss does not steer the proportions
 
 
 def adapted_ridge(regression: Regression, finest: float) -> Ridge:
     """The problem under the adapted norm. `finest` is the shortest scale, over the horizon."""
+    parts = _parts(regression, finest)
+    ridge = _learn(regression, parts, regression.total)
+    # An error in the model, such as a tail past the horizon, does not average out as noise does.
+    # In nearly exact data it can pass for a wild kernel, so compare with a fit that allows for it.
+    allowance = _MODEL_ERROR**2 * ridge.explained.sum() * ridge.count / ridge.pulls.size
+    if allowance > ridge.floor:
+        cautious = _learn(regression, parts, regression.total + allowance)
+        if _contradicts(ridge, cautious, regression):
+            ridge = cautious
+    # The norm's scale is free. This one makes the best λ suit the plain SIDA-RKHS as well.
+    plain = replace(regression.ridge("rkhs"), total=ridge.total)
+    ratio = select(plain, "evidence").strength / select(ridge, "evidence").strength
+    directions, pulls = ridge.directions * ratio**0.5, ridge.pulls * ratio**0.5
+    return replace(ridge, directions=directions, gains=ridge.gains * ratio, pulls=pulls)
+
+
+def _contradicts(bold: Ridge, cautious: Ridge, regression: Regression) -> bool:
+    """Whether the bold kernel lies far outside the cautious one's posterior, in L²(ρ)."""
+
+    def squared_norm(columns: Tensor) -> float:
+        rows = columns.T.reshape(-1, regression.basis.size)
+        return float((rows @ regression.metric * rows).sum())
+
+    low, high = (select(ridge, "evidence").strength for ridge in (bold, cautious))
+    gap = bold.directions @ bold.amplitudes(low) - cautious.directions @ cautious.amplitudes(high)
+    variance = cautious.floor / cautious.count * gap.shape[1]
+    return squared_norm(gap) > 16 * variance * squared_norm(cautious.directions * cautious.spread(high))
+
+
+def _parts(regression: Regression, finest: float) -> Tensor:
+    """The covariances to mix, (parts, size, size), each of unit mean square in L²(ρ)."""
+    spectrum = regression.spectrum
+    sida = (spectrum.vectors * spectrum.values.sqrt()).unflatten(0, (-1, regression.basis.size))
+    parts = torch.stack([*_smooth_kernels(regression.basis, finest), (sida @ sida.mT).sum(0)])
+    return parts / (parts * regression.metric).sum((1, 2), keepdim=True)
+
+
+def _learn(regression: Regression, parts: Tensor, total: float) -> Ridge:
+    """Mix the parts by the evidence, as if the loss of φ = 0 were `total`, and diagonalize."""
+    regression = replace(regression, total=total)
     size = regression.basis.size
     normal = regression.normal
     # Input channels may come in different units, and each should count alike.
     strength = normal.diagonal().view(-1, size).sum(1)
     units = torch.where(strength > 0, strength.max() / strength, 0.0).sqrt().repeat_interleave(size)
 
-    sida = (regression.spectrum.vectors * regression.spectrum.values.sqrt()).view(
-        len(strength), size, -1
-    )
-    parts = torch.stack([*_smooth_kernels(regression.basis, finest), (sida @ sida.mT).sum(0)])
-    parts /= (parts * regression.metric).sum((1, 2), keepdim=True)
     shares = _shares(
         parts, units[:, None] * normal * units, units[:, None] * regression.right, regression
     )
@@ -48,12 +86,9 @@ def adapted_ridge(regression: Regression, finest: float) -> Ridge:
 def _smooth_kernels(basis: Basis, finest: float) -> Iterator[Tensor]:
     """Covariances (size, size) of spline coefficients, which lie close to the kernel's values."""
     knots = np.pad(basis.breakpoints / basis.horizon, basis.degree, mode="edge")
-    width = basis.degree + 2
-    t = torch.from_numpy(np.convolve(knots, np.ones(width) / width, "valid"))
-    if basis.degree:  # Greville's points, at which the coefficients of a straight line lie on it
-        t = torch.from_numpy(
-            np.convolve(knots[1:-1], np.ones(basis.degree) / basis.degree, "valid")
-        )
+    # Greville's points, at which the coefficients of a straight line lie on it.
+    inner, width = (knots[1:-1], basis.degree) if basis.degree else (knots, 2)
+    t = torch.from_numpy(np.convolve(inner, np.ones(width) / width, "valid"))
     distance = (t[:, None] - t).abs()
 
     def bell(scale: float, envelope: Tensor | None = None) -> Tensor:

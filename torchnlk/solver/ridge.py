@@ -56,11 +56,11 @@ class Ridge:
 
     def loss(self, strengths: np.ndarray) -> np.ndarray:
         """The loss of the minimizer at each strength, without the penalty."""
-        return self.floor + self.damping(strengths) ** 2 @ self.explained
+        return self.floor + (self.damping(strengths) ** 2 * self.explained).sum(1)
 
     def norm(self, strengths: np.ndarray) -> np.ndarray:
         """The squared norm of the minimizer at each strength."""
-        return (self.gains + strengths[:, None]) ** -2.0 @ (self.pulls**2).sum(1)
+        return ((self.pulls**2).sum(1) / (self.gains + strengths[:, None]) ** 2).sum(1)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Regression:
             weights,
             scale * project(sums.gram[0], weights),
             scale * right,
-            torch.from_numpy(rule.gram(basis, rho.numpy())),
+            rule.gram(basis, rho.numpy()),
             scale * float(sums.f_squared),
             outputs * float(sums.points),
         )

@@ -1,6 +1,6 @@
 """From the statistics to one regression problem: the basis size, the norm and λ."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -77,7 +77,7 @@ def search(sums: Statistics, rule: Quadrature, options: Options) -> tuple[Regres
             if not _explains_more(finer, regression):
                 break
             regression = finer
-        return regression, _adapt(regression, max(0.7 / cells, 0.4 / regression.basis.size))
+        return regression, adapted_ridge(regression, max(0.7 / cells, 0.4 / regression.basis.size))
 
     most = int(np.clip(0.9 * resolved, fewest, _LARGEST))
     sizes = np.unique(np.geomspace(min(max(fewest, 3), most), most, _SIZES).round().astype(int))
@@ -85,15 +85,6 @@ def search(sums: Statistics, rule: Quadrature, options: Options) -> tuple[Regres
     # The L-curve has no score that compares two bases, and the least loss favours the largest.
     judge = "gcv" if options.selector == "gcv" else "evidence"
     return min(problems, key=lambda problem: select(problem[1], judge).score)
-
-
-def _adapt(regression: Regression, finest: float) -> Ridge:
-    """The adapted problem, its norm scaled so that its best λ also suits the plain SIDA-RKHS."""
-    ridge = adapted_ridge(regression, finest)
-    plain = select(regression.ridge("rkhs"), "evidence")
-    ratio = plain.strength / select(ridge, "evidence").strength
-    directions, pulls = ridge.directions * ratio**0.5, ridge.pulls * ratio**0.5
-    return replace(ridge, directions=directions, gains=ridge.gains * ratio, pulls=pulls)
 
 
 def _explains_more(finer: Regression, coarser: Regression) -> bool:

@@ -38,7 +38,7 @@ class Choice:
 def evidence(ridge: Ridge, strengths: np.ndarray) -> np.ndarray:
     """−2 log marginal likelihood with the norm as a Gaussian prior and the noise profiled out."""
     damping = ridge.damping(strengths)
-    penalized = ridge.floor + damping @ ridge.explained
+    penalized = ridge.floor + (damping * ridge.explained).sum(1)
     occam = -ridge.pulls.shape[1] * np.log(damping).sum(1)
     return ridge.count * np.log(penalized / ridge.total) + occam
 
@@ -95,5 +95,9 @@ def trace(ridge: Ridge, selector: str, strength: float) -> Curve:
 
 def _candidates(ridge: Ridge, selector: str, count: int) -> np.ndarray:
     _, lower, upper = _SELECTORS[selector]
-    gains = ridge.gains[ridge.gains > 0]
-    return np.geomspace(lower * gains.min(), upper * gains.max(), count)
+    gains = np.sort(ridge.gains[ridge.gains > 0])
+    if selector == "lcurve" and len(gains) > 2:
+        # The kernel's total weight often dwarfs every other direction. The gap below it bends the
+        # curve more sharply than the noise does, where a single direction is fitted.
+        gains = gains[:-1]
+    return np.geomspace(lower * gains[0], upper * gains[-1], count)
