@@ -28,7 +28,8 @@ def fno_conv(
         horizon: of the kernels, in the unit of `length`.
         length: of the domain without its padding; one number, or one per axis.
         domain_padding: the value given to the FNO, which does not pass it on.
-        layer_options: for `NonlocalLayer`, such as num_basis, boundary or groups.
+        layer_options: for `NonlocalLayer`, such as num_basis or boundary. The quadrature is
+            "interpolated" unless given.
     """
     if find_spec("neuralop") is None:
         raise ModuleNotFoundError(
@@ -44,6 +45,7 @@ def fno_conv(
         "horizon": _checks.positive("horizon", horizon),
         "length": length,
         "domain_padding": domain_padding,
+        "quadrature": "interpolated",  # it carries over between resolutions best
         **layer_options,
     }
     return _Configured("NonlocalConv", (_NonlocalConv,), {"settings": settings})

@@ -1,0 +1,146 @@
+"""`torchnlk train`: a layer trained under Lightning, beside the closed form."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from torchnlk import _checks
+from torchnlk.cli import console, fit, options
+from torchnlk.cli.output import FILES, Output
+from torchnlk.cli.printing import describe
+
+_CHECKPOINT, _LOGS, _BASELINE = "last.ckpt", "tensorboard", "baseline.pt"
+_INTERRUPTED = 130  # the shell's status for Ctrl-C
+
+Epochs = Annotated[
+    int | None, Option(metavar="N", help="Passes over the data. Default: enough to converge.")
+]
+Rate = Annotated[float, Option("--lr", metavar="X", help="The learning rate.")]
+Validation = Annotated[
+    list[Path] | None, Option(metavar="FILE", help="Held-out pairs, read like DATA. Repeatable.")
+]
+Resume = Annotated[bool, Option("--resume", help=f"Continue from DIR/{_CHECKPOINT}.")]
+
+
+def train(
+    data: options.Data,
+    out: options.Out,
+    horizon: fit.Horizon = None,
+    dx: options.Dx = None,
+    boundary: fit.Boundary = "valid",
+    quadrature: fit.Quadrature = None,
+    num_basis: fit.NumBasis = None,
+    strength: fit.Strength = None,
+    epochs: Epochs = None,
+    lr: Rate = 1e-2,
+    validation: Validation = None,
+    resume: Resume = False,
+    average: options.Average = None,
+    dt: options.Dt = None,
+    ndim: options.Ndim = None,
+    names: options.Names = None,
+    axes: options.Axes = None,
+    columns: options.Columns = None,
+    decimal: options.Decimal = None,
+    mask_missing: options.MaskMissing = False,
+    force: options.Force = False,
+    as_json: options.Json = False,
+) -> None:
+    """Train a layer under Lightning, with TensorBoard logs.
+
+    The closed form supplies the basis, the norm and λ, and training starts from φ = 0. DIR gets
+    the files of `torchnlk fit` for the trained kernel, baseline.pt, last.ckpt and tensorboard/.
+    After Ctrl-C, repeat the command with --resume.
+
+    \b
+    Example:
+      torchnlk train data.mat --horizon 3.2 --out results/trained
+      tensorboard --logdir results/trained/tensorboard
+    """
+    output = Output(out, [*FILES, _BASELINE, _CHECKPOINT, _LOGS], force=force or resume)
+    checkpoint = output.folder / _CHECKPOINT
+    if resume and not checkpoint.is_file():
+        raise ValueError(f"--resume needs {checkpoint}, which is absent. Leave --resume out.")
+    _checks.positive("--lr", lr)
+    _checks.integer("--epochs", 1 if epochs is None else epochs, 1)
+    reading = options.reading(
+        dx=dx,
+        dt=dt,
+        ndim=ndim,
+        names=names,
+        axes=axes,
+        columns=columns,
+        decimal=decimal,
+        mask_missing=mask_missing,
+        average=average,
+    )
+    from torchnlk.io import open_data
+
+    with console.plain_warnings() as doubts:
+        stream = open_data(data, **reading)
+        held_out = open_data(validation, **reading) if validation else None
+        if held_out is not None:
+            _require_same_spacing(stream.dx, held_out.dx)
+        if not as_json:
+            console.say(f"Read {stream.description}\n")
+
+        from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE
+        from torchnlk.solver.fitting import fit_stream
+
+        baseline = fit_stream(
+            stream,
+            dx=stream.dx,
+            horizon=stream.horizon if horizon is None else horizon,
+            ndim=stream.ndim,
+            boundary=boundary,
+            quadrature=DEFAULT_QUADRATURE if quadrature is None else quadrature,
+            num_basis=num_basis,
+            strength=strength,
+        )
+
+        from torchnlk.training.run import train_to_baseline
+
+        try:
+            trained, run = train_to_baseline(
+                baseline,
+                stream,
+                held_out,
+                checkpoint_path=checkpoint,
+                log_folder=output.folder / _LOGS,
+                epochs=epochs,
+                lr=lr,
+                resume=resume,
+            )
+        except KeyboardInterrupt:
+            advice = f" Repeat the command with --resume to continue from {checkpoint}."
+            console.note("Interrupted." + advice * checkpoint.exists())
+            raise typer.Exit(_INTERRUPTED) from None
+    trained = replace(trained, source=stream.description, warnings=tuple(doubts))
+    baseline = replace(baseline, source=stream.description)
+
+    from torchnlk.report.files import write_results
+
+    with output.writing() as scratch:
+        baseline.save(scratch / _BASELINE)
+        others = {"closed form": baseline}
+        summary = write_results(scratch, trained, label="trained", others=others, extra=run)
+    outcome = (
+        f"After {run['epochs']} epochs the kernel is within {run['baseline_distance']:.2g} "
+        f"of the closed form.\nWrote {', '.join([*FILES, _BASELINE, _CHECKPOINT])} and {_LOGS}/ "
+        f"to {output.folder}"
+    )
+    console.conclude(f"{describe(trained)}\n\n{outcome}", summary, as_json)
+
+
+def _require_same_spacing(
+    ours: float | tuple[float, ...], theirs: float | tuple[float, ...]
+) -> None:
+    import numpy as np
+
+    if np.shape(ours) != np.shape(theirs) or not np.allclose(ours, theirs, rtol=1e-4, atol=0):
+        raise ValueError(
+            f"--validation has dx {theirs} and DATA has dx {ours}. Pass pairs with one spacing."
+        )

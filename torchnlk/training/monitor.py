@@ -1,0 +1,107 @@
+"""Watching the kernels in TensorBoard."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from torchnlk import _checks
+from torchnlk.nn.calibration import nonlocal_layers
+from torchnlk.nn.layer import NonlocalLayer
+from torchnlk.solver import KernelFit
+
+_MOST_LAYERS = 4  # that are drawn
+
+
+class KernelMonitor(Callback):
+    """Adds to what `OperatorRegression` logs: the distance to a baseline, and figures.
+
+    "baseline_distance" goes to every logger after each epoch. The figures "kernel" and "spectrum"
+    go to each `TensorBoardLogger`, for the first four nonlocal layers.
+
+    Args:
+        baseline: a closed-form fit, compared with the first layer that has its channels.
+        truth: the true kernel of that layer, as a function of a NumPy array of radii.
+        every_n_epochs: how often to draw. None draws after epochs 1, 4, 16, ... and the last.
+    """
+
+    def __init__(
+        self,
+        baseline: KernelFit | None = None,
+        truth: Callable[[Any], Any] | None = None,
+        *,
+        every_n_epochs: int | None = None,
+    ) -> None:
+        if not isinstance(baseline, KernelFit | None):
+            raise TypeError(f"baseline is a {type(baseline).__name__}. Pass a fit of fit_kernel.")
+        if truth is not None and not callable(truth):
+            raise TypeError(f"truth is a {type(truth).__name__}. Pass a function of r.")
+        if every_n_epochs is not None:
+            every_n_epochs = _checks.integer("every_n_epochs", every_n_epochs, 1)
+        self._baseline, self._truth, self._every = baseline, truth, every_n_epochs
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        """Find the layers."""
+        self._layers = nonlocal_layers(getattr(module, "model", module))
+        self._compared = next(filter(self._fits_baseline, self._layers.values()), None)
+        self._drawn_at = -1
+        if self._compared is None:
+            raise ValueError(
+                "No layer of the model has the baseline's channels and dimension. "
+                "Pass a fit to this model's u and f, or no baseline."
+            )
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        """Log the distance, and draw if it is time to."""
+        if self._baseline is not None and self._compared is not None:
+            distance = distance_to(self._baseline, self._compared)
+            module.log("baseline_distance", distance, prog_bar=True, sync_dist=True)
+        epochs = trainer.current_epoch + 1
+        power_of_four = epochs.bit_count() == 1 and epochs.bit_length() % 2 == 1
+        if power_of_four if self._every is None else epochs % self._every == 0:
+            self._draw(trainer)
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        """Draw the result, and log the final hyperparameters: λ may have been chosen meanwhile."""
+        self._draw(trainer)
+        metrics = trainer.callback_metrics
+        error = metrics.get("val_error", metrics.get("train_error"))
+        if error is not None:
+            for board in _boards(trainer):
+                board.log_hyperparams(dict(module.hparams), {"hp_metric": error})
+
+    def _fits_baseline(self, layer: NonlocalLayer) -> bool:
+        if self._baseline is None:
+            return True
+        outputs, channels, _ = self._baseline._solution.coefficients.shape
+        wanted = (self._baseline.ndim, outputs, channels, 1)
+        return (layer.ndim, layer.out_channels, layer.in_channels, layer.groups) == wanted
+
+    def _draw(self, trainer: Trainer) -> None:
+        boards = _boards(trainer)
+        if not boards or self._drawn_at == trainer.global_step:
+            return
+        from torchnlk.report.layers import layer_figures  # matplotlib loads only when it is needed
+
+        self._drawn_at = trainer.global_step
+        for name, layer in list(self._layers.items())[:_MOST_LAYERS]:
+            references = (self._baseline, self._truth) if layer is self._compared else ()
+            for kind, figure in layer_figures(layer, *references).items():
+                tag = f"{kind}/{name}" if len(self._layers) > 1 else kind
+                for board in boards:
+                    board.experiment.add_figure(tag, figure, trainer.global_step, close=False)
+
+
+@torch.no_grad()
+def distance_to(fit: KernelFit, layer: NonlocalLayer) -> float:
+    """‖the layer's kernel − the fit's‖ / ‖the fit's‖, in the fit's L²(ρ)."""
+    target = fit.kernel(fit.radii)
+    gap = layer.kernel(fit.radii).cpu().double() - target
+    return float(((fit.rho * gap**2).sum() / (fit.rho * target**2).sum()).sqrt())
+
+
+def _boards(trainer: Trainer) -> list[TensorBoardLogger]:
+    loggers = trainer.loggers if trainer.is_global_zero else []
+    return [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]

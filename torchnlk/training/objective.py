@@ -1,0 +1,95 @@
+"""From a loader's batch to the sums of squares behind the loss."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchnlk import _checks
+from torchnlk.kernel.boundary import crop
+from torchnlk.nn.calibration import call
+from torchnlk.nn.layer import NonlocalLayer, Spacing
+from torchnlk.nn.operator import NonlocalOperator
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Tensors in the model's shape, dtype and device."""
+
+    u: Tensor
+    f: Tensor  # 0 where not observed
+    observed: Tensor | None  # bool, shaped like f
+
+
+class Objective:
+    """The loss E = mean over samples of Σ_x (model(u) − f)² · cell volume, for one model."""
+
+    def __init__(self, model: nn.Module, dx: Spacing) -> None:
+        self.model, self.dx = model, dx
+        self.layers = [m for m in model.modules() if isinstance(m, NonlocalLayer)]
+
+    def field(self, name: str, value: Any) -> Tensor:
+        """Convert u or f for the model."""
+        weight = next(self.model.parameters())
+        value = torch.as_tensor(value, device=weight.device)
+        if value.is_complex():
+            raise TypeError(f"{name} is complex. Put its two parts in separate channels.")
+        ours = isinstance(self.model, NonlocalLayer | NonlocalOperator)
+        if ours and value.ndim == self.layers[0].ndim + 1:
+            value = value[:, None]
+        return value.to(weight.real.dtype)
+
+    def batch(self, batch: Any) -> Batch:
+        """Convert (u, f), or (u, f, mask) with a mask that is True where f was observed."""
+        if not isinstance(batch, list | tuple) or len(batch) not in (2, 3):
+            raise TypeError(
+                f"A batch is a {type(batch).__name__} that is not (u, f) or (u, f, mask). "
+                "Load pairs, as from TensorDataset(u, f)."
+            )
+        u, f = self.field("u", batch[0]), self.field("f", batch[1])
+        if len(batch) == 2 or batch[2] is None:
+            return Batch(u, f, None)
+        if torch.as_tensor(batch[2]).dtype != torch.bool:
+            raise TypeError("A batch's third item must be a boolean mask, True where f is known.")
+        observed = (self.field("mask", batch[2]) > 0).expand_as(f)
+        return Batch(u, torch.where(observed, f, 0), observed)
+
+    def squares(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Each sample's Σ_x (model(u) − f)² and Σ_x f², times the cell volume.
+
+        They are float64, in which no choice of units overflows a square.
+        """
+        prediction = call(self.model, batch.u, self.dx)
+        f = self._cropped(batch.f, prediction.shape, batch.u.shape)
+        residual = prediction.double() - f
+        if batch.observed is not None:
+            residual = residual * self._cropped(batch.observed, prediction.shape, batch.u.shape)
+        return self.squared_norms(residual), self.squared_norms(f)
+
+    def squared_norms(self, field: Tensor) -> Tensor:
+        """Σ_x field² · cell volume, for each sample."""
+        ndim = self.layers[0].ndim if self.layers else max(1, field.ndim - 2)
+        return field.double().square().flatten(1).sum(1) * math.prod(_checks.spacing(self.dx, ndim))
+
+    def penalty(self) -> Tensor:
+        """The squared RKHS norm of the calibrated layers, in float64."""
+        total = next(self.model.parameters()).new_zeros((), dtype=torch.float64)
+        for layer in self.layers:
+            if layer.calibrated:
+                z = layer.weight.double().flatten(1) * layer._coordinates.norm
+                total = total + z.square().sum()
+        return total
+
+    def _cropped(self, f: Tensor, output: torch.Size, inputs: torch.Size) -> Tensor:
+        """f on the model's output grid, which "valid" layers make smaller than the input's."""
+        shrinking = [layer for layer in self.layers if layer.boundary == "valid"]
+        if shrinking and f.shape[-(ndim := shrinking[0].ndim) :] == inputs[-ndim:]:
+            f = crop(f, [(n - m) // 2 for n, m in zip(inputs[-ndim:], output[-ndim:], strict=True)])
+        if f.shape != output:
+            raise ValueError(
+                f"f has shape {tuple(f.shape)}, but the model returns {tuple(output)}. "
+                "Give f the model's output channels and grid."
+            )
+        return f

@@ -1,0 +1,156 @@
+"""The run behind `torchnlk train`: from φ = 0 to a closed-form baseline, resumable at any time."""
+
+import logging
+import math
+import signal
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from tqdm import tqdm
+
+from torchnlk._atomic import atomic_path
+from torchnlk.nn.layer import NonlocalLayer
+from torchnlk.solver import KernelAccumulator, KernelFit
+from torchnlk.training import checkpoint
+from torchnlk.training.module import OperatorRegression
+from torchnlk.training.monitor import KernelMonitor, distance_to
+
+_FOLDS = 15  # the default run shrinks the distance to the minimum by e^15
+_LEAST_EPOCHS = 2
+
+
+def train_to_baseline(
+    baseline: KernelFit,
+    batches: Iterable[Any],
+    validation: Iterable[Any] | None,
+    *,
+    checkpoint_path: Path,
+    log_folder: Path,
+    epochs: int | None,
+    lr: float,
+    resume: bool,
+) -> tuple[KernelFit, dict[str, Any]]:
+    """Train a layer with the baseline's basis, norm and λ; return its fit and the run's figures.
+
+    Raises KeyboardInterrupt on Ctrl-C, with the last whole epoch in the checkpoint.
+    """
+    layer = baseline.layer()
+    torch.nn.init.zeros_(layer.weight)
+    module = OperatorRegression(layer, dx=baseline.dx, strength=baseline.strength, lr=lr)
+    statistics, per_epoch = _gather(layer, baseline, batches)
+    if epochs is None:
+        epochs = max(_LEAST_EPOCHS, math.ceil(_FOLDS / (10 * module.lr * per_epoch)))
+    if resume:
+        _require_same_run(checkpoint_path, module, epochs)
+    with _quiet_lightning():
+        trainer = Trainer(
+            accelerator="cuda" if torch.cuda.is_available() else "cpu",  # MPS lacks float64
+            devices=1,
+            max_epochs=epochs,
+            logger=TensorBoardLogger(log_folder, name=""),
+            callbacks=[KernelMonitor(baseline), _EpochBar(), _KeepLast(checkpoint_path)],
+            enable_model_summary=False,
+            num_sanity_val_steps=0,
+        )
+        with _interruptible(trainer):
+            trainer.fit(module, batches, validation, ckpt_path=checkpoint_path if resume else None)
+    figures = {"epochs": epochs, "baseline_distance": distance_to(baseline, layer)}
+    if "val_error" in trainer.callback_metrics:
+        figures["val_error"] = trainer.callback_metrics["val_error"].item()
+    return statistics.assess(layer, strength=baseline.strength), figures
+
+
+def _gather(layer: NonlocalLayer, fit: KernelFit, batches: Any) -> tuple[KernelAccumulator, int]:
+    """The statistics that will describe the trained kernel, and the number of batches."""
+    names = ("horizon", "ndim", "boundary", "quadrature")
+    statistics = KernelAccumulator(dx=fit.dx, **{name: getattr(layer, name) for name in names})
+    count = 0
+    for batch in batches:
+        statistics.update(*batch)
+        count += 1
+    return statistics, count
+
+
+def _require_same_run(path: Path, module: OperatorRegression, epochs: int) -> None:
+    saved = checkpoint.read(path)
+    entry = checkpoint.entry_of(saved)
+    same_strength = math.isclose(entry["strength"], module.strength or 0, rel_tol=1e-6)
+    if entry["config"] != checkpoint.config_of(module.model) or not same_strength:
+        raise ValueError(
+            f"{path} comes from other data or options. Repeat the first command with --resume, "
+            "or start afresh with --force."
+        )
+    if saved["epoch"] >= epochs:
+        raise ValueError(f"{path} is past epoch {epochs} already. Pass a larger --epochs.")
+
+
+class _KeepLast(Checkpoint):
+    """Saves only between epochs, where resuming is exact, and never leaves half a file."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.global_step == 0:
+            self.on_train_epoch_end(trainer, module)
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        with atomic_path(self._path) as scratch:
+            trainer.save_checkpoint(scratch, weights_only=False)
+
+
+class _EpochBar(ProgressBar):
+    """One bar for the whole run, on stderr: Lightning's own starts anew with each short epoch."""
+
+    _bar: tqdm | None = None
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        done, total = trainer.current_epoch, trainer.max_epochs
+        self._bar = tqdm(desc="Training", initial=done, total=total, unit=" epochs", disable=None)
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
+            self._bar.update()
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    on_exception = teardown
+
+
+@contextmanager
+def _interruptible(trainer: Trainer) -> Iterator[None]:
+    """Undo Lightning's answer to Ctrl-C, which is to exit and to ignore the signal from then on."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit:
+        if trainer.received_sigterm or not trainer.interrupted:
+            raise
+        signal.signal(signal.SIGINT, handler)
+        raise KeyboardInterrupt from None
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Lightning's tips are about Trainer arguments, which the command's user cannot change."""
+    logger = logging.getLogger("lightning.pytorch")
+    loggers = {logger: logger.level for logger in (logger, logger.getChild("utilities.rank_zero"))}
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    finally:
+        for logger, level in loggers.items():
+            logger.setLevel(level)
