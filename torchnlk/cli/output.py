@@ -1,10 +1,12 @@
 """The folder that `--out` names. It gets all of a run's results, or none."""
 
 import os
-import tempfile
+import signal
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 FILES = ("kernel.pt", "kernel.csv", "summary.json", "report.html")  # of a fit
 
@@ -31,7 +33,10 @@ class Output:
         """Yield an empty scratch folder, whose contents move into place if the block succeeds."""
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(prefix=".torchnlk-", dir=self.folder) as scratch:
+            with (
+                _orderly_exit(),
+                TemporaryDirectory(prefix=".torchnlk-", dir=self.folder) as scratch,
+            ):
                 new, old = Path(scratch, "new"), Path(scratch, "old")
                 new.mkdir()
                 old.mkdir()
@@ -69,3 +74,16 @@ class Output:
                 if os.path.lexists(old / name):
                     (old / name).rename(self.folder / name)
             raise
+
+
+@contextmanager
+def _orderly_exit() -> Iterator[None]:
+    """Treat a scheduler's SIGTERM like Ctrl-C, which lets the clean-up run."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -21,31 +21,44 @@ def draw_spectra(axes: Axes, spectra: Mapping[str, Any]) -> None:
         line = axes.semilogy(order, values, "o-", color=style.colour(index), markersize=3, lw=1)[0]
         entries.append((label, line))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.minorticks_off()
     style.tidy(axes, "index k", "eigenvalue Λ")
     if len(entries) > 1:
         style.legend(axes, entries)
 
 
-def draw_selector(axes: Axes, fit: KernelFit, ink: str) -> None:
-    """The curve that the selector saw, and the λ of the fit on it."""
-    curve = fit.curve
-    if fit.selector == "lcurve":
-        x, y = curve.loss, curve.norm
-        axes.set(xscale="log", yscale="log")
+def curve_kind(fit: KernelFit) -> str:
+    """The selector whose curve a fit holds. A given or trained λ comes with the evidence's."""
+    return fit.selector if fit.selector in ("lcurve", "gcv") else "evidence"
+
+
+def draw_selectors(figure: FigureBase, fits: Mapping[int, KernelFit]) -> None:
+    """Curves of one kind, with each fit's λ on its own. The keys are places in a comparison."""
+    axes, kind, entries = figure.subplots(), curve_kind(next(iter(fits.values()))), []
+    for index, fit in fits.items():
+        curve, ink = fit.curve, style.colour(index)
+        x, y = curve.strength, curve.score - curve.score.min()
+        if kind == "lcurve":
+            x, y = curve.loss, curve.norm
+        handle = axes.plot(x, y, color=ink, linewidth=1.5)[0]
+        if fit.strength > 0:
+            where = [np.interp(np.log(fit.strength), np.log(curve.strength), a) for a in (x, y)]
+            handle = axes.plot(*where, "o", color=ink, markersize=7, mec="white", zorder=3)[0]
+        entries.append((f"λ = {fit.strength:.3g}", handle))
+    axes.set_xscale("log")
+    if kind == "lcurve":
+        axes.set_yscale("log")
         style.tidy(axes, "loss", "squared norm")
     else:
         # The minimum is shallow beside the rise towards φ = 0, so the scale is stretched near it.
-        x, y = curve.strength, curve.score - curve.score.min()
-        name, flat = ("log GCV", 1e-3) if fit.selector == "gcv" else ("−2 log evidence", 10.0)
-        axes.set_xscale("log")
-        axes.set_yscale("symlog", linthresh=flat)
-        axes.set_ylim(-0.15 * flat, 2 * max(y.max(), flat))
-        style.tidy(axes, "strength λ", f"{name}, above its least")
-    axes.plot(x, y, color=ink, linewidth=1.8)
-    if fit.strength > 0:
-        where = [np.interp(np.log(fit.strength), np.log(curve.strength), a) for a in (x, y)]
-        dot = axes.plot(*where, "o", color=style.INK, markersize=6)[0]
-        style.legend(axes, [(f"λ = {fit.strength:.3g}", dot)])
+        name, flat = ("log GCV", 1e-3) if kind == "gcv" else ("−2 log evidence", 10.0)
+        top = 2 * max(axes.dataLim.ymax, flat)
+        axes.set_yscale("asinh", linear_width=flat / 2)
+        axes.set_yticks([0, *flat * 10 ** np.arange(np.log10(top / flat))])
+        axes.set_ylim(-0.15 * flat, top)
+        style.tidy(axes, "strength λ", f"{name}, from its least")
+    axes.minorticks_off()
+    style.legend(figure, entries, loc="outside lower center", ncols=2 if len(fits) == 4 else 3)
 
 
 def draw_data(figure: FigureBase, preview: Preview, sample: int, ink: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchnlk.report import style
-from torchnlk.report.diagnostics import draw_data, draw_selector, draw_spectra
+from torchnlk.report.diagnostics import curve_kind, draw_data, draw_selectors, draw_spectra
 from torchnlk.report.kernels import Trace, Truth, draw_kernels, panels, true_trace
 from torchnlk.solver.fit import KernelFit
 
@@ -40,15 +40,16 @@ def spectrum_figure(spectra: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def selector_figure(fit: KernelFit, index: int = 0) -> Figure:
-    """The selector's curve. `index` is the fit's place in a comparison, which sets its colour."""
-    figure = style.canvas()
-    draw_selector(figure.subplots(), fit, style.colour(index))
-    return figure
+def selector_figures(fits: Sequence[KernelFit]) -> dict[str, Figure]:
+    """The selectors' curves: one figure for each of "evidence", "gcv" and "lcurve" that occurs."""
+    figures = {curve_kind(fit): style.canvas() for fit in fits}
+    for kind, figure in figures.items():
+        draw_selectors(figure, {i: fit for i, fit in enumerate(fits) if curve_kind(fit) == kind})
+    return figures
 
 
 def data_figures(fit: KernelFit, index: int = 0, most: int = 2) -> list[Figure]:
-    """Data against prediction, one figure for each of the first samples that the fit kept."""
+    """Data against prediction, by sample. `index`, a place in a comparison, sets the colour."""
     if fit._preview is None:
         return []
     figures = [style.canvas(height=4.4) for _ in fit._preview.u[:most]]
@@ -70,5 +71,5 @@ def overview(fit: KernelFit, truth: Truth | None = None) -> Figure:
     if fit._preview is not None:
         draw_data(data, fit._preview, 0, style.colour(0))
     draw_spectra(spectrum.subplots(), {trace.label: fit.eigenvalues})
-    draw_selector(selector.subplots(), fit, style.colour(0))
+    draw_selectors(selector, {0: fit})
     return figure

@@ -71,38 +71,44 @@ def draw_kernels(
 ) -> None:
     """One panel per pair of channels, with a common legend below."""
     shape = panels(traces)
-    entries: dict[Any, tuple[str, Any]] = {}
-    for place, axes in np.ndenumerate(figure.subplots(*shape, sharex=True, squeeze=False)):
-        row, column = place
-        shown = {i: trace for i, trace in enumerate(traces) if np.less(place, trace.channels).all()}
-        axes.axhline(0, color=style.FAINT, linewidth=1)
-        for index, trace in shown.items():
-            phi, half, known = trace.at(row, column)
-            ink = style.colour(index)
-            line = axes.plot(trace.r, np.where(known, phi, np.nan), color=ink, linewidth=1.8)[0]
-            entries[index] = trace.label, line
-            if trace.std is not None:
-                band = axes.fill_between(
-                    trace.r, phi - half, phi + half, color=ink, alpha=0.2, lw=0
-                )
-                entries.setdefault("band", ("95% band", band))
-            if not known.all():
-                guess = axes.plot(trace.r, phi, color=ink, linewidth=1.2, linestyle=":")[0]
-                entries.setdefault("guess", ("not identified", guess))
-        framed = list(shown.values())
-        if truth is not None and np.less(place, truth.channels).all():
-            line = axes.plot(truth.r, truth.at(row, column)[0], "--", color=style.INK, lw=1)[0]
-            entries["truth"] = truth.label, line
-            framed.append(truth)
+    for (row, column), axes in np.ndenumerate(figure.subplots(*shape, sharex=True, squeeze=False)):
+        entries = _draw_panel(axes, (row, column), traces, truth)
         if rho is not None:
-            entries["rho"] = "exploration ρ", _shade(axes, np.asarray(radii), np.asarray(rho))
-        _frame(axes, [trace.at(row, column) for trace in framed])
+            entries.append(("exploration ρ", _shade(axes, np.asarray(radii), np.asarray(rho))))
         axes.set_xlim(0, max(trace.r[-1] for trace in traces))
         title = f"u[{column}] → f[{row}]" if shape != (1, 1) else ""
         style.tidy(axes, "radius r" * (row == shape[0] - 1), "φ(r)" * (column == 0), title)
-    ordered = [entries[key] for key in sorted(entries, key=lambda key: isinstance(key, str))]
-    longest = max(len(label) for label, _ in ordered)
-    style.legend(figure, ordered, loc="outside lower center", ncols=3 if longest < 20 else 2)
+        if row == column == 0:  # the one panel that every kernel has
+            ncols = 4 if max(len(label) for label, _ in entries) < 16 else 2
+            style.legend(figure, entries, loc="outside lower center", ncols=ncols)
+
+
+def _draw_panel(
+    axes: Axes, place: tuple[int, int], traces: Sequence[Trace], truth: Trace | None
+) -> list[tuple[str, Any]]:
+    """Draw the kernels of one pair of channels, and return the entries of a legend."""
+    # Several bands would hide each other.
+    banded = next((trace for trace in traces if trace.std is not None), None)
+    lines, keys, framed = [], {}, []
+    axes.axhline(0, color=style.GREY, linewidth=0.5, zorder=1)
+    for index, trace in enumerate(traces):
+        if not np.less(place, trace.channels).all():
+            continue
+        phi, half, known = trace.at(*place)
+        pen: dict[str, Any] = {"color": style.colour(index), "zorder": 2 + 1 / (2 + index)}
+        lines.append((trace.label, axes.plot(trace.r, np.where(known, phi, np.nan), **pen)[0]))
+        if trace is banded:
+            low, high = phi - half, phi + half
+            keys["95% band"] = axes.fill_between(trace.r, low, high, fc=pen["color"], alpha=0.2)
+        if not known.all():
+            keys.setdefault("not identified", axes.plot(trace.r, phi, ":", **pen)[0])
+        framed.append((phi, half * (trace is banded), known))
+    if truth is not None and np.less(place, truth.channels).all():
+        framed.append(truth.at(*place))
+        line = axes.plot(truth.r, framed[-1][0], "--", color=style.INK, linewidth=1, zorder=3)[0]
+        lines.append((truth.label, line))
+    _frame(axes, framed)
+    return [*lines, *keys.items()]
 
 
 def _shade(axes: Axes, radii: np.ndarray, rho: np.ndarray) -> Any:

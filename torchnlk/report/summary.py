@@ -42,7 +42,7 @@ def summarize(fit: KernelFit, truth: Truth | None = None) -> Summary:
         "rank": fit.rank,
         "identified": min(float(fit.rho.numpy() @ known), 1.0),
         "identified_radii": _runs(fit.radii.numpy(), known),
-        "band": _ratio(fit, BAND * fit.kernel_std(fit.radii).numpy(), phi),
+        "band": _ratio(fit, BAND * fit.kernel_std(fit.radii).numpy() * known, phi * known),
         "stable": fit.stable,
         "growing_mode": fit._growing_mode and str(fit._growing_mode),
         "warnings": list(fit.warnings),

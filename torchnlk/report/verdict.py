@@ -69,7 +69,9 @@ def _explained(summary: Summary) -> Finding:
 
 
 def _identified(summary: Summary) -> Finding:
-    ranges = [f"{low:.3g} to {high:.3g}" for low, high in summary["identified_radii"]]
+    ranges = [
+        f"{low:.3g}" + f" to {high:.3g}" * (high > low) for low, high in summary["identified_radii"]
+    ]
     if not ranges:
         detail = "The data determines φ at no radius: the curve is the regularizer's guess."
         return Finding("Identified", "Nowhere", detail, "doubt")
@@ -77,7 +79,7 @@ def _identified(summary: Summary) -> Finding:
     band = summary["band"]
     detail = f"The data determines φ for r = {where}."
     if band is not None:
-        detail += f" The 95% band is ±{percent(band)} of φ."
+        detail += f" There the 95% band is ±{percent(band)} of φ."
     sound = summary["identified"] >= 0.9 and band is not None and band < 0.5
     headline = f"{percent(summary['identified'])} of ρ"
     return Finding("Identified", headline, detail, "good" if sound else "doubt")
