@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from torchnlk import KernelWarning
+import torchnlk as nlk
 from torchnlk.kernel.symbol import omega_squared, omega_squared_on_grid
 from torchnlk.solver.constraints import constrain, require_stable
 
@@ -81,7 +81,7 @@ def test_impossible_constraints_are_refused():
 
 def test_data_of_the_wrong_sign_gives_a_warning():
     one = torch.ones(1, 1).double()
-    with pytest.warns(KernelWarning, match="sign of f"):
+    with pytest.warns(nlk.KernelWarning, match="sign of f"):
         constrain(-one[0], one, torch.tensor([[0, 1.0]]), (1.0,), stable=True)
 
 
@@ -92,3 +92,42 @@ def test_several_channels_pass_only_if_they_are_stable_already():
         require_stable(stencil.flip(0), (1.0,))
     with pytest.raises(ValueError, match="2 channels and f has 1"):
         require_stable(stencil[:1], (1.0,))
+
+
+@pytest.mark.filterwarnings("ignore::torchnlk.KernelWarning")
+@pytest.mark.parametrize("regularizer", ["rkhs", "L2"])
+def test_a_stable_fit_minimizes_the_layers_penalized_loss_among_stable_kernels(regularizer):
+    truth = nlk.NonlocalLayer(horizon=1.0, boundary="periodic").double()
+    truth.set_kernel(lambda r: torch.cos(6 * r) + 0.1)
+    u = torch.randn(3, 1, 40).double()
+    f = truth(u, 0.1).detach() + 0.1 * torch.randn_like(u)
+    options = {"dx": 0.1, "horizon": 1.0, "ndim": 1, "boundary": "periodic", "num_basis": 5}
+    free = nlk.fit_kernel(u, f, regularizer=regularizer, **options)
+    fit = nlk.fit_kernel(u, f, regularizer=regularizer, stable=True, **options)
+    assert not free.stable and fit.stable and fit.strength == free.strength
+
+    layer, k = fit.layer(), torch.linspace(1e-3, 10 * np.pi, 2000).double()
+    penalty = layer.rkhs_penalty if regularizer == "rkhs" else layer.L2_penalty
+
+    @torch.no_grad()
+    def at(weight):
+        layer.weight.copy_(torch.tensor(weight))
+        loss = 0.1 * (layer(u, 0.1) - f).square().sum() / 3 + fit.strength * penalty()
+        return loss.item(), nlk.wave.dispersion(layer, k, 0.1) / k**2
+
+    ours = layer.weight.flatten().tolist()
+    stable = {"type": "ineq", "fun": lambda weight: at(weight)[1]}
+    best = minimize(lambda weight: at(weight)[0], np.zeros(5), constraints=stable, tol=1e-12)
+    assert at(ours)[0] == pytest.approx(best.fun, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::torchnlk.KernelWarning")
+@pytest.mark.parametrize("ndim", [1, 2])
+def test_a_fit_takes_the_given_long_wave_speed(ndim):
+    truth = nlk.NonlocalLayer(horizon=0.5, ndim=ndim, boundary="periodic").double()
+    u = torch.randn(3, 1, *[24] * ndim).double()
+    f = truth(u, 0.1).detach() + 0.1 * torch.randn_like(u)
+    options = {"dx": 0.1, "horizon": 0.5, "ndim": ndim, "boundary": "periodic"}
+    fit = nlk.fit_kernel(u, f, stable=True, wave_speed=0.05, **options)
+    assert fit.stable
+    assert nlk.wave.group_velocity(fit.layer(), 0.0, 0.1).item() == pytest.approx(0.05, rel=1e-7)

@@ -8,7 +8,8 @@ from torchnlk.nn.layer import NonlocalLayer
 
 
 def flat(coupling=1.0, channels=1, **options):
-    layer = NonlocalLayer(channels, channels, horizon=1.0, dtype=torch.float64, **options)
+    options |= {"horizon": 1.0, "quadrature": "interpolated", "dtype": torch.float64}
+    layer = NonlocalLayer(channels, channels, **options)
     layer.set_kernel(lambda r: torch.tensor(coupling).double()[..., None] + 0 * r)
     return layer.requires_grad_(False)
 

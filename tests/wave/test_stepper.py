@@ -16,7 +16,7 @@ def medium(boundary, ndim=1, horizon=0.3, channels=1, dtype=torch.float64, **opt
     layer = NonlocalLayer(
         channels, channels, horizon=horizon, ndim=ndim, boundary=boundary, dtype=dtype, **options
     )
-    coupling = (torch.eye(channels) + 0.5)[..., None] * 10 / horizon**ndim
+    coupling = (torch.eye(channels, layer.weight.shape[1]) + 0.5)[..., None] * 10 / horizon**ndim
     layer.set_kernel(lambda r: coupling * (1 - r / horizon))
     return layer.requires_grad_(False)
 
@@ -38,8 +38,9 @@ def test_a_plane_wave_moves_at_its_discrete_frequency(ndim):
 
 
 @pytest.mark.parametrize("boundary", ["zeros", "free", "periodic"])
-def test_coupled_channels_converge_to_the_matrix_exponential_at_second_order(boundary):
-    layer = medium(boundary, channels=2)
+@pytest.mark.parametrize(("groups", "horizon"), [(1, 0.3), (2, 0.3), (2, 1.7)])
+def test_channels_converge_to_the_matrix_exponential_at_second_order(boundary, groups, horizon):
+    layer = medium(boundary, channels=2, groups=groups, horizon=horizon)
     matrix = layer(torch.eye(24).double().reshape(24, 2, 12), 0.1).reshape(24, 24).T.numpy()
     flow = expm(np.block([[0 * matrix, np.eye(24)], [matrix, 0 * matrix]]))
     u0, v0 = np.random.default_rng(0).standard_normal((2, 3, 2, 12))
@@ -51,7 +52,7 @@ def test_coupled_channels_converge_to_the_matrix_exponential_at_second_order(bou
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_a_manufactured_solution_with_a_force_and_a_moving_collar(boundary):
-    layer, x = medium(boundary), 0.05 * torch.arange(40).double()
+    layer, x = medium(boundary, quadrature="interpolated"), 0.05 * torch.arange(40).double()
     second_moment = 2 * 15 / 0.3 * 0.3**3 / 12  # ∫ φ(|r|) r² dr, which L gives for x²
 
     def exact(t):
@@ -66,6 +67,20 @@ def test_a_manufactured_solution_with_a_force_and_a_moving_collar(boundary):
         errors.append((run.u[-1] - exact(1)).abs().max())
     assert errors[1] < 2e-3
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.02)
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_with_a_valid_boundary_only_the_interior_moves(channels):
+    layer, u0 = medium("valid", 2, channels=channels), torch.randn(3, channels, 11, 13).double()
+    change = wave.simulate(layer, u0, 1.0, dx=(0.1, 0.15), dt=0.01, steps=1).u[-1] - u0
+    inside = 0.01 + 0.01**2 / 2 * layer(u0, (0.1, 0.15))
+    torch.testing.assert_close(change, torch.nn.functional.pad(inside, (2, 2, 3, 3)))
+
+
+def test_a_constant_stays_constant_over_a_long_float32_run():
+    layer = medium("periodic", dtype=torch.float32)
+    run = wave.simulate(layer, torch.ones(32), dx=0.01, dt=0.3, steps=5000, save_every=5000)
+    torch.testing.assert_close(run.u[-1], torch.ones(32))
 
 
 def test_tables_and_constants_act_like_functions_of_time():

@@ -16,7 +16,7 @@ from torchnlk.nn.layer import NonlocalLayer, Spacing
 from torchnlk.wave.inputs import require_medium
 
 _DENSE_UNKNOWNS = 600
-_REMEDY = "or pass allow_unstable=True to study the growth."
+_REMEDY = "or pass allow_unstable=True (--allow-unstable) to study the growth."
 
 
 def max_stable_dt(layer: NonlocalLayer, dx: Spacing) -> float:

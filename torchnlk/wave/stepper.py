@@ -1,20 +1,20 @@
 """Time stepping of u_tt = L[u] + g by the velocity Verlet (leapfrog) scheme."""
 
-import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 from tqdm import tqdm
 
 from torchnlk._checks import integer, positive, spacing
 from torchnlk._errors import warn
-from torchnlk.nn.apply import Operator
+from torchnlk.kernel.boundary import crop
 from torchnlk.nn.layer import NonlocalLayer, Spacing
-from torchnlk.wave.inputs import batched_shape, finite_tensor, like, require_medium, schedule
+from torchnlk.wave.inputs import finite_tensor, like, require_medium, schedule
+from torchnlk.wave.operator import bind
 from torchnlk.wave.stability import require_stable_run
 
 
@@ -66,41 +66,36 @@ def simulate(
     save_every = integer("save_every", save_every, 1)
     u0 = _field("u0", u0, layer)
     v0 = like("v0", finite_tensor("v0", 0 if v0 is None else v0), u0)
-    if collar is None and layer.boundary == "valid":
-        collar = u0
+    grid = u0.shape[-layer.ndim :]
     boundary = layer.boundary if collar is None else "valid"
-    operator = _bind(layer, boundary, "u0", u0, dx)
-    if not allow_unstable:
-        require_stable_run(layer, boundary, u0.shape[-layer.ndim :], dx, dt)
-
-    reach = (0,) * layer.ndim if collar is None else layer.reach(dx)
-    moving: Any = (..., *(slice(m, -m or None) for m in reach))
+    operator = bind(layer, boundary, "u0", u0, dx)
     force_at = None if force is None else schedule("force", force, u0, dt, (steps, steps + 1))
     collar_at = None if collar is None else schedule("collar", collar, u0, dt, (steps + 1,))
+    if not allow_unstable:
+        require_stable_run(layer, boundary, grid, dx, dt)
+    inside = _interior(grid, layer.reach(dx) if boundary == "valid" else (), u0.device)
+    kick = dt * inside.to(u0.dtype)  # the collar gains no velocity
 
     # v runs half a step ahead of u, which leaves two additions per step.
-    u, v = u0[moving], v0[moving]
+    u, v = u0, v0 * inside
     saved, displacements, velocities = [], [], []
     for step in tqdm(range(steps + 1), "simulate", unit="step", delay=2, leave=False, disable=None):
-        field = u
         if collar_at is not None:
-            field = collar_at(step).clone(memory_format=torch.contiguous_format)
-            field[moving] = u
-        acceleration = operator(field)
+            u = torch.where(inside, u, collar_at(step))
+        acceleration = operator(u)
         if force_at is not None:
-            acceleration = acceleration + force_at(step)[moving]
+            acceleration = acceleration + force_at(step)
         if step % save_every == 0 or step == steps:
             saved.append(step)
-            displacements.append(field)
-            velocities.append(v.add(acceleration, alpha=dt / 2) if step else v)
-        v = v.add(acceleration, alpha=dt if step else dt / 2)
+            displacements.append(u)
+            velocities.append(v.addcmul(acceleration, kick / 2) if step else v)
+        v = v.addcmul(acceleration, kick if step else kick / 2)
         u = u.add(v, alpha=dt)
 
     if not allow_unstable and not displacements[-1].isfinite().all():
         warn("The run ended with NaN or infinity. Check the values of force and collar.")
-    margins = [m for m in reversed(reach) for _ in range(2)]
     t = dt * torch.tensor(saved, dtype=torch.float64)
-    return WaveRun(t, torch.stack(displacements), pad(torch.stack(velocities), margins))
+    return WaveRun(t, torch.stack(displacements), torch.stack(velocities))
 
 
 def energy(layer: NonlocalLayer, u: Any, v: Any, dx: Spacing) -> Tensor:
@@ -116,7 +111,7 @@ def energy(layer: NonlocalLayer, u: Any, v: Any, dx: Spacing) -> Tensor:
     require_medium(layer)
     u = _field("u", u, layer)
     v = like("v", finite_tensor("v", v), u)
-    operator = _bind(layer, "free" if layer.boundary == "valid" else layer.boundary, "u", u, dx)
+    operator = bind(layer, "free" if layer.boundary == "valid" else layer.boundary, "u", u, dx)
     density = (v**2 - u * operator(u)) / 2
     total = density.flatten(-layer.ndim).sum(-1) * math.prod(spacing(dx, layer.ndim))
     return total.sum(-1) if total.shape[-1:] == (layer.in_channels,) else total
@@ -127,17 +122,8 @@ def _field(name: str, value: Any, layer: NonlocalLayer) -> Tensor:
     return field.to(layer.weight.device, torch.promote_types(field.dtype, layer.weight.dtype))
 
 
-def _bind(layer: NonlocalLayer, boundary: str, name: str, field: Tensor, dx: Spacing) -> Operator:
-    """Precompute L with the given boundary, for fields with the shape and dtype of this one."""
-    shape = batched_shape(name, field, layer)
-    twin = copy.copy(layer)  # shares the weight
-    twin.boundary = boundary
-    operator = twin._bind(shape[2:], dx, field.dtype)
-    if field.shape == shape:
-        return operator
-
-    def reshaped(u: Tensor) -> Tensor:
-        out = operator(u.reshape(shape))
-        return out.reshape(*u.shape[: -layer.ndim], *out.shape[2:])
-
-    return reshaped
+def _interior(grid: Sequence[int], reach: Sequence[int], device: torch.device) -> Tensor:
+    """True at the points that are not in the collar."""
+    inside = torch.zeros(*grid, dtype=torch.bool, device=device)
+    crop(inside, reach).fill_(True)
+    return inside

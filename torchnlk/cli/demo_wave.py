@@ -1,0 +1,60 @@
+"""`torchnlk demo wave`: homogenize the layered bar, and predict far beyond the training data."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from torchnlk.cli import console, options
+from torchnlk.cli.output import Output
+
+FILES = ("kernel.pt", "wave.png")
+
+_DX, _HORIZON = 0.05, 1.65
+_TRAINING_TIME, _TEST_TIME = 20, 100
+_FOLDER = Path("torchnlk-demo/wave")
+
+Out = Annotated[
+    Path | None,
+    Option("--out", "-o", metavar="DIR", help=f"Default: {_FOLDER}, which each run replaces."),
+]
+
+
+def wave(out: Out = None, force: options.Force = False, as_json: options.Json = False) -> None:
+    """Learn a stable kernel from waves in a layered bar, and test it on other, longer runs.
+
+    Draws the nonlocal wave over the exact one in wave.png, and saves kernel.pt.
+
+    \b
+    Example:
+      torchnlk demo wave --out results/demo-wave
+    """
+    output = Output(out or _FOLDER, FILES, force=force or out is None)
+
+    import torchnlk as nlk
+    from torchnlk.datasets.bar_packets import PacketTest
+    from torchnlk.report.style import png
+    from torchnlk.report.waves import packets
+
+    console.note(f"Solving the layered bar under 11 periodic loads, to t = {_TRAINING_TIME}.")
+    runs = nlk.datasets.bar_waves(3, dx=_DX, duration=_TRAINING_TIME, length=25)
+    period = nlk.datasets.LayeredBar().period
+    statistics = nlk.KernelAccumulator(dx=_DX, horizon=_HORIZON, quadrature="interpolated")
+    for u, f in nlk.wave.trajectory_pairs(runs.u, dt=runs.dt, dx=_DX, average=period):
+        statistics.update(u, f)
+    fit = statistics.fit(num_basis=8, stable=True)
+
+    console.note(f"Sending 3 wave packets through the bar and the model, to t = {_TEST_TIME}.")
+    prediction = PacketTest(_DX, _TEST_TIME, length=80).predict(fit.layer(), averaged=True)
+    with output.writing() as scratch:
+        fit.save(scratch / "kernel.pt")
+        title = f"Wave packets at t = {_TEST_TIME}, averaged over the layers"
+        (scratch / "wave.png").write_bytes(png(packets(prediction, title)))
+    errors = ", ".join(f"{error:.3f}" for error in prediction.errors)
+    text = (
+        f"{fit.summary()}\n"
+        f"Relative error at t = {_TEST_TIME}, for packets of frequency 1, 2, 3: {errors}\n"
+        "Both the reference and the model's left collar are the bar's averaged displacement.\n"
+        f"Wrote {', '.join(FILES)} to {output.folder}"
+    )
+    console.conclude(text, {"errors": prediction.errors, "stable": fit.stable}, as_json)
