@@ -1,0 +1,148 @@
+"""Homogenize the layered bar: as in the paper, at best on its data, and at best on longer runs.
+
+    python -m experiments.bar [--out results/bar] [--checkpoint checkpoints/bar.pt] [--quick]
+
+Type 4 and the exact dispersion only score the models. No fit sees them.
+"""
+
+import argparse
+import json
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+import torchnlk as nlk
+from experiments import bar_figures
+from experiments.bar_refine import refine
+from experiments.bar_scores import BAR, DT, HORIZON, Model, Score, table
+from torchnlk._atomic import atomic_path
+from torchnlk.datasets.bar_loads import BarWaves
+from torchnlk.datasets.bar_packets import PacketTest
+from torchnlk.report.style import png
+from torchnlk.report.waves import packets
+
+COARSE, FINE = 0.05, 0.025
+SETTINGS = {"coarse 1": (COARSE, (1, 2)), "coarse 2": (COARSE, (1, 3)), "fine": (FINE, (1, 2))}
+# Waves fill only the first tenth of the Brillouin zone. More splines follow them a little better,
+# and leave the kernel wild at the wavenumbers that no data explores.
+SMOOTH = {"num_basis": 8, "degree": 2, "regularizer": "rkhs", "selector": "evidence"}
+
+
+@cache
+def short_runs(kind: int, dx: float, quick: bool) -> BarWaves:
+    """The paper's training data, to T = 2; with `quick`, a few runs of it."""
+    waves = nlk.datasets.bar_waves(kind, dx=dx, dt=DT)
+    runs = np.s_[:, 1::14] if quick else np.s_[:]
+    return replace(waves, u=waves.u[runs], g=None if waves.g is None else waves.g[runs])
+
+
+def gather(runs: list[BarWaves], quadrature: str, average: float | None) -> nlk.KernelAccumulator:
+    dx = runs[0].dx
+    statistics = nlk.KernelAccumulator(dx=dx, horizon=HORIZON, quadrature=quadrature)
+    for waves in runs:
+        for u, f in nlk.wave.trajectory_pairs(waves.u, waves.g, dt=DT, dx=dx, average=average):
+            statistics.update(u, f)
+    return statistics
+
+
+def as_in_the_paper(quick: bool) -> Iterator[Model]:
+    """Point values, Riemann sums, the L-curve, and the basis size of least loss."""
+    for setting in list(SETTINGS)[: 1 if quick else None]:
+        dx, kinds = SETTINGS[setting]
+        statistics = gather([short_runs(kind, dx, quick) for kind in kinds], "riemann", None)
+        sizes = (round(HORIZON / dx) * np.linspace(0.2, 1, 2 if quick else 9)).astype(int)
+        for norm in ("l2", "L2", "rkhs"):
+            fits = [statistics.fit(num_basis=n, regularizer=norm, selector="lcurve") for n in sizes]
+            yield Model(f"{setting}, {norm}", min(fits, key=lambda fit: fit.loss).layer(), dx)
+        if setting == "coarse 1":
+            # Least loss picks the one size at which the L-curve has no corner. Show another.
+            fit = statistics.fit(num_basis=13, regularizer="rkhs", selector="lcurve")
+            yield Model("coarse 1 with 13 splines, rkhs", fit.layer(), dx)
+
+
+def on_the_papers_data(quick: bool) -> Iterator[Model]:
+    """One remedy after another, on Types 1 to 3 up to T = 2."""
+    runs = [short_runs(kind, COARSE, quick) for kind in (1, 2, 3)]
+    raw, averaged = (gather(runs, "interpolated", period) for period in (None, BAR.period))
+    yield Model("point values, stable", raw.fit(**SMOOTH, stable=True).layer(), COARSE)
+    yield Model("averaged", averaged.fit(**SMOOTH).layer(), COARSE)
+    start = averaged.fit(**SMOOTH, stable=True).layer()
+    yield Model("averaged, stable", start, COARSE)
+    for name, share in (("refined", False), ("refined with M", True)):
+        layer = refine(start, runs[0], BAR.period, share=share, iterations=1 if quick else 4)
+        yield Model(f"averaged, stable, {name}", layer, COARSE)
+
+
+def on_longer_runs(quick: bool, checkpoint: Path) -> Iterator[Model]:
+    """Type 3 up to T = 20. The last model is the one saved."""
+
+    def statistics(dx: float, *, again: bool) -> nlk.KernelAccumulator:
+        waves = nlk.datasets.bar_waves(3, dx=dx, dt=DT, duration=8 if quick else 20, length=25)
+        if again:
+            waves = replace(waves, u=nlk.wave.period_average(waves.u, BAR.period, dx=dx).numpy())
+        return gather([waves], "interpolated", BAR.period)
+
+    best = statistics(COARSE, again=True)
+    fit = best.fit(**SMOOTH, stable=True)
+    fit.save(checkpoint)
+    if not quick:
+        twice, fine = statistics(COARSE, again=False), statistics(FINE, again=True)
+        yield Model("averaged twice", twice.fit(**SMOOTH, stable=True).layer(), COARSE)
+        yield Model("four times, 16 splines", best.fit(num_basis=16, stable=True).layer(), COARSE)
+        yield Model("four times, fitted fine", fine.fit(**SMOOTH, stable=True).layer(), FINE)
+        yield Model("four times, run fine", fit.layer(), FINE)
+    yield Model("four times (bar.pt)", fit.layer(), COARSE)
+
+
+@torch.no_grad()
+def run(out: Path, checkpoint: Path, quick: bool) -> dict[str, list[Score]]:
+    """Fit and score every model, and write the figures and scores.json."""
+    test = cache(lambda dx: PacketTest(dx, 25, 30) if quick else PacketTest(dx))
+    parts = {
+        "As in the paper": as_in_the_paper(quick),
+        "The paper's data": on_the_papers_data(quick),
+        "Runs to T = 20": on_longer_runs(quick, checkpoint),
+    }
+    models, scores = {}, {}
+    for title, part in parts.items():
+        models[title] = list(tqdm(part, f"{title}: fits", leave=False, disable=None))
+        scoring = tqdm(models[title], f"{title}: Type 4", leave=False, disable=None)
+        scores[title] = [model.score(test(model.dx)) for model in scoring]
+
+    paper, (*_, short), (*_, best) = models.values()
+    prediction = test(best.dx).predict(best.layer, averaged=True)
+    figures = {
+        "bar_paper": bar_figures.paper(paper),
+        "bar_best": bar_figures.best({"T = 2, refined with M": short, "T = 20": best}),
+        "bar_packets": packets(prediction, "Type 4, averaged displacement: bar.pt and the bar"),
+    }
+    for name, figure in figures.items():
+        with atomic_path(out / f"{name}.png") as path:
+            path.write_bytes(png(figure, dpi=90))
+    with atomic_path(out / "scores.json") as path:
+        path.write_text(json.dumps(scores, indent=1))
+    return scores
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--out", type=Path, default=Path("results/bar"))
+    parser.add_argument("--checkpoint", type=Path, help="where to save the best fit [OUT/bar.pt]")
+    parser.add_argument("--quick", action="store_true", help="less data, and Type 4 to T = 25")
+    options = parser.parse_args(arguments)
+    with warnings.catch_warnings():
+        # No kernel is exact for this bar, and the tables show how far off each is.
+        warnings.simplefilter("ignore", nlk.KernelWarning)
+        scores = run(options.out, options.checkpoint or options.out / "bar.pt", options.quick)
+    for title, rows in scores.items():
+        print(f"{title}\n\n{table(rows)}\n")
+
+
+if __name__ == "__main__":
+    main()

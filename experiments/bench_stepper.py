@@ -1,0 +1,120 @@
+"""The cost of a time step, against a bare application of a precomputed symbol.
+
+python -m experiments.bench_stepper [--quick]
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+import torchnlk as nlk
+from torchnlk.datasets.bar_packets import PacketTest
+
+CHECKPOINT = Path(__file__).parents[1] / "checkpoints" / "bar.pt"
+# batch, grid, horizon in cells, boundary
+CASES = [
+    (1, (1024,), 32, "periodic"),
+    (3, (10_665,), 66, "zeros"),
+    (3, (10_665,), 66, "valid"),
+    (1, (256, 256), 8, "periodic"),
+    (1, (48, 48, 48), 4, "periodic"),
+]
+
+
+def best_times(*calls: Callable[[], Any], repeats: int) -> list[float]:
+    """The least seconds of each call. They take turns, so a busy machine slows them alike."""
+    best = [float("inf")] * len(calls)
+    for _ in range(repeats):
+        for index, call in enumerate(calls):
+            start = time.perf_counter()
+            call()
+            best[index] = min(best[index], time.perf_counter() - start)
+    return best
+
+
+def bare_symbol(layer: nlk.NonlocalLayer, grid: tuple[int, ...]) -> Callable[[Tensor], Tensor]:
+    """rfftn, one product and irfftn, with the symbol taken from the response to a spike."""
+    margins = layer.reach(1.0) if layer.boundary == "zeros" else (0,) * len(grid)
+    sizes = [next_fast_len(n + m, real=True) for n, m in zip(grid, margins, strict=True)]
+    axes = list(range(-len(grid), 0))
+    periodic = nlk.NonlocalLayer(**layer.config() | {"boundary": "periodic"}, dtype=torch.float64)
+    periodic.load_state_dict(layer.state_dict())
+    spike = torch.zeros(1, 1, *sizes, dtype=torch.float64)
+    spike.view(-1)[0] = 1
+    symbol = torch.fft.rfftn(periodic(spike, 1.0), dim=axes).real.to(torch.complex128)
+    return lambda u: torch.fft.irfftn(symbol * torch.fft.rfftn(u, sizes, axes), sizes, axes)
+
+
+def step_cost(batch: int, grid: tuple[int, ...], cells: int, boundary: str, quick: bool) -> dict:
+    """Time whole runs, their set-up and stability check included."""
+    layer = nlk.NonlocalLayer(horizon=cells, ndim=len(grid), boundary=boundary).double()
+    layer.set_kernel(lambda r: (1 - r / cells) / cells ** len(grid))
+    u = torch.randn(batch, 1, *grid, dtype=torch.float64)
+    bare, dt = bare_symbol(layer, grid), 0.1
+
+    def simulate(steps: int) -> Tensor:
+        return nlk.wave.simulate(layer, u, dx=1.0, dt=dt, steps=steps, save_every=steps).u[-1]
+
+    def apply(steps: int) -> None:
+        for _ in range(steps):
+            bare(u)
+
+    inside = (..., *(slice(cells, n - cells) for n in grid))
+    torch.testing.assert_close((simulate(1) - u)[inside], dt**2 / 2 * bare(u)[inside])
+    steps = 5 if quick else max(300, 5_000_000 // u.numel())
+    calls = (lambda: simulate(steps), lambda: apply(steps), lambda: simulate(10 * steps))
+    ours, peer, longer = best_times(*calls, repeats=1 if quick else 3)
+    return {
+        "case": f"step, {batch} x {'x'.join(map(str, grid))}, {boundary}",
+        "seconds": ours / steps,
+        "peer": "bare symbol",
+        "peer_seconds": peer / steps,
+        "ratio": ours / peer,
+        "growth_at_10x_steps": longer / ours,
+    }
+
+
+def type_4(quick: bool) -> dict:
+    """The paper's validation run at dx = 0.025: all three packets on the whole bar."""
+    dx, duration, layer = 0.025, 1 if quick else 100, nlk.load(CHECKPOINT).layer()
+    test, errors = PacketTest(dx, duration), []
+    ours, exact = best_times(
+        lambda: errors.append(test.predict(layer, averaged=True).errors),
+        lambda: nlk.datasets.bar_waves(4, dx=dx, dt=duration, duration=duration),
+        repeats=1 if quick else 3,
+    )
+    return {
+        "case": f"Type 4 to T = {duration}, dx = {dx}",
+        "seconds": ours,
+        "peer": "exact solver",
+        "peer_seconds": exact,
+        "ratio": ours / exact,
+        "errors": errors[0],
+    }
+
+
+@torch.no_grad()
+def run(quick: bool) -> list[dict]:
+    """One row per case. `ratio` is our time over the peer's."""
+    return [*(step_cost(*case, quick) for case in CASES[: 3 if quick else None]), type_4(quick)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="a few steps only")
+    for row in run(parser.parse_args().quick):
+        print(
+            ", ".join(
+                f"{k}: {v:.3g}" if isinstance(v, float) else f"{k}: {v}" for k, v in row.items()
+            )
+        )
+
+
+if __name__ == "__main__":
+    main()
