@@ -50,6 +50,7 @@ def _torchnlk(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 1 for wrong input, 2 for wrong usage."""
+    console.spell_out_unencodable()
     try:
         with console.plain_warnings():
             app(arguments, prog_name="torchnlk")

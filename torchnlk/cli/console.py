@@ -1,10 +1,11 @@
 """Printing. Results go to stdout, everything else to stderr, and all of it as plain text."""
 
+import io
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TextIO
+from typing import Any
 
 from torchnlk._errors import KernelWarning
 from torchnlk._text import plain, strict_json
@@ -12,12 +13,12 @@ from torchnlk._text import plain, strict_json
 
 def say(text: str) -> None:
     """Print a result."""
-    _write(text, sys.stdout)
+    print(plain(text), flush=True)
 
 
 def note(text: str) -> None:
     """Print what is not a result."""
-    _write(text, sys.stderr)
+    print(plain(text), file=sys.stderr, flush=True)
 
 
 def conclude(text: str, summary: Mapping[str, Any], as_json: bool) -> None:
@@ -44,8 +45,7 @@ def plain_warnings() -> Iterator[list[str]]:
         yield doubts
 
 
-def _write(text: str, stream: TextIO) -> None:
-    encoding = stream.encoding or "utf-8"  # a terminal that lacks φ must not lose the result
-    print(
-        plain(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True
-    )
+def spell_out_unencodable() -> None:
+    """A terminal that lacks φ or λ must not lose the result."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Context, Option
 
+from torchnlk._checks import choice
 from torchnlk.cli import console, options
 from torchnlk.cli.output import FILES, Output
 from torchnlk.cli.printing import table
@@ -50,10 +51,11 @@ def demo(
     output = Output(out or _FOLDER, FILES, force=force or out is None)
 
     from torchnlk.datasets import synthetic
+    from torchnlk.datasets.synthetic import NAMES
     from torchnlk.report.files import write_results
     from torchnlk.solver import KernelAccumulator
 
-    problem = synthetic(kernel, dx, nsr=nsr, seed=seed)
+    problem = synthetic(choice("kernel", kernel, NAMES), dx, nsr=nsr, seed=seed)
     samples, points = problem.u.shape
     source = (
         f"Generated from the {kernel} kernel: {samples} samples of {points} points, "

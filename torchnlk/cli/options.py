@@ -11,7 +11,7 @@ Json = Annotated[bool, Option("--json", help="Print only a JSON summary on stdou
 
 Data = Annotated[
     list[Path],
-    Argument(metavar="DATA...", help="Files of one data set: .npz, .mat, HDF5, .pt or tables."),
+    Argument(metavar="DATA", help="Files of one data set: .npz, .mat, HDF5, .pt or tables."),
 ]
 Dx = Annotated[
     str | None,

@@ -11,7 +11,7 @@ from torchnlk.cli.output import Output
 from torchnlk.cli.printing import describe, table
 
 Kernels = Annotated[
-    list[Path], Argument(metavar="KERNEL...", help="Kernel files, or folders with a kernel.pt.")
+    list[Path], Argument(metavar="KERNEL", help="Kernel files, or folders with a kernel.pt.")
 ]
 Out = Annotated[
     Path, Option("--out", "-o", metavar="PATH", help="An .html file, or a folder for report.html.")

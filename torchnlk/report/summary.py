@@ -40,7 +40,7 @@ def summarize(fit: KernelFit, truth: Truth | None = None) -> Summary:
         "explained": max(1 - fit.residual**2, 0.0),
         "noise": fit.noise,
         "rank": fit.rank,
-        "identified": min(float(fit.rho.numpy() @ known), 1.0),
+        "identified": float(np.average(known, weights=fit.rho.numpy())),
         "identified_radii": _runs(fit.radii.numpy(), known),
         "band": _ratio(fit, BAND * fit.kernel_std(fit.radii).numpy() * known, phi * known),
         "stable": fit.stable,

@@ -47,6 +47,8 @@ def percent(share: float | None) -> str:
     """A ratio to two digits or so. What falls short of 100% is not rounded up to it."""
     if share is None or not math.isfinite(share):
         return "n/a"
+    if 0 < share < 1e-5:
+        return "under 0.001%"
     if 0.99 < share < 1 - 1e-12:
         return f"{math.floor(share * 1e4) / 100:g}%"
     return f"{share:.0%}" if share >= 0.095 else f"{float(f'{100 * share:.2g}'):g}%"
@@ -79,7 +81,7 @@ def _identified(summary: Summary) -> Finding:
     band = summary["band"]
     detail = f"The data determines φ for r = {where}."
     if band is not None:
-        detail += f" There the 95% band is ±{percent(band)} of φ."
+        detail += f" There the 95% band is {percent(band)} of φ on each side."
     sound = summary["identified"] >= 0.9 and band is not None and band < 0.5
     headline = f"{percent(summary['identified'])} of ρ"
     return Finding("Identified", headline, detail, "good" if sound else "doubt")

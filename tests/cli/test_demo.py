@@ -1,0 +1,35 @@
+import json
+
+import numpy as np
+import pytest
+
+import torchnlk as nlk
+from torchnlk.cli import main
+
+
+def test_the_demo_needs_no_arguments_and_runs_twice(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["demo"]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[3:7]]
+    assert [row[0] for row in rows] == ["l2", "L2", "rkhs", "default"]
+    assert all(0 < float(row[1]) < 0.2 for row in rows)
+    assert "4 kernels compared" in (tmp_path / "torchnlk-demo/report.html").read_text()
+
+    monkeypatch.setattr("torchnlk.report.page.render", lambda *_: "")
+    assert main(["demo", "--kernel", "sine", "--dx", "0.1", "--json"]) == 0
+    fit = nlk.load("torchnlk-demo/kernel.pt")
+    r, rho = fit.radii.numpy(), fit.rho.numpy()
+    true = np.sin(6 * r) * (r <= 10)
+    error = np.sqrt(rho @ (fit.kernel(r).numpy() - true) ** 2 / (rho @ true**2))
+    assert json.loads(capsys.readouterr().out)["error"] == pytest.approx(error)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [("--out .", "--force"), ("--kernel cubic", "'gaussian'"), ("--out a wave", "after")],
+)
+def test_refusals(line, cause, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "kernel.pt").touch()
+    assert main(["demo", *line.split()]) == 1
+    assert cause in capsys.readouterr().err
