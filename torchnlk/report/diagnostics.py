@@ -56,8 +56,8 @@ def draw_selectors(figure: FigureBase, fits: Mapping[int, KernelFit]) -> None:
         axes.set_yscale("asinh", linear_width=flat / 2)
         axes.set_yticks([0, *flat * 10 ** np.arange(np.log10(top / flat))])
         axes.set_ylim(-0.15 * flat, top)
+        axes.minorticks_off()
         style.tidy(axes, "strength λ", f"{name}, from its least")
-    axes.minorticks_off()
     style.legend(figure, entries, loc="outside lower center", ncols=2 if len(fits) == 4 else 3)
 
 
