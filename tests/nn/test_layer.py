@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchnlk as nlk
 from tests.oracles import BOUNDARIES, pairwise_sum
-from torchnlk.nn import apply
+from torchnlk.nn import apply, convolution
 
 DOUBLE = {"dtype": torch.float64}
 
@@ -23,14 +23,14 @@ def check_against_pairs(layer, u, dx):
     assert_close(layer(u, dx), torch.from_numpy(expected), rtol=0, atol=1e-11)
 
 
-@pytest.mark.parametrize("direct", [False, True])
+@pytest.mark.parametrize("path", ["by_fft", "by_matrices", "direct"])
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize(
     ("grid", "dx"), [((31,), (0.1,)), ((12, 9), (0.1, 0.15)), ((8, 7, 9), (0.1, 0.2, 0.1))]
 )
 @pytest.mark.parametrize("channels", [(1, 1, 1), (4, 6, 2), (3, 3, 3), (2, 1, 1)])
-def test_both_paths_match_the_pairwise_sum(monkeypatch, direct, boundary, grid, dx, channels):
-    monkeypatch.setattr(apply, "prefers_direct", lambda *_: direct)
+def test_every_path_matches_the_pairwise_sum(monkeypatch, path, boundary, grid, dx, channels):
+    monkeypatch.setattr(apply, "choose_path", lambda *_: getattr(convolution, path))
     options = {"ndim": len(grid), "boundary": boundary, "groups": channels[2], "num_basis": 5}
     # The horizon sits exactly on a grid point.
     layer = nlk.NonlocalLayer(*channels[:2], horizon=0.3, quadrature="riemann", **options, **DOUBLE)
@@ -74,7 +74,9 @@ def test_the_operator_is_self_adjoint(boundary):
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize(("grid", "groups"), [((9,), 1), ((8,), 2), ((6, 5), 1)])
-def test_first_and_second_derivatives(boundary, grid, groups):
+@pytest.mark.parametrize("path", ["by_fft", "by_matrices"])
+def test_first_and_second_derivatives(monkeypatch, path, boundary, grid, groups):
+    monkeypatch.setattr(apply, "choose_path", lambda *_: getattr(convolution, path))
     options = {"ndim": len(grid), "boundary": boundary, "groups": groups, "quadrature": "riemann"}
     layer = nlk.NonlocalLayer(2, 2, horizon=0.2, num_basis=3, **options, **DOUBLE)
 

@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import astuple
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,13 +10,14 @@ from torch import Tensor, nn
 
 from torchnlk import _checks
 from torchnlk._arrays import real_tensor
-from torchnlk._errors import warn
 from torchnlk._limits import MAX_UNKNOWNS, refuse_above
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.boundary import BOUNDARIES, require_interior
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, quadrature_rule
 from torchnlk.nn import apply
+from torchnlk.nn.convolution import Operator
 from torchnlk.nn.coordinates import Coordinates, forget_history
+from torchnlk.nn.tables import pinned, stencil_table
 from torchnlk.rkhs.calibration import Calibration, inputs_of
 from torchnlk.rkhs.spectrum import Spectrum
 
@@ -132,8 +131,8 @@ class NonlocalLayer(nn.Module):
         # FFTs lack the 16-bit types, and differences of neighbours would lose most of their digits.
         working = torch.promote_types(dtype, torch.float32)
         with _full_precision(u.device):
-            operator = self._bind(u.shape[2:], dx, working)
-            if len(u) == 0:  # FFT libraries refuse an empty batch
+            operator = self._bind(pinned(u.shape[2:]), dx, working)
+            if u.shape[0] == 0:  # FFT libraries refuse an empty batch
                 return operator(u.sum(0, keepdim=True).to(working))[:0].to(dtype)
             return operator(u.to(working)).to(dtype)
 
@@ -170,7 +169,7 @@ class NonlocalLayer(nn.Module):
         coefficients = self._coefficients()
         return torch.tensordot(coefficients, self._table(dx, coefficients), dims=1)
 
-    def bind(self, grid: Sequence[int], dx: Spacing) -> apply.Operator:
+    def bind(self, grid: Sequence[int], dx: Spacing) -> Operator:
         """Precompute u -> L[u] for the present kernel on one grid, to apply it many times."""
         return self._bind(tuple(grid), dx, torch.float32)
 
@@ -213,10 +212,9 @@ class NonlocalLayer(nn.Module):
             return self._coordinates(self._working_weight(dtype))
 
     def _table(self, dx: Spacing, like: Tensor) -> Tensor:
-        spacing = _checks.spacing(dx, self.ndim)
-        return _basis_stencils(astuple(self._basis), self.quadrature, spacing).to(like)
+        return stencil_table(self._basis, self.quadrature, _checks.spacing(dx, self.ndim)).to(like)
 
-    def _bind(self, grid: Sequence[int], dx: Spacing, dtype: torch.dtype) -> apply.Operator:
+    def _bind(self, grid: Sequence[int], dx: Spacing, dtype: torch.dtype) -> Operator:
         coefficients = self._coefficients(dtype)
         table = self._table(dx, coefficients)
         if self.boundary == "valid":
@@ -282,25 +280,3 @@ class NotCalibratedError(ValueError, RuntimeError):
 
 def _full_precision(device: torch.device) -> torch.autocast:
     return torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False)
-
-
-@lru_cache(maxsize=32)
-def _cached_stencils(basis: tuple, quadrature: str, spacing: tuple[float, ...]) -> np.ndarray:
-    # An array, unlike a tensor, is untouched by inference mode, devices and tracing.
-    functions = Basis(*basis)
-    rule = quadrature_rule(quadrature, functions.horizon, spacing)
-    return rule.stencils(rule.weights(functions))
-
-
-def _basis_stencils(basis: tuple, quadrature: str, spacing: tuple[float, ...]) -> Tensor:
-    table = _cached_stencils(basis, quadrature, spacing)
-    if table[0].size == 1:
-        warn(
-            f"horizon={basis[1]:.6g} is under one cell (dx={min(spacing):.6g}), so the Riemann sum "
-            'is empty and the output is 0. Use quadrature="interpolated" or a larger horizon.'
-        )
-    return torch.from_numpy(table)
-
-
-# What torch.compiler.assume_constant_result does, without the second it takes to import dynamo.
-_basis_stencils._dynamo_marked_constant = True  # type: ignore[attr-defined]

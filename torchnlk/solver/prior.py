@@ -19,7 +19,7 @@ from torchnlk.solver.selection import select
 _ITERATIONS = 12
 _RATIO = 2.5  # between neighbouring length scales
 _CONCENTRATION = 1.5  # of the Dirichlet prior on the shares, which stops one from fitting noise
-_MODEL_ERROR = 1e-3  # relative to f
+_MODEL_ERRORS = (1e-3, 2e-2)  # relative to f
 _RESOLVED = 1e-9  # the share of ‖f‖² below which the loss does not steer the proportions
 
 
@@ -29,11 +29,12 @@ def adapted_ridge(regression: Regression, finest: float) -> Ridge:
     ridge = _learn(regression, parts, regression.total)
     # An error in the model, such as a tail past the horizon, does not average out as noise does.
     # In nearly exact data it can pass for a wild kernel, so compare with a fit that allows for it.
-    allowance = _MODEL_ERROR**2 * ridge.explained.sum() * ridge.count / ridge.pulls.size
-    if allowance > ridge.floor:
-        cautious = _learn(regression, parts, regression.total + allowance)
-        if _contradicts(ridge, cautious, regression):
-            ridge = cautious
+    per_error = ridge.explained.sum() * ridge.count / ridge.pulls.size
+    if per_error * _MODEL_ERRORS[0] ** 2 > ridge.floor:
+        for error in _MODEL_ERRORS:
+            cautious = _learn(regression, parts, regression.total + per_error * error**2)
+            if _contradicts(ridge, cautious, regression):
+                ridge = cautious
     # The norm's scale is free. This one makes the best λ suit the plain SIDA-RKHS as well.
     plain = replace(regression.ridge("rkhs"), total=ridge.total)
     ratio = select(plain, "evidence").strength / select(ridge, "evidence").strength
@@ -51,7 +52,9 @@ def _contradicts(bold: Ridge, cautious: Ridge, regression: Regression) -> bool:
     low, high = (select(ridge, "evidence").strength for ridge in (bold, cautious))
     gap = bold.directions @ bold.amplitudes(low) - cautious.directions @ cautious.amplitudes(high)
     variance = cautious.floor / cautious.count * gap.shape[1]
-    return squared_norm(gap) > 16 * variance * squared_norm(cautious.directions * cautious.spread(high))
+    return squared_norm(gap) > 6 * variance * squared_norm(
+        cautious.directions * cautious.spread(high)
+    )
 
 
 def _parts(regression: Regression, finest: float) -> Tensor:

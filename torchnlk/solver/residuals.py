@@ -47,18 +47,19 @@ def doubts(batch: Batch, prediction: Tensor, rule: Quadrature, boundary: str) ->
     pattern, signal = _correlated_energy(batch.f - prediction), float(prediction.square().sum())
     if pattern <= 1e-7 * signal:
         return []
+    found = []
+    if pattern > 0.1 * (pattern + signal):
+        found.append(
+            f"f is not explained by any kernel of this horizon: {pattern / (pattern + signal):.0%} "
+            "of it is a pattern left in the residual. Check the horizon, the boundary and that u "
+            "and f belong together. If the noise is correlated, the error band is too narrow."
+        )
     if _reaches_further(batch, rule, boundary):
-        return [
+        found.append(
             f"horizon={rule.horizon:.4g} seems to cut the kernel off: points further apart explain "
             "more of f. Use a larger horizon, or none to have it estimated."
-        ]
-    if pattern > 0.1 * (pattern + signal):
-        return [
-            f"f is not explained by any kernel: {pattern / (pattern + signal):.0%} of it is a pattern "
-            "that is left in the residual. Check the horizon, the boundary and that u and f belong "
-            "together. If the noise is correlated, the error band is too narrow."
-        ]
-    return []
+        )
+    return found
 
 
 def _correlated_energy(residual: Tensor) -> float:

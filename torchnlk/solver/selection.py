@@ -61,11 +61,11 @@ def lcurve(ridge: Ridge, strengths: np.ndarray) -> np.ndarray:
 
 
 # Each criterion, and its range as multiples of the least and the greatest gain. Exact data sends
-# the evidence's λ down to the round-off in the loss, far below every gain.
+# λ down to the round-off in the loss, far below every gain.
 _SELECTORS: dict[str, tuple[Callable[[Ridge, np.ndarray], np.ndarray], float, float]] = {
     "evidence": (evidence, 1e-24, 1e3),
     "gcv": (gcv, 1e-24, 1e3),
-    "lcurve": (lcurve, 1e-4, 1.0),
+    "lcurve": (lcurve, 1e-10, 1.0),
 }
 SELECTORS = tuple(_SELECTORS)
 
@@ -74,23 +74,35 @@ def select(ridge: Ridge, selector: str) -> Choice:
     """Find the λ of least score."""
     criterion = _SELECTORS[selector][0]
     strengths = _candidates(ridge, selector, _COARSE * (4 if selector == "lcurve" else 1))
-    best = int(criterion(ridge, strengths).argmin())
-    ends = {strengths[0]: "lower", strengths[-1]: "upper"}
-    around = np.geomspace(strengths[max(best - 1, 0)], strengths[: best + 2][-1], _FINE)
+    scores = criterion(ridge, strengths)
+    best = _corner(scores) if selector == "lcurve" else int(scores.argmin())
+    if end := {0: "lower", len(scores) - 1: "upper"}.get(best):
+        return Choice(float(strengths[best]), float(scores[best]), end)
+    around = np.geomspace(strengths[best - 1], strengths[best + 1], _FINE)
     scores = criterion(ridge, around)
-    best = int(scores.argmin())
-    return Choice(float(around[best]), float(scores[best]), ends.get(around[best]))
+    return Choice(float(around[scores.argmin()]), float(scores.min()), None)
 
 
 def trace(ridge: Ridge, selector: str, strength: float) -> Curve:
     """The selector's curve over the part of its range that shows the choice."""
     strengths = _candidates(ridge, selector, 2)
     if strength > 0:
-        shown = max(strengths[0], strength * 1e-6) if selector != "lcurve" else strengths[0]
+        shown = max(strengths[0], strength * 1e-8)
         strengths = np.array([min(shown, strength), max(strengths[1], strength)])
     strengths = np.geomspace(strengths[0], strengths[1], 100)
     score = _SELECTORS[selector][0](ridge, strengths)
     return Curve(strengths, score, ridge.loss(strengths), ridge.norm(strengths))
+
+
+def _corner(scores: np.ndarray) -> int:
+    """The sharpest bend. As λ → 0 the curvature levels off, which is a corner only if it is sharp."""
+    inner = scores[1:-1]
+    bends = 1 + np.flatnonzero((inner < 0) & (inner < scores[:-2]) & (inner <= scores[2:]))
+    bends = bends[np.abs(scores[bends] / scores[0] - 1) > 1e-3]  # not round-off on the level part
+    if len(bends) == 0:
+        return 0 if scores[0] < max(scores[-1], 0) else len(scores) - 1
+    best = int(bends[scores[bends].argmin()])
+    return 0 if scores[0] < min(scores[best], -1) else best
 
 
 def _candidates(ridge: Ridge, selector: str, count: int) -> np.ndarray:

@@ -1,0 +1,100 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+import torchnlk as nlk
+from tests.oracles import distance
+
+ROOT = Path(__file__).parents[2]
+pytestmark = pytest.mark.filterwarnings("ignore::torchnlk.KernelWarning")
+
+
+@given(
+    ndim=st.integers(1, 3),
+    channels=st.tuples(st.integers(1, 2), st.integers(1, 2)),
+    basis=st.sampled_from(["bspline", "cosine"]),
+    regularizer=st.sampled_from(["rkhs", "l2"]),
+    quadrature=st.sampled_from(["riemann", "interpolated"]),
+)
+def test_a_fit_comes_back_whole(tmp_path_factory, ndim, channels, basis, regularizer, quadrature):
+    u, f = (torch.randn(2, count, *[9] * ndim) for count in channels)
+    names = {"basis": basis, "regularizer": regularizer, "quadrature": quadrature}
+    options = {name: np.str_(value) for name, value in names.items()}
+    numbers = {"dx": np.float32(0.1), "horizon": np.float64(0.25), "ndim": np.int64(ndim)}
+    fit = nlk.fit_kernel(u, f, boundary="free", **numbers, **options)
+    path = tmp_path_factory.mktemp("kernel") / "kernel.pt"
+    fit.save(path)
+
+    assert torch.load(path, weights_only=True)["format_version"] == 1
+    loaded = nlk.load(path)
+    assert loaded.summary() == fit.summary()
+    for name in ("kernel", "kernel_std", "identified", "eigenfunctions"):
+        assert_close(getattr(loaded, name)(fit.radii), getattr(fit, name)(fit.radii))
+    assert_close(loaded.layer().state_dict(), fit.layer().state_dict())
+    assert_close(loaded.layer().kernel(fit.radii).squeeze(), fit.kernel(fit.radii).squeeze())
+    np.testing.assert_array_equal(loaded.curve.score, fit.curve.score)
+
+
+def test_the_sample_of_format_1_opens():
+    """The sample is the default fit of f = L[u] for φ = 1 − r, with dx = 0.1 and 1% noise."""
+    fit = nlk.load(ROOT / "tests/samples/kernel-v1.pt")
+    assert distance(fit.kernel(fit.radii), 1 - fit.radii) < 0.02
+    assert (fit.horizon, fit.dx, fit.samples, fit.stable, fit.adapted) == (1, 0.1, 4, True, True)
+    assert fit.layer().rkhs_penalty() > 0
+    assert len(fit.plot().axes) >= 4
+
+
+@pytest.mark.parametrize(
+    ("name", "bound"), [("sine", 0.2), ("gaussian", 0.05), ("fractional", 0.25)]
+)
+def test_the_shipped_kernels_are_accurate(name, bound):
+    path = ROOT / f"checkpoints/{name}.pt"
+    fit = nlk.load(path)
+    truth = nlk.datasets.synthetic(name, dx=1.0).kernel(fit.radii)
+    assert distance(fit.kernel(fit.radii), truth, fit.rho) < bound
+    assert path.stat().st_size < 1e6
+
+
+class Payload:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_wrong_files_get_one_message_and_run_no_code(tmp_path):
+    sample, path = ROOT / "tests/samples/kernel-v1.pt", tmp_path / "kernel.pt"
+    content = torch.load(sample, weights_only=True)
+    for write, message in [
+        (lambda: None, "not a file"),
+        (path.touch, "empty"),
+        (lambda: path.write_bytes(sample.read_bytes()[:5000]), "truncated"),
+        (lambda: torch.save(Payload(tmp_path / "ran"), path), "plain tensors"),
+        (lambda: torch.save({"weight": torch.ones(3)}, path), "not a kernel file"),
+        (lambda: torch.save(content | {"format_version": 2}, path), "Upgrade torchnlk"),
+        (lambda: torch.save(content | {"solution": {}}, path), "damaged"),
+    ]:
+        write()
+        with pytest.raises(ValueError, match=message):
+            nlk.load(path)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
+    fit, path = nlk.load(ROOT / "tests/samples/kernel-v1.pt"), tmp_path / "kernel.pt"
+    path.write_text("earlier")
+
+    def fail_halfway(content, file):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(torch, "save", fail_halfway)
+    with pytest.raises(OSError, match="disk full"):
+        fit.save(path)
+    assert [p.read_text() for p in tmp_path.iterdir()] == ["earlier"]

@@ -1,0 +1,62 @@
+"""A real FFT with a quick gradient, and the lengths at which it is fast."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def real_fft(u: Tensor, sizes: Sequence[int]) -> Tensor:
+    """`rfftn` of the last axes, padded to `sizes`, with real and imaginary parts interleaved."""
+    # A compiler makes its own choice of gradient, and cannot trace a custom forward derivative.
+    transform = _RealFFT.forward if torch.compiler.is_compiling() else _RealFFT.apply
+    return torch.view_as_real(transform(u, tuple(sizes))).flatten(-2)
+
+
+def inverse_real_fft(spectrum: Tensor, sizes: Sequence[int], grid: Sequence[int]) -> Tensor:
+    """Undo `real_fft`, and cut the padding back to `grid`."""
+    return _inverse(torch.view_as_complex(spectrum.unflatten(-1, (-1, 2))), sizes, grid)
+
+
+def fast_length(size: int) -> int:
+    """The least length from `size` on that is a power of two times a small odd number."""
+    # Plain arithmetic, because torch.compile cannot trace scipy.fft.next_fast_len.
+    lengths = []
+    for length in (2, 6, 10, 14, 18, 30, 50):
+        while length < size:
+            length *= 2
+        lengths.append(length)
+    return min(lengths)
+
+
+def _inverse(spectrum: Tensor, sizes: Sequence[int], grid: Sequence[int]) -> Tensor:
+    padded = torch.fft.irfftn(spectrum, sizes, list(range(-len(sizes), 0)))
+    return padded[(..., *[slice(points) for points in grid])]
+
+
+class _RealFFT(torch.autograd.Function):
+    """torch differentiates `rfftn` through a complex transform of twice the size."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(u: Tensor, sizes: tuple[int, ...]) -> Tensor:
+        return torch.fft.rfftn(u, sizes, list(range(-len(sizes), 0)))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        u, ctx.sizes = inputs
+        ctx.grid = u.shape[-len(ctx.sizes) :]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        # The inverse counts each frequency twice, but for those that are their own mirror image.
+        alone = 2 * torch.arange(grad.shape[-1], device=grad.device) % ctx.sizes[-1] == 0
+        weights = (1 + alone).to(grad.dtype) * (math.prod(ctx.sizes) / 2)
+        return _inverse(grad * weights, ctx.sizes, ctx.grid), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:  # type: ignore[override]
+        return _RealFFT.forward(tangent, ctx.sizes)
