@@ -1,11 +1,11 @@
 """Homogenize the layered bar: as in the paper, at best on its data, and at best on longer runs.
 
-    python -m experiments.bar [--out results/bar] [--checkpoint checkpoints/bar.pt] [--quick]
+    python -m experiments.bar [--out results/bar] [--quick]
 
 Type 4 and the exact dispersion only score the models. No fit sees them.
+The best fit is saved as bar.pt, of which checkpoints/bar.pt is a copy.
 """
 
-import argparse
 import json
 import warnings
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ import torch
 from tqdm import tqdm
 
 import torchnlk as nlk
-from experiments import bar_figures
+from experiments import bar_figures, study
 from experiments.bar_refine import refine
 from experiments.bar_scores import BAR, DT, HORIZON, Model, Score, table
 from torchnlk._atomic import atomic_path
@@ -101,13 +101,13 @@ def on_longer_runs(quick: bool, checkpoint: Path) -> Iterator[Model]:
 
 
 @torch.no_grad()
-def run(out: Path, checkpoint: Path, quick: bool) -> dict[str, list[Score]]:
+def run(out: Path, quick: bool) -> dict[str, list[Score]]:
     """Fit and score every model, and write the figures and scores.json."""
     test = cache(lambda dx: PacketTest(dx, 25, 30) if quick else PacketTest(dx))
     parts = {
         "As in the paper": as_in_the_paper(quick),
         "The paper's data": on_the_papers_data(quick),
-        "Runs to T = 20": on_longer_runs(quick, checkpoint),
+        "Runs to T = 20": on_longer_runs(quick, out / "bar.pt"),
     }
     models, scores = {}, {}
     for title, part in parts.items():
@@ -130,18 +130,14 @@ def run(out: Path, checkpoint: Path, quick: bool) -> dict[str, list[Score]]:
     return scores
 
 
-def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--out", type=Path, default=Path("results/bar"))
-    parser.add_argument("--checkpoint", type=Path, help="where to save the best fit [OUT/bar.pt]")
-    parser.add_argument("--quick", action="store_true", help="less data, and Type 4 to T = 25")
-    options = parser.parse_args(arguments)
+def main(argv: list[str] | None = None) -> None:
+    options = study.arguments("bar", __doc__, argv)
     with warnings.catch_warnings():
         # No kernel is exact for this bar, and the tables show how far off each is.
         warnings.simplefilter("ignore", nlk.KernelWarning)
-        scores = run(options.out, options.checkpoint or options.out / "bar.pt", options.quick)
+        scores = run(options.out, options.quick)
     for title, rows in scores.items():
-        print(f"{title}\n\n{table(rows)}\n")
+        print(table(title, rows))
 
 
 if __name__ == "__main__":

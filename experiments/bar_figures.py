@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 import torchnlk as nlk
 from experiments.bar_scores import BAND, BAR, HORIZON, Model
+from torchnlk.report.style import colour
 
 
 def paper(models: list[Model]) -> Figure:
@@ -19,10 +20,16 @@ def paper(models: list[Model]) -> Figure:
         exact_speed(speed)
         zone.axhline(0, color="black", linewidth=0.5)
         zone.set(xlabel="k", ylabel="ω²")
+    settings = list(dict.fromkeys(model.name.split(", ")[0] for model in models))
     for model in models:
         setting, norm = model.name.split(", ")
         kernel, speed, zone = columns[norm]
-        style = {"label": setting, "linestyle": "--" if setting == "coarse 2" else "-"}
+        place = settings.index(setting)
+        style = {
+            "label": setting,
+            "color": colour(place),
+            "linestyle": ("-", "-", "--", ":")[place],
+        }
         draw_kernel(kernel, model, **style)
         draw_speed(speed, model, **style)
         k = np.linspace(0, np.pi / model.dx, 2000)

@@ -6,6 +6,7 @@ from typing import TypedDict
 import numpy as np
 
 import torchnlk as nlk
+from experiments import study
 from torchnlk.datasets.bar_packets import PacketTest
 from torchnlk.kernel.zone import growing_mode
 
@@ -51,14 +52,14 @@ class Model:
         )
 
 
-def table(scores: list[Score]) -> str:
+def table(title: str, scores: list[Score]) -> str:
     """A Markdown table, with the errors for j = 1, 2, 3."""
 
     def errors(values: list[float]) -> str:
         return "blows up" if max(values) > 100 else ", ".join(f"{value:.3f}" for value in values)
 
-    rows = [["Model", "dx", "Splines", "Raw u", "Averaged u", "Frequency", "Stable"], ["---"] * 7]
-    rows += [
+    header = ["Model", "dx", "Splines", "Raw u", "Averaged u", "Frequency", "Stable"]
+    rows = [
         [
             score["model"],
             str(score["dx"]),
@@ -70,4 +71,4 @@ def table(scores: list[Score]) -> str:
         ]
         for score in scores
     ]
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    return study.table(title, header, rows)

@@ -68,8 +68,10 @@ def step_cost(batch: int, grid: tuple[int, ...], cells: int, boundary: str, quic
     inside = (..., *(slice(cells, n - cells) for n in grid))
     torch.testing.assert_close((simulate(1) - u)[inside], dt**2 / 2 * bare(u)[inside])
     steps = 5 if quick else max(300, 5_000_000 // u.numel())
-    calls = (lambda: simulate(steps), lambda: apply(steps), lambda: simulate(10 * steps))
-    ours, peer, longer = best_times(*calls, repeats=1 if quick else 3)
+    ours, peer = best_times(
+        lambda: simulate(steps), lambda: apply(steps), repeats=1 if quick else 9
+    )
+    (longer,) = best_times(lambda: simulate(10 * steps), repeats=1 if quick else 2)
     return {
         "case": f"step, {batch} x {'x'.join(map(str, grid))}, {boundary}",
         "seconds": ours / steps,

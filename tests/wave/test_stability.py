@@ -46,9 +46,9 @@ def test_a_growing_mode_is_refused_with_its_wavenumber_or_run_on_request():
     np.testing.assert_allclose(run.u[-1], np.cosh(2) * u0, rtol=1e-4)
 
 
-@pytest.mark.parametrize("size", [40, 700])
-def test_a_mode_that_grows_only_at_a_free_edge_is_refused(size):
-    weights = [-4, 4, 5, 1]
+@pytest.mark.parametrize(("size", "padding"), [(40, 0), (300, 0), (700, 40)])
+def test_a_mode_that_grows_only_at_a_free_edge_is_refused(size, padding):
+    weights = [-4, 4, 5, 1] + [0] * padding  # a long stencil takes the Lanczos path
     assert spectrum(springs(weights, "zeros"), size)[0] > 0
     lowest = spectrum(springs(weights, "free"), size)[0]
     assert growth(springs(weights, "zeros"), 0.1, size) < 2
@@ -63,6 +63,14 @@ def test_a_free_edge_can_lower_the_step_limit():
     assert growth(periodic, 1.0002 * limit) < 2
     with pytest.raises(ValueError, match="stability limit"):
         growth(free, 1.0002 * limit)
+
+
+def test_asymmetric_coupling_warns_where_the_edges_cannot_be_checked():
+    layer = NonlocalLayer(2, 2, horizon=30).double()
+    layer.set_kernel(lambda r: torch.tensor([[2.0, 1.0], [2.0, 3.0]])[..., None] / 100)
+    wave.simulate(layer, torch.ones(2, 40), dx=1, dt=0.1, steps=1)
+    with pytest.warns(KernelWarning, match="Only plane waves"):
+        wave.simulate(layer, torch.ones(2, 400), dx=1, dt=0.1, steps=1)
 
 
 def test_a_marginal_kernel_runs_in_float32():

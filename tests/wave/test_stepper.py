@@ -166,6 +166,8 @@ def test_float32_stays_float32_and_follows_float64():
         ({"layer": torch.nn.Identity()}, "fit.layer"),
         ({"layer": NonlocalLayer(1, 2, horizon=0.3)}, "1 channels to 2"),
         ({"layer": medium("zeros", channels=2)}, r"takes \(batch, 2"),
+        ({"u0": np.ones((2, 3, 20))}, r"takes \(batch, 1"),
+        ({"u0": np.ones((2, 1, 20, 20))}, "with 1 grid axes"),
         ({"u0": np.full(20, np.nan)}, "u0 holds NaN"),
         ({"u0": np.ones(5), "collar": 0.0}, "no interior points"),
         ({"v0": np.ones(19)}, "v0 has shape"),
@@ -179,6 +181,17 @@ def test_bad_arguments_are_named(change, message):
     arguments = {"layer": medium("zeros"), "u0": np.ones(20), "dx": 0.1, "dt": 0.1, "steps": 5}
     with pytest.raises((ValueError, TypeError), match=message):
         wave.simulate(**arguments | change)
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize("device", ["meta", "cuda"])
+def test_everything_stays_on_the_layers_device(boundary, device):
+    if device == "cuda" and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+    layer, u0 = medium(boundary).to(device), np.ones(20)
+    run = wave.simulate(layer, u0, dx=0.1, dt=0.1, steps=2, force=lambda t: u0)
+    results = run.u, wave.energy(layer, run.u, run.v, 0.1), wave.group_velocity(layer, u0, 0.1)
+    assert {result.device.type for result in results} == {device}
 
 
 def test_a_force_that_turns_nan_gives_a_warning():

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -128,8 +128,9 @@ def simulate(
         "energy_last": last,
     }
     t, u, v = run.t.numpy(), run.u.numpy(), run.v.numpy()
+    grid: dict[str, Any] = dict(zip("xyz", coordinates, strict=False))
     with output.writing() as scratch:
-        np.savez(scratch / "wave.npz", t=t, u=u, v=v, **dict(zip("xyz", coordinates, strict=False)))
+        np.savez(scratch / "wave.npz", t=t, u=u, v=v, **grid)
         (scratch / "wave.png").write_bytes(png(space_time(t, coordinates, u[:, 0, 0])))
         (scratch / "wave.json").write_text(strict_json(summary), encoding="utf-8")
     text = (

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchnlk._arrays import real_tensor
@@ -25,9 +26,14 @@ def require_medium(layer: Any) -> None:
 def finite_tensor(name: str, value: Any) -> Tensor:
     """Return `value` as a finite floating-point tensor. Tensors keep their gradients."""
     tensor = real_tensor(name, value)
-    if not tensor.isfinite().all():
+    if not is_finite(tensor):
         raise ValueError(f"{name} holds NaN or infinity. Remove or fill those values.")
     return tensor
+
+
+def is_finite(tensor: Tensor) -> bool:
+    """Tell whether a tensor holds neither NaN nor infinity. A meta tensor holds nothing."""
+    return tensor.is_meta or bool(tensor.isfinite().all())
 
 
 def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
@@ -46,15 +52,23 @@ def like(name: str, value: Tensor, field: Tensor) -> Tensor:
     return value.to(field).expand_as(field)
 
 
-def batched_shape(name: str, field: Tensor, layer: NonlocalLayer) -> tuple[int, ...]:
-    """Return the field's shape as (batch, channels, *grid). One channel needs no axis."""
+def state(name: str, value: Any, layer: NonlocalLayer, *, frames: bool = False) -> Tensor:
+    """Return a field (batch, channels, *grid) on the layer's device, in at least its precision.
+
+    The batch axis is optional, and so is a lone channel's. `frames` allows more axes in front.
+    """
+    field = finite_tensor(name, value)
     channels, lead = layer.in_channels, field.shape[: -layer.ndim]
-    if field.ndim < layer.ndim or not field.numel() or (channels > 1 and lead[-1:] != (channels,)):
+    if channels == 1 and (frames or len(lead) < 2):
+        fits = field.ndim >= layer.ndim
+    else:
+        fits = lead[-1:] == (channels,) and (frames or len(lead) <= 2)
+    if not fits or not field.numel():
         raise ValueError(
             f"{name} has shape {tuple(field.shape)}, but this layer takes (batch, {channels}, "
             f"*grid) with {layer.ndim} grid axes, none empty. Reshape {name}."
         )
-    return (lead.numel() // channels, channels, *field.shape[-layer.ndim :])
+    return field.to(layer.weight.device, torch.promote_types(field.dtype, layer.weight.dtype))
 
 
 def schedule(

@@ -1,7 +1,7 @@
 """A layer's operator, prepared for thousands of applications to fields of one shape."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from scipy.fft import next_fast_len
@@ -9,22 +9,19 @@ from torch import Tensor
 
 from torchnlk._checks import spacing
 from torchnlk.kernel.boundary import require_interior
+from torchnlk.nn.convolution import Operator
 from torchnlk.nn.layer import NonlocalLayer, Spacing
-from torchnlk.wave.inputs import batched_shape
-
-Operator = Callable[[Tensor], Tensor]
 
 
-def bind(layer: NonlocalLayer, boundary: str, name: str, field: Tensor, dx: Spacing) -> Operator:
+def bind(layer: NonlocalLayer, boundary: str, field: Tensor, dx: Spacing) -> Operator:
     """Return u -> L[u] for fields like this one. With "valid", the collar's values mean nothing."""
-    shape = batched_shape(name, field, layer)
-    grid, reach = shape[2:], layer.reach(dx)
+    grid, reach = field.shape[-layer.ndim :], layer.reach(dx)
     if boundary == "valid":
         require_interior(grid, reach, layer.horizon, spacing(dx, layer.ndim))
     if layer.groups < layer.in_channels:
         uncropped = _with_boundary(layer, "zeros" if boundary == "valid" else boundary)
         mixing = uncropped._bind(grid, dx, field.dtype)
-        return lambda u: mixing(u.reshape(shape)).reshape(u.shape)
+        return lambda u: mixing(u.reshape(-1, layer.in_channels, *grid)).reshape(u.shape)
 
     # What wraps around lands in the padding, or in the collar.
     margins = reach if boundary in ("zeros", "free") else (0,) * layer.ndim

@@ -48,7 +48,7 @@ def _prepare(
     k, stencil = finite_tensor("k", k), layer.stencil(dx)
     dtype = torch.promote_types(k.dtype, stencil.dtype)
     blocks = stencil.double().unflatten(0, (layer.groups, -1))
-    symmetric = torch.equal(blocks, blocks.transpose(1, 2))
+    symmetric = blocks.shape[1] == 1 or torch.equal(blocks, blocks.transpose(1, 2))
     cell = _unit_vectors(direction, (*k.shape, layer.ndim)).to(blocks)
     cell = cell * cell.new_tensor(spacing(dx, layer.ndim))
 

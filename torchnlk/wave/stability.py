@@ -16,6 +16,7 @@ from torchnlk.nn.layer import NonlocalLayer, Spacing
 from torchnlk.wave.inputs import require_medium
 
 _DENSE_UNKNOWNS = 600
+_EDGE_DEPTH = 16  # in stencil radii; a wider grid only moves its edge modes further apart
 _REMEDY = "or pass allow_unstable=True (--allow-unstable) to study the growth."
 
 
@@ -83,6 +84,7 @@ def _edge_modes(
     if boundary == "valid":
         grid = [n - 2 * (size - 1) for n, size in zip(grid, stencil.shape[2:], strict=True)]
         boundary = "zeros"
+    grid = [min(n, _EDGE_DEPTH * size) for n, size in zip(grid, stencil.shape[2:], strict=True)]
     table = stencil.cpu().double().flatten(0, 1)
     pick = torch.eye(len(table)).to(table).unflatten(0, stencil.shape[:2])
     operator = apply.bind(pick, table, grid, boundary, groups)

@@ -13,7 +13,7 @@ from torchnlk._checks import integer, positive, spacing
 from torchnlk._errors import warn
 from torchnlk.kernel.boundary import crop
 from torchnlk.nn.layer import NonlocalLayer, Spacing
-from torchnlk.wave.inputs import finite_tensor, like, require_medium, schedule
+from torchnlk.wave.inputs import finite_tensor, is_finite, like, require_medium, schedule, state
 from torchnlk.wave.operator import bind
 from torchnlk.wave.stability import require_stable_run
 
@@ -64,14 +64,14 @@ def simulate(
     require_medium(layer)
     dt, steps = positive("dt", dt), integer("steps", steps, 0)
     save_every = integer("save_every", save_every, 1)
-    u0 = _field("u0", u0, layer)
+    u0 = state("u0", u0, layer)
     v0 = like("v0", finite_tensor("v0", 0 if v0 is None else v0), u0)
     grid = u0.shape[-layer.ndim :]
     boundary = layer.boundary if collar is None else "valid"
-    operator = bind(layer, boundary, "u0", u0, dx)
+    operator = bind(layer, boundary, u0, dx)
     force_at = None if force is None else schedule("force", force, u0, dt, (steps, steps + 1))
     collar_at = None if collar is None else schedule("collar", collar, u0, dt, (steps + 1,))
-    if not allow_unstable:
+    if not (allow_unstable or u0.is_meta):
         require_stable_run(layer, boundary, grid, dx, dt)
     inside = _interior(grid, layer.reach(dx) if boundary == "valid" else (), u0.device)
     kick = dt * inside.to(u0.dtype)  # the collar gains no velocity
@@ -92,7 +92,7 @@ def simulate(
         v = v.addcmul(acceleration, kick if step else kick / 2)
         u = u.add(v, alpha=dt)
 
-    if not allow_unstable and not displacements[-1].isfinite().all():
+    if not allow_unstable and not is_finite(displacements[-1]):
         warn("The run ended with NaN or infinity. Check the values of force and collar.")
     t = dt * torch.tensor(saved, dtype=torch.float64)
     return WaveRun(t, torch.stack(displacements), torch.stack(velocities))
@@ -109,17 +109,12 @@ def energy(layer: NonlocalLayer, u: Any, v: Any, dx: Spacing) -> Tensor:
     keeps it within O(dt²) of its first value, without drift.
     """
     require_medium(layer)
-    u = _field("u", u, layer)
+    u = state("u", u, layer, frames=True)
     v = like("v", finite_tensor("v", v), u)
-    operator = bind(layer, "free" if layer.boundary == "valid" else layer.boundary, "u", u, dx)
+    operator = bind(layer, "free" if layer.boundary == "valid" else layer.boundary, u, dx)
     density = (v**2 - u * operator(u)) / 2
     total = density.flatten(-layer.ndim).sum(-1) * math.prod(spacing(dx, layer.ndim))
     return total.sum(-1) if total.shape[-1:] == (layer.in_channels,) else total
-
-
-def _field(name: str, value: Any, layer: NonlocalLayer) -> Tensor:
-    field = finite_tensor(name, value)
-    return field.to(layer.weight.device, torch.promote_types(field.dtype, layer.weight.dtype))
 
 
 def _interior(grid: Sequence[int], reach: Sequence[int], device: torch.device) -> Tensor:
