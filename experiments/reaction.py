@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from tqdm import tqdm
@@ -144,18 +143,6 @@ def relative(estimate: Tensor, truth: Tensor) -> float:
     return ((estimate - truth).norm() / truth.norm()).item()
 
 
-def plot(spacings: list[float], medians: dict[str, list[Errors]]) -> Figure:
-    figure = Figure(figsize=(8, 3.2), layout="constrained")
-    for axes, part in zip(figure.subplots(1, 2), Errors._fields, strict=True):
-        for name, errors in medians.items():
-            axes.loglog(spacings, [getattr(e, part) for e in errors], "o-", label=name)
-        axes.set(xlabel="dx", ylabel=f"relative error of the {part}")
-        axes.set_xticks(spacings, map(str, spacings))
-        axes.set_xticks([], minor=True)
-    axes.legend(title="penalty")
-    return figure
-
-
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/reaction"))
@@ -178,7 +165,6 @@ def main(argv: list[str] | None = None) -> None:
         print(f"| {name} |", " | ".join(f"{e.kernel:.3f} ({e.reaction:.3f})" for e in row), "|")
     args.out.mkdir(parents=True, exist_ok=True)
     (args.out / "errors.json").write_text(json.dumps({"dx": spacings, **medians}, indent=1))
-    plot(spacings, medians).savefig(args.out / "reaction.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,9 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 
 import torchnlk as nlk
+from tests.oracles import distance
 
+ROOT = Path(__file__).parents[2]
 DX = 0.1
 MODELS = {
     "layer": lambda: nlk.NonlocalLayer(horizon=np.float32(1), num_basis=np.int64(6)).double(),
@@ -57,6 +59,35 @@ def test_resuming_is_exact(trainer, loader, pairs, tmp_path, name, data_module):
     keep = ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
     straight = train(enable_checkpointing=True, callbacks=[keep])
     torch.testing.assert_close(train(tmp_path / "epoch=1.ckpt"), straight, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_short_run_that_max_steps_ended_extends_exactly(trainer, loader, pairs, tmp_path, name):
+    def train(steps, checkpoint=None):
+        torch.manual_seed(0)
+        module, run = nlk.OperatorRegression(MODELS[name](), dx=DX), trainer(max_steps=steps)
+        run.fit(module, loader(*pairs, batch_size=4), ckpt_path=checkpoint)
+        run.save_checkpoint(tmp_path / f"{steps}.ckpt")
+        return module.state_dict()
+
+    train(2)
+    torch.testing.assert_close(train(6, tmp_path / "2.ckpt"), train(6), rtol=0, atol=0)
+
+
+def test_the_sample_of_format_1_opens():
+    module = nlk.OperatorRegression.load_from_checkpoint(ROOT / "tests/samples/checkpoint-v1.ckpt")
+    r = torch.linspace(0.2, 1, 5, dtype=torch.float64)
+    torch.testing.assert_close(module.model.kernel(r)[0, 0], 2 - r, rtol=1e-4, atol=0)
+    assert (module.dx, module.strength) == (0.1, 1e-12)
+
+
+def test_the_shipped_darcy_operator_is_accurate_at_two_resolutions():
+    path = ROOT / "checkpoints/darcy.ckpt"
+    assert path.stat().st_size < 1e6
+    module = nlk.OperatorRegression.load_from_checkpoint(path)
+    u, f, dx = nlk.datasets.darcy(12, 32, seed=2)
+    assert distance(module(u, dx), f) < 0.08
+    assert distance(module(u[..., ::2, ::2]), f[..., ::2, ::2]) < 0.08
 
 
 def test_an_fno_trains_with_the_penalty_and_reloads(saved, pairs):

@@ -158,6 +158,12 @@ def test_bad_batches_are_named(trainer, loader, pairs, change, message):
         trainer(max_steps=1).fit(module, loader(*change(*pairs)))
 
 
+def test_units_that_overflow_float32_are_refused(trainer, loader, pairs):
+    module = nlk.OperatorRegression(new_layer(1e-12), dx=1e-13, strength=0)
+    with pytest.raises(ValueError, match=r"model\.double\(\)"):
+        trainer(max_steps=1).fit(module, loader(1e-15 * pairs[0], pairs[1]))
+
+
 def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="strength=-1"):
         nlk.OperatorRegression(new_layer(), dx=DX, strength=-1)

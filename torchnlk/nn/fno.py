@@ -19,7 +19,7 @@ def fno_conv(
     length: float | Sequence[float] = 1.0,
     domain_padding: float | Sequence[float] | None = None,
     **layer_options: Any,
-) -> type[nn.Module]:
+) -> type:
     """Return the class to pass as `neuralop.models.FNO(conv_module=...)`.
 
     An FNO passes no grid spacing, so it is taken as `length` / points along each axis.
@@ -57,7 +57,7 @@ class _Configured(type):
     settings: dict[str, Any]
 
 
-copyreg.pickle(_Configured, lambda cls: (partial(fno_conv, **cls.settings), ()))
+copyreg.pickle(_Configured, lambda cls: (partial(fno_conv, **cls.settings), ()))  # type: ignore
 
 
 class _NonlocalConv(nn.Module):

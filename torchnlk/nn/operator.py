@@ -105,7 +105,7 @@ class _Block(nn.Module):
         # kernels learn at the pace of the other weights; v + L[v] still starts as a local mean.
         self.gain = layer.num_basis
         with torch.no_grad():
-            layer.weight /= self.gain
+            layer.weight.div_(self.gain)
 
     def forward(self, hidden: Tensor, dx: Spacing) -> Tensor:
         value = gelu(self.value(hidden))

@@ -76,3 +76,14 @@ def rebuild(entry: dict[str, Any], model: nn.Module | None) -> nn.Module:
             "build. Build one and pass it: load_from_checkpoint(path, model=...)."
         )
     return _MODELS[choice("model", entry["model"], list(_MODELS))](**entry["config"], dtype=dtype)
+
+
+def start_next_epoch_afresh(saved: dict[str, Any]) -> None:
+    """Clear the batch count of an epoch that is over.
+
+    Lightning keeps it if `max_steps` ended the run, and would resume with an epoch of one batch.
+    """
+    loop = saved.get("loops", {}).get("fit_loop", {})
+    batches, epochs = loop.get("epoch_loop.batch_progress"), loop.get("epoch_progress")
+    if batches and epochs and epochs["total"]["processed"] == epochs["total"]["ready"]:
+        batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)

@@ -18,6 +18,8 @@ from torchnlk.training.newton import EpochNewton
 from torchnlk.training.objective import Objective
 from torchnlk.training.preparation import Preparation
 
+_WARM_UP, _HOLD = 10, 100  # the steps at which Adam's learning rate peaks, and starts to fall
+
 
 class OperatorRegression(LightningModule):
     """Minimizes mean over samples of Σ_x (model(u) − f)² · cell volume + strength · RKHS penalty.
@@ -48,7 +50,8 @@ class OperatorRegression(LightningModule):
     ) -> None:
         super().__init__()
         if isinstance(model, KernelFit):
-            model, strength = model.layer(), model.strength if strength is None else strength
+            strength = model.strength if strength is None else strength
+            model = model.layer()
         if not isinstance(model, nn.Module) or not list(model.parameters()):
             raise TypeError(
                 f"model is a {type(model).__name__} with nothing to train. "
@@ -80,7 +83,7 @@ class OperatorRegression(LightningModule):
             return EpochNewton(self.model, self.lr)
         optimizer = torch.optim.Adam(self.model.parameters(), self.lr)
         steps = self.trainer.estimated_stepping_batches
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda n: _one_cycle(n, steps))
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda n: _schedule(n, steps))
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def on_train_start(self) -> None:
@@ -98,6 +101,7 @@ class OperatorRegression(LightningModule):
             for layer in self._objective.layers:
                 for tensor in layer.state_dict().values():
                     torch.distributed.broadcast(tensor, 0)
+        data.require_finite_norm()
         if self._newton is not None:
             self._newton.precondition(normal, self.strength or 0.0)
         self.on_train_epoch_start()  # Lightning skips it when it resumes in mid-epoch
@@ -172,6 +176,7 @@ class OperatorRegression(LightningModule):
         entry = checkpoint.entry_of(saved)
         if self.strength is None:
             self.strength = self.hparams["strength"] = entry["strength"]
+        checkpoint.start_next_epoch_afresh(saved)
         trainer = self._trainer
         if (
             trainer is not None
@@ -195,7 +200,7 @@ class OperatorRegression(LightningModule):
         return optimizer if isinstance(optimizer, EpochNewton) else None
 
     def _add(self, stage: str, batch: Any, index: int, loaders: Any, which: int = 0) -> Tensor:
-        """Return a batch's sums of the loss, of the loss of 0 and of 1, and add them to the stage's."""
+        """Add to a stage, and return, a batch's sums of errors, of ‖f‖² and of samples."""
         errors, sizes = self._objective.squares(self._objective.batch(batch))
         rows = torch.stack([errors, sizes, torch.ones_like(errors)], 1)
         sums = rows[: real_in_batch(nth_loader(loaders, which), index, len(rows))].sum(0)
@@ -222,8 +227,11 @@ def _plain_spacing(dx: Any) -> float | list[float]:
     return _checks.positive("dx", dx)
 
 
-def _one_cycle(step: int, steps: float) -> float:
-    """Rise over the first tenth of the run and fall as a cosine; constant if it has no set end."""
-    if not 0 < steps < math.inf:
-        return 1.0
-    return min(1.0, 10 * (step + 1) / steps) * (1 + math.cos(math.pi * min(1.0, step / steps))) / 2
+def _schedule(step: int, steps: float) -> float:
+    """The share of the peak learning rate: a warm-up, a hold, then a cosine down to 0 at the end.
+
+    Annealing gains nothing in a short run, or in one with no set end.
+    """
+    if step < _HOLD or not _HOLD < steps < math.inf:
+        return min(1.0, (step + 1) / _WARM_UP)
+    return (1 + math.cos(math.pi * min(1.0, (step - _HOLD) / (steps - _HOLD)))) / 2

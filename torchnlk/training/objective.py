@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchnlk import _checks
 from torchnlk.kernel.boundary import crop
 from torchnlk.nn.calibration import call
-from torchnlk.nn.layer import NonlocalLayer, Spacing
+from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.nn.operator import NonlocalOperator
 
 
@@ -26,7 +26,7 @@ class Batch:
 class Objective:
     """The loss E = mean over samples of Σ_x (model(u) − f)² · cell volume, for one model."""
 
-    def __init__(self, model: nn.Module, dx: Spacing) -> None:
+    def __init__(self, model: nn.Module, dx: float | list[float]) -> None:
         self.model, self.dx = model, dx
         self.layers = [m for m in model.modules() if isinstance(m, NonlocalLayer)]
 

@@ -101,6 +101,14 @@ class Preparation:
             ridges.append(Regression.of(data.sums, data.rule, layer._basis).ridge("rkhs"))
         return select(_side_by_side(ridges), "evidence").strength
 
+    def require_finite_norm(self) -> None:
+        """Refuse units so extreme that the calibration overflowed the model's dtype."""
+        if not self.objective.penalty().isfinite():
+            raise ValueError(
+                "In these units the RKHS norm overflows the model's dtype. "
+                "Use model.double(), or rescale u and the lengths towards 1."
+            )
+
     def _observed(self, layer: NonlocalLayer, batch: Batch) -> Tensor | None:
         """The layer's output points at which any channel of f is known."""
         if batch.observed is None:
@@ -123,8 +131,8 @@ class Preparation:
             _UNIT_SIZE[0] <= size <= _UNIT_SIZE[1]
         ):
             warn(
-                f"{name} has a root mean square of {size:.3g}, and a NonlocalOperator learns poorly "
-                f"far from 1. Divide {name} by that size."
+                f"{name} has a root mean square of {size:.3g}, and a NonlocalOperator learns "
+                f"poorly far from 1. Divide {name} by that size."
             )
 
 

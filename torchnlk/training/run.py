@@ -112,8 +112,8 @@ class _EpochBar(ProgressBar):
     _bar: tqdm | None = None
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        done, total = trainer.current_epoch, trainer.max_epochs
-        self._bar = tqdm(desc="Training", initial=done, total=total, unit=" epochs", disable=None)
+        span: dict[str, Any] = {"initial": trainer.current_epoch, "total": trainer.max_epochs}
+        self._bar = tqdm(desc="Training", unit=" epochs", position=0, disable=None, **span)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         if self._bar is not None:

@@ -1,0 +1,53 @@
+import json
+
+import pytest
+import torch
+
+import torchnlk as nlk
+from experiments import darcy, darcy_checkpoint, darcy_penalty, darcy_training, reaction
+from tests.oracles import distance
+
+
+def test_the_darcy_comparison_runs_once_and_is_then_remembered(tmp_path, capsys, monkeypatch):
+    pytest.importorskip("neuralop")
+    darcy.main(["--quick", "--out", str(tmp_path)])
+    table = capsys.readouterr().out
+    runs = json.loads((tmp_path / "runs.json").read_text())
+    parameters = {key.split()[1]: scores["parameters"] for key, scores in runs.items()}
+    assert 20 * parameters["NonlocalOperator"] < parameters["FNO"]
+    monkeypatch.setattr(darcy, "train", None)
+    darcy.main(["--quick", "--out", str(tmp_path)])
+    assert capsys.readouterr().out == table
+
+
+def test_the_stored_darcy_set_follows_our_grid_convention(shared):
+    problem = darcy_training.stored_problem(shared / "darcy")
+    assert problem.train[0].unique().tolist() == [-1, 1]
+    assert torch.equal(problem.test_16[1], problem.test_32[1][..., ::2, ::2])
+
+
+def test_the_penalty_study_tabulates_each_setting(tmp_path, capsys):
+    darcy_penalty.main(["--quick", "--out", str(tmp_path)])
+    rows = capsys.readouterr().out.splitlines()[2:]
+    assert [row.split()[1] for row in rows] == ["0", "1e-12"]
+    assert "nan" not in "".join(rows)
+
+
+def test_the_darcy_checkpoint_is_rebuilt(tmp_path):
+    darcy_checkpoint.main(["--quick", "--out", str(tmp_path / "darcy.ckpt")])
+    assert nlk.OperatorRegression.load_from_checkpoint(tmp_path / "darcy.ckpt").dx == 1 / 16
+
+
+def test_the_reaction_data_agrees_with_the_layer(monkeypatch):
+    monkeypatch.setattr(reaction, "NOISE", 0)
+    u, f = reaction.observations(0.05, seed=0)
+    layer = nlk.NonlocalLayer(horizon=reaction.HORIZON, num_basis=40, boundary="periodic").double()
+    layer.set_kernel(reaction.true_kernel)
+    assert distance(layer(u, 0.05) + reaction.true_reaction(u), f) < 1e-3
+
+
+def test_kernel_and_reaction_are_recovered_together(tmp_path):
+    reaction.main(["--quick", "--out", str(tmp_path)])
+    kernel_error, reaction_error = json.loads((tmp_path / "errors.json").read_text())["RKHS"][0]
+    assert kernel_error < 0.4
+    assert reaction_error < 0.1
