@@ -1,19 +1,15 @@
-"""The cost of a time step, against a bare application of a precomputed symbol.
+"""The cost of a time step, against a bare application of a precomputed symbol."""
 
-python -m experiments.bench_stepper [--quick]
-"""
-
-import argparse
-import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
 import torchnlk as nlk
+from experiments.study import table
+from experiments.timing import best_times
 from torchnlk.datasets.bar_packets import PacketTest
 
 CHECKPOINT = Path(__file__).parents[1] / "checkpoints" / "bar.pt"
@@ -25,17 +21,6 @@ CASES = [
     (1, (256, 256), 8, "periodic"),
     (1, (48, 48, 48), 4, "periodic"),
 ]
-
-
-def best_times(*calls: Callable[[], Any], repeats: int) -> list[float]:
-    """The least seconds of each call. They take turns, so a busy machine slows them alike."""
-    best = [float("inf")] * len(calls)
-    for _ in range(repeats):
-        for index, call in enumerate(calls):
-            start = time.perf_counter()
-            call()
-            best[index] = min(best[index], time.perf_counter() - start)
-    return best
 
 
 def bare_symbol(layer: nlk.NonlocalLayer, grid: tuple[int, ...]) -> Callable[[Tensor], Tensor]:
@@ -51,7 +36,7 @@ def bare_symbol(layer: nlk.NonlocalLayer, grid: tuple[int, ...]) -> Callable[[Te
     return lambda u: torch.fft.irfftn(symbol * torch.fft.rfftn(u, sizes, axes), sizes, axes)
 
 
-def step_cost(batch: int, grid: tuple[int, ...], cells: int, boundary: str, quick: bool) -> dict:
+def step_cost(batch: int, grid: tuple[int, ...], cells: int, boundary: str, quick: bool) -> list:
     """Time whole runs, their set-up and stability check included."""
     layer = nlk.NonlocalLayer(horizon=cells, ndim=len(grid), boundary=boundary).double()
     layer.set_kernel(lambda r: (1 - r / cells) / cells ** len(grid))
@@ -72,17 +57,11 @@ def step_cost(batch: int, grid: tuple[int, ...], cells: int, boundary: str, quic
         lambda: simulate(steps), lambda: apply(steps), repeats=1 if quick else 9
     )
     (longer,) = best_times(lambda: simulate(10 * steps), repeats=1 if quick else 2)
-    return {
-        "case": f"step, {batch} x {'x'.join(map(str, grid))}, {boundary}",
-        "seconds": ours / steps,
-        "peer": "bare symbol",
-        "peer_seconds": peer / steps,
-        "ratio": ours / peer,
-        "growth_at_10x_steps": longer / ours,
-    }
+    name = f"{batch}, {'×'.join(map(str, grid))}, {boundary}"
+    return [name, 1e3 * ours / steps, 1e3 * peer / steps, ours / peer, longer / ours]
 
 
-def type_4(quick: bool) -> dict:
+def type_4(quick: bool) -> list:
     """The paper's validation run at dx = 0.025: all three packets on the whole bar."""
     dx, duration, layer = 0.025, 1 if quick else 100, nlk.load(CHECKPOINT).layer()
     test, errors = PacketTest(dx, duration), []
@@ -91,32 +70,14 @@ def type_4(quick: bool) -> dict:
         lambda: nlk.datasets.bar_waves(4, dx=dx, dt=duration, duration=duration),
         repeats=1 if quick else 3,
     )
-    return {
-        "case": f"Type 4 to T = {duration}, dx = {dx}",
-        "seconds": ours,
-        "peer": "exact solver",
-        "peer_seconds": exact,
-        "ratio": ours / exact,
-        "errors": errors[0],
-    }
+    return [f"T = {duration}, dx = {dx}", ours, exact, ", ".join(f"{e:.3f}" for e in errors[0])]
 
 
 @torch.no_grad()
-def run(quick: bool) -> list[dict]:
-    """One row per case. `ratio` is our time over the peer's."""
-    return [*(step_cost(*case, quick) for case in CASES[: 3 if quick else None]), type_4(quick)]
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="a few steps only")
-    for row in run(parser.parse_args().quick):
-        print(
-            ", ".join(
-                f"{k}: {v:.3g}" if isinstance(v, float) else f"{k}: {v}" for k, v in row.items()
-            )
-        )
-
-
-if __name__ == "__main__":
-    main()
+def tables(quick: bool) -> list[str]:
+    steps = [step_cost(*case, quick) for case in CASES[: 3 if quick else None]]
+    header = ["batch, grid, boundary", "step, ms", "bare symbol, ms", "ratio", "10× the steps"]
+    return [
+        table("Stepper", header, steps),
+        table("Type 4", ["run", "ours, s", "exact solver, s", "errors"], [type_4(quick)]),
+    ]

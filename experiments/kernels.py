@@ -1,19 +1,31 @@
-"""Rebuild checkpoints/sine.pt, gaussian.pt and fractional.pt: default fits of noisy generated data."""
+"""Rebuild checkpoints/{sine,gaussian,fractional}.pt, and the README's figure of them."""
 
 import argparse
 from pathlib import Path
 
 import torchnlk as nlk
+from torchnlk._atomic import atomic_path
 from torchnlk.datasets.synthetic import NAMES
+from torchnlk.report import style
+from torchnlk.report.figures import trace_of
+from torchnlk.report.kernels import draw_kernels, true_trace
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("checkpoints"))
-    out = parser.parse_args().out
-    for name in NAMES:
+    parser.add_argument("--figure", type=Path, default=Path("docs/figures/kernels.png"))
+    args = parser.parse_args(argv)
+    figure = style.canvas(13.5, 3.2)
+    for name, panel in zip(NAMES, figure.subfigures(1, 3, squeeze=False)[0], strict=True):
         data = nlk.datasets.synthetic(name, dx=0.025, nsr=0.1)
-        nlk.fit_kernel(data.u, data.f, dx=data.dx, horizon=data.horizon).save(out / f"{name}.pt")
+        fit = nlk.fit_kernel(data.u, data.f, dx=data.dx, horizon=data.horizon)
+        fit.save(args.out / f"{name}.pt")
+        trace = trace_of(fit, "learned")
+        draw_kernels(panel, [trace], fit.radii, fit.rho, true_trace(data.kernel, trace.r))
+        panel.axes[0].set_title(name, loc="left")
+    with atomic_path(args.figure) as scratch:
+        scratch.write_bytes(style.png(figure, dpi=110))
 
 
 if __name__ == "__main__":

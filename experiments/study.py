@@ -24,10 +24,14 @@ Record = dict[str, Any]  # anything that JSON can hold
 Results = dict[tuple, Record]
 
 
-def arguments(name: str, description: str | None, argv: list[str] | None) -> argparse.Namespace:
+def arguments(
+    name: str, description: str | None, argv: list[str] | None, **flags: dict
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(f"python -m experiments.{name}", description=description)
     parser.add_argument("--out", type=Path, help=f"folder for the results (results/{name})")
     parser.add_argument("--quick", action="store_true", help="a tiny run that checks the script")
+    for flag, options in flags.items():
+        parser.add_argument(f"--{flag}", **options)
     args = parser.parse_args(argv)
     args.out = args.out or Path("results", f"{name}-quick" if args.quick else name)
     return args

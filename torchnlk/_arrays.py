@@ -19,10 +19,9 @@ def real_tensor(name: str, value: Any) -> Tensor:
                 f"{name} is not an array of numbers with one shape. Pass a NumPy array or a tensor."
             )
         # torch takes neither reversed, read-only nor big-endian arrays.
-        native = {"c": complex, "f": np.float32 if array.itemsize == 4 else float}
-        value = torch.from_numpy(
-            np.require(array, native.get(array.dtype.kind, float), "CW").reshape(array.shape)
-        )
+        single = array.dtype.kind == "f" and array.itemsize == 4
+        dtype = complex if array.dtype.kind == "c" else np.float32 if single else float
+        value = torch.from_numpy(np.require(array, dtype, ["C", "W"]).reshape(array.shape))
     if value.is_complex():
         raise TypeError(
             f"{name} is complex, and the operator is real. "

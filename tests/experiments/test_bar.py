@@ -24,7 +24,3 @@ def test_the_quick_study(tmp_path):
     assert longer[-1]["frequency"] < min(score["frequency"] for score in paper)
     assert all(score["stable"] for score in short if "stable" in score["model"])
     assert len(list(tmp_path.glob("*.png"))) == 3 and nlk.load(tmp_path / "bar.pt").stable
-
-
-def test_the_quick_benchmark_checks_its_peer_and_reports_ratios():
-    assert all(row["ratio"] > 0 for row in bench_stepper.run(quick=True))

@@ -55,7 +55,7 @@ def calibrate(
         sums = {layer: sums[layer] for name, layer in layers.items() if name not in unused}
     # Among other parameters, a weight has to move at their pace under a shared learning rate.
     in_network = len(list(model.parameters())) > 1
-    # Every eigenproblem is solved before any layer changes, so that an error leaves the model whole.
+    # All eigenproblems are solved before a layer changes, so an error leaves the model whole.
     for layer, solution in [(layer, sums[layer].solve()) for layer in sums]:
         layer._rebase(*solution, relative=in_network)
 

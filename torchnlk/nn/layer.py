@@ -246,7 +246,7 @@ class NonlocalLayer(nn.Module):
         amplitudes: Tensor,
         metric: Tensor,
     ) -> None:
-        """Take a fit's kernel and norm. Any part of the kernel outside the directions stays fixed."""
+        """Take a fit's kernel and norm. A part outside the directions becomes a fixed offset."""
         frame = (a[None] for a in (directions, deviation, amplitudes, metric, deviation))
         self.weight.copy_(self._coordinates.assign(*frame).view_as(self.weight))
         rest = coefficients - self._coefficients()

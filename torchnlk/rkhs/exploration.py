@@ -21,7 +21,7 @@ def pair_sums(u: Tensor, rings: np.ndarray, periodic: bool) -> Tensor:
         rings = rings[tuple(slice(size) for size in u.shape[3:])]
     fields = u.transpose(0, 1).flatten(1, 2)
     # Only differences matter, and a large mean would cancel in the correction at the edge.
-    fields = fields - fields[(..., *[slice(1)] * rings.ndim)]
+    fields = fields - fields.flatten(2)[..., 0].reshape(*fields.shape[:2], *[1] * rings.ndim)
     total = u.new_zeros(len(fields), radii + 1)  # the last column takes the unused offsets
     origin = (0,) * (rings.ndim - 1)
     for shift in itertools.product(*(range(1 - size, size) for size in rings.shape[:-1])):

@@ -95,7 +95,7 @@ class KernelAccumulator:
         return self
 
     def fit(self, **options: Any) -> KernelFit:
-        """Solve for the kernel. The options are those of `fit_kernel` from `basis` on, but `mask`."""
+        """Solve for the kernel. Options are those of `fit_kernel`, `basis` to `wave_speed`."""
         fit = estimate(self._gathered(), Options(**options))
         for message in fit.warnings:
             warn(message)

@@ -157,7 +157,7 @@ def _describe(
 
 
 def _is_noise(ridge: Ridge) -> bool:
-    """Whether the evidence for any kernel at all is weak, or the kernel accounts for next to nothing."""
+    """Whether the evidence for any kernel is weak, or it accounts for next to nothing."""
     if ridge.floor < 0.5 * ridge.total and ridge.count > 4 * ridge.pulls.size:
         return False
     return selection.select(ridge, "evidence").score > -12 or ridge.floor > 0.995 * ridge.total

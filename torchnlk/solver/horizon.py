@@ -57,8 +57,8 @@ def estimate_horizon(
         cells = min(2 * cells, widest)
     if likely > 0.9 * rule.horizon:
         raise ValueError(
-            f"The data does not give the horizon: the kernel has not ended by r = {rule.horizon:.4g}, "
-            f"the widest that this grid can test. {_ASK}"
+            f"The data does not give the horizon: the kernel has not ended by "
+            f"r = {rule.horizon:.4g}, the widest that this grid can test. {_ASK}"
         )
     warn(f"The data bounds the horizon only loosely; it is most likely {likely:.4g}. {_ASK}")
     return min(generous, rule.horizon)

@@ -31,7 +31,7 @@ def preview(batch: Batch, prediction: Tensor, spacing: tuple[float, ...]) -> Pre
     grid = batch.f.shape[2:]
     rim = [(full - size) // 2 for full, size in zip(batch.u.shape[2:], grid, strict=True)]
     kept = [slice(None, None, math.ceil(size / _SHOWN[len(grid)])) for size in grid[:2]]
-    index = (slice(None), 0, *kept, *(size // 2 for size in grid[2:]))
+    index: tuple = (slice(None), 0, *kept, *(size // 2 for size in grid[2:]))
     coordinates = [
         (m + torch.arange(size, dtype=torch.float64)[part]) * step
         for m, size, part, step in zip(rim, grid, kept, spacing, strict=False)

@@ -65,7 +65,7 @@ def search(sums: Statistics, rule: Quadrature, options: Options) -> tuple[Regres
         regression = assemble(options.num_basis)
         return regression, regression.ridge(options.regularizer)
 
-    # A Riemann sum in 2-D or 3-D meets radii between the multiples of dx; an interpolant blurs them.
+    # In 2-D and 3-D a Riemann sum meets radii between multiples of dx; an interpolant blurs them.
     cells = rule.horizon / min(rule.spacing)
     resolved = min(len(rule.radii), 2 * cells) if isinstance(rule, Riemann) else cells
     fewest = options.degree + 1 if options.basis == "bspline" else 1
@@ -88,7 +88,7 @@ def search(sums: Statistics, rule: Quadrature, options: Options) -> tuple[Regres
 
 
 def _explains_more(finer: Regression, coarser: Regression) -> bool:
-    """Whether the finer basis lowers the least loss by more than noise or quadrature error would."""
+    """Whether the finer basis lowers the least loss by more than noise or quadrature explain."""
     before, after = _least_loss(coarser), _least_loss(finer)
     extra = finer.right.numel() - coarser.right.numel()
     significant = before - after > 3 * extra * after / max(finer.count - finer.right.numel(), 1)

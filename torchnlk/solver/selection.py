@@ -95,7 +95,7 @@ def trace(ridge: Ridge, selector: str, strength: float) -> Curve:
 
 
 def _corner(scores: np.ndarray) -> int:
-    """The sharpest bend. As λ → 0 the curvature levels off, which is a corner only if it is sharp."""
+    """The sharpest bend. As λ → 0 the curvature levels off: a corner only if it is sharp."""
     inner = scores[1:-1]
     bends = 1 + np.flatnonzero((inner < 0) & (inner < scores[:-2]) & (inner <= scores[2:]))
     bends = bends[np.abs(scores[bends] / scores[0] - 1) > 1e-3]  # not round-off on the level part

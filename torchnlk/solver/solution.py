@@ -57,9 +57,9 @@ class Solution:
 
     @cached_property
     def _neutral(self) -> tuple[Tensor, Tensor]:
-        """Factors of the covariance before and after the data, for a prior that the fit did not shape.
+        """Factors of a neutral prior's covariance, before and after the data.
 
-        It is as large as the kernel and equally smooth everywhere.
+        That prior is as large as the kernel and equally smooth everywhere.
         """
         centres = np.linspace(-0.1, 1.1, 31)[:, None]
 

@@ -1,0 +1,17 @@
+"""Every benchmark. Each checks that we and the peer agree, then times both in the same run."""
+
+import torch
+
+from experiments import bench_growth, bench_layer, bench_solver, bench_stepper, study
+
+
+def main(argv: list[str] | None = None) -> None:
+    args = study.arguments("bench", __doc__, argv)
+    torch.manual_seed(0)
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads; a few minutes in all")
+    parts = (bench_layer, bench_solver, bench_stepper, bench_growth)
+    study.publish(args.out, [table for part in parts for table in part.tables(args.quick)], {})
+
+
+if __name__ == "__main__":
+    main()
