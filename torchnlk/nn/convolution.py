@@ -47,9 +47,10 @@ class Stencil(NamedTuple):
         matrices = self.matrices(values)
 
         def multiply(x: Tensor) -> Tensor:
-            rows = _transposed(x.flatten(0, 1)).view(len(matrices), -1, x.shape[1])
-            mixed = _mix(rows, matrices).reshape(x.shape[2], -1)
-            return _transposed(mixed).view(x.shape[0], -1, x.shape[2])
+            batch, channels, length = x.shape
+            rows = _transposed(x.flatten(0, 1)).view(len(matrices), run, batch, channels)
+            mixed = _mix(rows.flatten(1, 2), matrices).unflatten(1, (run, batch))
+            return _transposed(mixed.flatten(2).flatten(0, 1)).view(batch, -1, length)
 
         return multiply
 
@@ -133,6 +134,8 @@ def _mix(rows: Tensor, matrices: Tensor) -> Tensor:
     """Multiply rows (points, any, in) by the matrices of `Stencil.matrices`."""
     if matrices.shape[2:] == (1, 1):
         return rows * matrices.flatten(1)[:, None]
+    if matrices.shape[1] == 1:
+        return rows @ matrices.squeeze(1)
     grouped = rows.unflatten(2, matrices.shape[1:3]).transpose(1, 2)
     return (grouped @ matrices).transpose(1, 2).flatten(2)
 
