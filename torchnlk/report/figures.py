@@ -64,9 +64,8 @@ def overview(fit: KernelFit, truth: Truth | None = None) -> Figure:
     rows, columns = panels([trace])
     width, height = 3.6 + 2.2 * columns, 2.8 + 1.4 * rows
     figure = style.canvas(width + 5.4, height + 3)
-    kernel, data, spectrum, selector = figure.subfigures(
-        2, 2, width_ratios=(width, 5.4), height_ratios=(height, 3)
-    ).flat
+    grid = figure.add_gridspec(2, 2, width_ratios=(width, 5.4), height_ratios=(height, 3))
+    kernel, data, spectrum, selector = (figure.add_subfigure(grid[cell]) for cell in range(4))
     draw_kernels(kernel, [trace], fit.radii, fit.rho, true_trace(truth, trace.r))
     if fit._preview is not None:
         draw_data(data, fit._preview, 0, style.colour(0))

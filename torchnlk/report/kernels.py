@@ -89,7 +89,8 @@ def _draw_panel(
     """Draw the kernels of one pair of channels, and return the entries of a legend."""
     # Several bands would hide each other.
     banded = next((trace for trace in traces if trace.std is not None), None)
-    lines, keys, framed = [], {}, []
+    lines, framed = [], []
+    keys: dict[str, Any] = {}
     axes.axhline(0, color=style.GREY, linewidth=0.5, zorder=1)
     for index, trace in enumerate(traces):
         if not np.less(place, trace.channels).all():

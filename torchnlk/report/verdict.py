@@ -8,6 +8,8 @@ import numpy as np
 
 from torchnlk.report.summary import Summary
 
+Tone = Literal["good", "doubt", "neutral"]
+
 _MOST_RANGES = 3
 
 
@@ -18,7 +20,7 @@ class Finding:
     topic: str
     headline: str
     detail: str
-    tone: Literal["good", "doubt", "neutral"]
+    tone: Tone
 
 
 def findings(summary: Summary) -> list[Finding]:
@@ -66,7 +68,7 @@ def _explained(summary: Summary) -> Finding:
     )
     # Noise alone can leave much unexplained, and a small residual can still hide a fault.
     doubtful = summary["warnings"] or not summary["explained"]
-    tone = "doubt" if doubtful else "good" if summary["explained"] >= 0.9 else "neutral"
+    tone: Tone = "doubt" if doubtful else "good" if summary["explained"] >= 0.9 else "neutral"
     return Finding("Explained", f"{percent(summary['explained'])} of Σ f²", detail, tone)
 
 
