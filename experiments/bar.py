@@ -60,10 +60,6 @@ def as_in_the_paper(quick: bool) -> Iterator[Model]:
         for norm in ("l2", "L2", "rkhs"):
             fits = [statistics.fit(num_basis=n, regularizer=norm, selector="lcurve") for n in sizes]
             yield Model(f"{setting}, {norm}", min(fits, key=lambda fit: fit.loss).layer(), dx)
-        if setting == "coarse 1":
-            # Least loss picks the one size at which the L-curve has no corner. Show another.
-            fit = statistics.fit(num_basis=13, regularizer="rkhs", selector="lcurve")
-            yield Model("coarse 1 with 13 splines, rkhs", fit.layer(), dx)
 
 
 def on_the_papers_data(quick: bool) -> Iterator[Model]:

@@ -28,7 +28,7 @@ def paper(models: list[Model]) -> Figure:
         style = {
             "label": setting,
             "color": colour(place),
-            "linestyle": ("-", "-", "--", ":")[place],
+            "linestyle": ("-", "--", "-.")[place],
         }
         draw_kernel(kernel, model, **style)
         draw_speed(speed, model, **style)
