@@ -74,6 +74,14 @@ def test_a_short_run_that_max_steps_ended_extends_exactly(trainer, loader, pairs
     torch.testing.assert_close(train(6, tmp_path / "2.ckpt"), train(6), rtol=0, atol=0)
 
 
+def test_resuming_takes_up_the_strength_and_keeps_the_norm(saved, trainer, loader, pairs):
+    first, path = saved(MODELS["operator"](), strength=1e-12)
+    module = nlk.OperatorRegression(MODELS["operator"](), dx=DX)
+    trainer(max_steps=3).fit(module, loader(2 * pairs[0], pairs[1]), ckpt_path=path)
+    assert module.strength == 1e-12
+    assert all(map(torch.equal, module.buffers(), first.buffers()))
+
+
 def test_the_sample_of_format_1_opens():
     module = nlk.OperatorRegression.load_from_checkpoint(ROOT / "tests/samples/checkpoint-v1.ckpt")
     r = torch.linspace(0.2, 1, 5, dtype=torch.float64)

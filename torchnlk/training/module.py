@@ -61,7 +61,8 @@ class OperatorRegression(LightningModule):
         self.dx = _plain_spacing(dx)
         self.lr = _checks.positive("lr", lr)
         self.strength = None if isinstance(model, NonlocalLayer) else 0.0
-        if strength is not None:
+        self._strength_given = strength is not None
+        if self._strength_given:
             self.strength = _checks.positive("strength", strength, or_zero=True)
         if self.strength:
             nonlocal_layers(model)  # refuses a model with nothing to penalize
@@ -90,20 +91,10 @@ class OperatorRegression(LightningModule):
         """Measure the data, calibrate and choose λ. A resumed run keeps its calibration and λ."""
         data = Preparation(self._objective, self.trainer.train_dataloader, self.trainer.world_size)
         self._divisor = data.divisor()
-        if isinstance(layer := self.model, NonlocalLayer):
-            # A chosen λ belongs to the norm of this data, so choosing also calibrates.
-            normal = data.normal_matrix(layer, self.strength is None or not layer.calibrated)
-            if self.strength is None:
-                self.strength = self.hparams["strength"] = data.choose_strength(layer)
-        elif self.global_step == 0 or self.strength:
-            data.calibrate_network(penalized=bool(self.strength))
-        if self.trainer.world_size > 1:  # eigenvectors may differ in sign between machines
-            for layer in self._objective.layers:
-                for tensor in layer.state_dict().values():
-                    torch.distributed.broadcast(tensor, 0)
-        data.require_finite_norm()
-        if self._newton is not None:
-            self._newton.precondition(normal, self.strength or 0.0)
+        if isinstance(self.model, NonlocalLayer):
+            self._prepare_layer(self.model, data)
+        else:
+            data.calibrate_network(penalized=bool(self.strength), resumed=self.global_step > 0)
         self.on_train_epoch_start()  # Lightning skips it when it resumes in mid-epoch
 
     def on_train_epoch_start(self) -> None:
@@ -172,9 +163,9 @@ class OperatorRegression(LightningModule):
         saved[checkpoint.KEY] = checkpoint.describe(self.model, self.strength)
 
     def on_load_checkpoint(self, saved: dict[str, Any]) -> None:
-        """Check the format version, and take up the chosen λ and the random state."""
+        """Check the format version, and take up the random state and, unless one was given, λ."""
         entry = checkpoint.entry_of(saved)
-        if self.strength is None:
+        if not self._strength_given:
             self.strength = self.hparams["strength"] = entry["strength"]
         checkpoint.start_next_epoch_afresh(saved)
         trainer = self._trainer
@@ -198,6 +189,14 @@ class OperatorRegression(LightningModule):
     def _newton(self) -> EpochNewton | None:
         optimizer = self.trainer.optimizers[0]
         return optimizer if isinstance(optimizer, EpochNewton) else None
+
+    def _prepare_layer(self, layer: NonlocalLayer, data: Preparation) -> None:
+        # A chosen λ belongs to the norm of this data, so choosing also calibrates.
+        normal = data.normal_matrix(layer, rebase=self.strength is None or not layer.calibrated)
+        if self.strength is None:
+            self.strength = self.hparams["strength"] = data.choose_strength(layer)
+        if self._newton is not None:
+            self._newton.precondition(normal, self.strength)
 
     def _add(self, stage: str, batch: Any, index: int, loaders: Any, which: int = 0) -> Tensor:
         """Add to a stage, and return, a batch's sums of errors, of ‖f‖² and of samples."""

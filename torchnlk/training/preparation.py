@@ -58,19 +58,22 @@ class Preparation:
             self._check_size(name, size)
         return energy * float(largest) / self.processes
 
-    def calibrate_network(self, penalized: bool) -> None:
-        """Calibrate the layers inside a model, unless all of them are."""
-        if all(layer.calibrated for layer in self.objective.layers):
+    def calibrate_network(self, penalized: bool, resumed: bool) -> None:
+        """Calibrate the layers inside a model, unless they are or a resumed run has no need to."""
+        done = [layer.calibrated for layer in self.objective.layers]
+        if all(done) or (resumed and (any(done) or not penalized)):
             return
         model, dx = self.objective.model, self.objective.dx
         inputs = (batch.u for batch in self.batches())
         if penalized:
             calibrate(model, inputs, dx, distributed=self.processes > 1)
-            return
-        # Without a penalty, a layer whose first inputs are constant can train all the same.
-        with suppress(ValueError):
-            glimpse = _first(inputs, _GLIMPSE / self.processes)
-            calibrate(model, glimpse, dx, distributed=self.processes > 1)
+            self._require_finite_norm()
+        else:
+            # Without a penalty, a layer whose first inputs are constant can train all the same.
+            with suppress(ValueError):
+                glimpse = _first(inputs, _GLIMPSE / self.processes)
+                calibrate(model, glimpse, dx, distributed=self.processes > 1)
+        self._share_calibration()
 
     def normal_matrix(self, layer: NonlocalLayer, rebase: bool) -> Tensor:
         """A single layer's A, (groups, K, K). With `rebase`, also calibrate it."""
@@ -84,6 +87,8 @@ class Preparation:
                 # The minimum is unique, and unlike a random kernel, 0 is near it in any units.
                 torch.nn.init.zeros_(layer.weight)
             layer._rebase(*sums.solve(), relative=True)
+            self._require_finite_norm()
+            self._share_calibration()
         return sums.normal / sums.samples
 
     def choose_strength(self, layer: NonlocalLayer) -> float:
@@ -101,7 +106,14 @@ class Preparation:
             ridges.append(Regression.of(data.sums, data.rule, layer._basis).ridge("rkhs"))
         return select(_side_by_side(ridges), "evidence").strength
 
-    def require_finite_norm(self) -> None:
+    def _share_calibration(self) -> None:
+        """Take the first process's eigenvectors: another machine may find other signs."""
+        if self.processes > 1:
+            for layer in self.objective.layers:
+                for tensor in layer.state_dict().values():
+                    distributed.broadcast(tensor, 0)
+
+    def _require_finite_norm(self) -> None:
         """Refuse units so extreme that the calibration overflowed the model's dtype."""
         if not self.objective.penalty().isfinite():
             raise ValueError(
