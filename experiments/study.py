@@ -15,6 +15,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from PIL import Image
 from tqdm import tqdm
 
 import torchnlk as nlk
@@ -107,6 +108,7 @@ def publish(out: Path, tables: Sequence[str], figures: Mapping[str, Figure]) -> 
         figure.legend(*entries, loc="outside upper center", ncols=columns, frameon=False)
         with atomic_path(out / f"{name}.png") as scratch:
             figure.savefig(scratch, dpi=100)
+            Image.open(scratch).convert("RGB").quantize().save(scratch)  # a third of the size
     _write(out / "tables.md", "\n".join(tables))
     print(*tables, f"Tables and figures are in {out}", sep="\n")
 
