@@ -90,6 +90,15 @@ def test_recalibration_clears_the_optimizer_for_that_weight_only():
     assert layer.weight.grad is None
 
 
+def test_extreme_units_keep_the_output_and_warn_if_the_norm_overflows():
+    layer, u = nlk.NonlocalLayer(horizon=3e6, ndim=3, num_basis=4), 1e9 * torch.randn(2, 1, 8, 8, 8)
+    before = layer(u, 1e6)
+    layer.calibrate(u, 1e6)
+    assert distance(layer(u, 1e6), before) < 1e-4
+    with pytest.warns(nlk.KernelWarning, match="float64"):
+        nlk.NonlocalLayer(horizon=1e-6).calibrate(1e-9 * torch.randn(2, 1, 50), 1e-7)
+
+
 class TwoLevels(nn.Module):
     def __init__(self):
         super().__init__()

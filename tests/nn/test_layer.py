@@ -178,6 +178,21 @@ def test_cuda_agrees_with_the_cpu(boundary):
     assert_close(moved(u.cuda(), 0.1).cpu(), layer(u, 0.1))
 
 
+def test_a_state_brings_its_knots_and_warns_of_another_basis():
+    graded, plain = (nlk.NonlocalLayer(horizon=1.0, grading=g) for g in (1.3, 1.0))
+    plain.load_state_dict(graded.state_dict())
+    assert_close(plain.kernel([0.2, 0.7]), graded.kernel([0.2, 0.7]))
+    with pytest.warns(nlk.KernelWarning, match="kernel differs"):
+        nlk.NonlocalLayer(horizon=2.0).load_state_dict(graded.state_dict())
+
+
+def test_a_bound_operator_serves_its_own_grid_only():
+    layer, u = nlk.NonlocalLayer(horizon=0.5), torch.randn(2, 1, 40)
+    assert_close(layer.bind((40,), 0.1)(u), layer(u, 0.1))
+    with pytest.raises(ValueError, match="bind again"):
+        layer.bind((20,), 0.1)(u)
+
+
 def test_an_empty_batch_gives_an_empty_output():
     assert nlk.NonlocalLayer(1, 2, horizon=0.3)(torch.zeros(0, 1, 9), 0.1).shape == (0, 2, 9)
 

@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
 import torchnlk as nlk
 from experiments import family
@@ -86,6 +87,13 @@ def test_one_wavelength_identifies_nothing_and_the_band_says_so(options):
     rich = fit_1d(response(lambda r: 1 - r / 2), horizon=2.0, **options)
     assert rich.identified(rich.radii).all()
     assert (rich.kernel_std(rich.radii) < 0.15).double().mean() > 0.8
+
+
+@pytest.mark.parametrize("power", [1, 1.5, 2])
+def test_exact_data_keeps_a_singular_kernel(power):
+    u = gaussian_filter1d(np.diff(U), 3)
+    fit = fit_1d(response(lambda r: r**-power, 4.0, 0, u), u, horizon=4.0)
+    assert distance(fit.kernel(fit.radii), fit.radii**-power, fit.rho) < 0.01
 
 
 @pytest.fixture(scope="module")

@@ -57,8 +57,8 @@ class Quadrature(ABC):
         """Each basis function's weight on each shell: (basis.size, num_shells)."""
 
     @abstractmethod
-    def measure(self, basis: Basis, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Radii and masses that integrate products of basis functions against ρ (radii,)."""
+    def _weighted_values(self, basis: Basis, rho: np.ndarray) -> np.ndarray:
+        """Values (points, basis.size) of the basis times the root of ρ's mass at each point."""
 
     @abstractmethod
     def _half_width(self, cells: float) -> int: ...
@@ -68,8 +68,7 @@ class Quadrature(ABC):
 
     def gram(self, basis: Basis, rho: np.ndarray) -> Tensor:
         """The paper's B: the (size, size) inner products of the basis in L²(ρ)."""
-        r, mass = self.measure(basis, rho)
-        values = torch.from_numpy(np.sqrt(mass)[:, None] * basis.matrix(r).toarray())
+        values = torch.from_numpy(self._weighted_values(basis, rho))
         return values.T @ values
 
     def stencils(self, weights: np.ndarray) -> np.ndarray:
@@ -88,11 +87,11 @@ class Riemann(Quadrature):
 
     def weights(self, basis: Basis) -> np.ndarray:
         """See `Quadrature.weights`."""
-        return self.cell_volume * basis.matrix(self.radii).toarray().T
+        return self.cell_volume * _on_radii(self, basis).T
 
-    def measure(self, basis: Basis, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _weighted_values(self, basis: Basis, rho: np.ndarray) -> np.ndarray:
         """ρ sits on the radii, the only places where this rule sees φ."""
-        return self.radii, rho
+        return np.sqrt(rho)[:, None] * _on_radii(self, basis)
 
     def _half_width(self, cells: float) -> int:
         return math.floor(cells * (1 + _EDGE))
@@ -130,11 +129,12 @@ class Interpolated(Quadrature):
         volume = sparse.diags_array(dr * r ** (len(self.spacing) - 1))
         return ((basis.matrix(r).T @ (volume @ spheres)) @ self._spheres).toarray()
 
-    def measure(self, basis: Basis, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _weighted_values(self, basis: Basis, rho: np.ndarray) -> np.ndarray:
         """This rule sees φ everywhere, so each radius spreads its ρ halfway to its neighbours."""
         edges = np.concatenate([[0], (self.radii[1:] + self.radii[:-1]) / 2, [self.horizon]])
         r, dr = interpolation.gauss(np.union1d(edges, basis.breakpoints), 4)
-        return r, dr * (rho / np.diff(edges))[np.searchsorted(edges[1:-1], r)]
+        mass = dr * (rho / np.diff(edges))[np.searchsorted(edges[1:-1], r)]
+        return np.sqrt(mass)[:, None] * basis.matrix(r).toarray()
 
     @cached_property
     def _spheres(self) -> sparse.csr_array:
@@ -170,6 +170,11 @@ QUADRATURES = tuple(_RULES)
 def quadrature_rule(name: str, horizon: float, spacing: tuple[float, ...]) -> Quadrature:
     """The rule of that name for one horizon and grid."""
     return _RULES[name](horizon, spacing)
+
+
+@lru_cache(maxsize=4)
+def _on_radii(rule: Quadrature, basis: Basis) -> np.ndarray:
+    return basis.matrix(rule.radii).toarray()
 
 
 def _group(key: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -68,6 +68,8 @@ def rkhs_penalty(model: nn.Module) -> Tensor:
 
 def nonlocal_layers(model: nn.Module) -> dict[str, NonlocalLayer]:
     """The nonlocal layers in `model` by name; there must be one."""
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"A {type(model).__name__} is not a module. For a fit, use fit.layer().")
     layers = {name: m for name, m in model.named_modules() if isinstance(m, NonlocalLayer)}
     if not layers:
         raise ValueError(
@@ -79,9 +81,11 @@ def nonlocal_layers(model: nn.Module) -> dict[str, NonlocalLayer]:
 
 def call(model: nn.Module, u: Tensor, dx: Spacing | None) -> Tensor:
     """Run `model(u, dx)`, or `model(u)` for a model such as an FNO, whose forward needs no dx."""
-    if dx is None:
-        return model(u)
     parameters = inspect.signature(model.forward).parameters
+    if dx is None:
+        if "dx" in parameters and parameters["dx"].default is inspect.Parameter.empty:
+            raise TypeError(f"This {type(model).__name__} needs the grid spacing. Pass dx.")
+        return model(u)
     if "dx" in parameters:
         return model(u, dx=dx)
     first_two = list(parameters.values())[:2]

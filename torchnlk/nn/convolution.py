@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchnlk.kernel.boundary import crop, extend
-from torchnlk.nn.fourier import fast_length, inverse_real_fft, real_fft
+from torchnlk.nn.fourier import axis_transform, fast_length, inverse_real_fft, real_fft
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -63,9 +63,11 @@ def by_fft(stencil: Stencil, grid: Sequence[int], boundary: str) -> Operator:
     symbol = stencil.table
     for axis, size in reversed(list(enumerate(sizes, start=1))):
         weights = symbol.movedim(axis, -1)
-        wrapped = functional.pad(weights, (0, -weights.shape[-1] % size))
-        transform = torch.fft.rfft if axis == len(sizes) else torch.fft.fft
-        cosines = transform(wrapped.unflatten(-1, (-1, size)).sum(-2)).real
+        wrapped = weights
+        if weights.shape[-1] > size:  # the horizon spans several periods
+            wrapped = functional.pad(weights, (0, -weights.shape[-1] % size))
+            wrapped = wrapped.unflatten(-1, (-1, size)).sum(-2)
+        cosines = (torch.fft.rfft if axis == len(sizes) else torch.fft.fft)(wrapped, size).real
         symbol = (2 * cosines - weights[..., :1]).movedim(-1, axis)
     multiply = stencil.pointwise(symbol.flatten(1), run=2)
 
@@ -100,14 +102,12 @@ def by_matrices(stencil: Stencil, grid: Sequence[int], boundary: str) -> Operato
     def operator(u: Tensor) -> Tensor:
         x, frequencies = u, 1
         for analysis in analyses:
-            lines = x.reshape(frequencies, -1, analysis.shape[1])
-            x = torch.bmm(analysis.expand(frequencies, -1, -1), lines.mT)
+            x = axis_transform(x.reshape(frequencies, -1, analysis.shape[1]), analysis, False)
             frequencies *= len(analysis) // 2
         x = _mix(x.view(frequencies, -1, u.shape[1]), matrices)
         for synthesis in reversed(syntheses):
             frequencies //= len(synthesis) // 2
-            lines = x.reshape(frequencies, len(synthesis), -1)
-            x = torch.bmm(lines.mT, synthesis.expand(frequencies, -1, -1))
+            x = axis_transform(x.reshape(frequencies, len(synthesis), -1), synthesis, True)
         return x.view(u.shape[0], -1, *[synthesis.shape[1] for synthesis in reversed(syntheses)])
 
     return operator

@@ -107,6 +107,7 @@ class Coordinates(nn.Module):
             metric: (groups, num_basis, num_basis).
         """
         unknowns = directions.shape[1]
+        step = step.clamp(max=torch.finfo(self.scale.dtype).max ** 0.5 / self.volume)
         # A rough kernel has a huge z, and an optimizer would spend its steps walking back from it.
         scale = torch.maximum(step[:, None], amplitudes.abs() / _LARGEST_WEIGHT)
         norm = torch.where(deviation[:, None] > 0, scale / deviation[:, None], 0)

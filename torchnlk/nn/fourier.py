@@ -1,4 +1,4 @@
-"""A real FFT with a quick gradient, and the lengths at which it is fast."""
+"""Fourier transforms whose gradients are as quick as they are."""
 
 import math
 from collections.abc import Sequence
@@ -18,6 +18,12 @@ def real_fft(u: Tensor, sizes: Sequence[int]) -> Tensor:
 def inverse_real_fft(spectrum: Tensor, sizes: Sequence[int], grid: Sequence[int]) -> Tensor:
     """Undo `real_fft`, and cut the padding back to `grid`."""
     return _inverse(torch.view_as_complex(spectrum.unflatten(-1, (-1, 2))), sizes, grid)
+
+
+def axis_transform(x: Tensor, matrix: Tensor, back: bool) -> Tensor:
+    """Map (any, lines, points) to (any, waves, lines) by a matrix (waves, points), or `back`."""
+    transform = _AxisTransform.forward if torch.compiler.is_compiling() else _AxisTransform.apply
+    return transform(x, matrix, back)
 
 
 def fast_length(size: int) -> int:
@@ -60,3 +66,28 @@ class _RealFFT(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:  # type: ignore[override]
         return _RealFFT.forward(tangent, ctx.sizes)
+
+
+class _AxisTransform(torch.autograd.Function):
+    """Each direction is the other's gradient. torch's own would need a transposing copy."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, matrix: Tensor, back: bool) -> Tensor:
+        matrices = matrix.expand(x.shape[0], -1, -1)
+        return torch.bmm(x.mT, matrices) if back else torch.bmm(matrices, x.mT)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        _, matrix, ctx.back = inputs
+        ctx.save_for_backward(matrix)
+        ctx.save_for_forward(matrix)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+        return _AxisTransform.apply(grad, *ctx.saved_tensors, not ctx.back), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:  # type: ignore[override]
+        return _AxisTransform.forward(tangent, ctx.saved_tensors[0], ctx.back)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from torchnlk import _checks
 from torchnlk._arrays import real_tensor
+from torchnlk._errors import warn
 from torchnlk._limits import MAX_UNKNOWNS, refuse_above
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.boundary import BOUNDARIES, require_interior
@@ -80,6 +82,8 @@ class NonlocalLayer(nn.Module):
         unknowns = shape[1] * shape[2]
         remedy = "Lower num_basis or raise groups."
         refuse_above(MAX_UNKNOWNS, unknowns, "coefficients per output", 4.0 * unknowns**2, remedy)
+        if dtype is not None and not dtype.is_floating_point:
+            raise TypeError(f"dtype={dtype} cannot hold a kernel. Use a real floating-point type.")
         self.weight = nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
         ball = (2, math.pi, 4 * math.pi / 3)[self.ndim - 1] * self.horizon**self.ndim
         self._coordinates = Coordinates(shape, self.groups, ball, device=device, dtype=dtype)
@@ -151,7 +155,10 @@ class NonlocalLayer(nn.Module):
 
         def sample(r: np.ndarray) -> np.ndarray:
             values = real_tensor("kernel(r)", kernel(torch.from_numpy(r))).double().cpu()
-            return values.broadcast_to(*self.weight.shape[:2], len(r)).flatten(0, 1).numpy()
+            values = np.broadcast_to(values.numpy(), (*self.weight.shape[:2], len(r)))
+            if not np.isfinite(values).all():
+                raise ValueError("kernel(r) is NaN or infinite within the horizon. Cap or fix it.")
+            return values.reshape(-1, len(r))
 
         coefficients = torch.from_numpy(self._basis.project(sample)).reshape(self.weight.shape)
         coefficients = coefficients.to(self.weight.device)
@@ -171,7 +178,18 @@ class NonlocalLayer(nn.Module):
 
     def bind(self, grid: Sequence[int], dx: Spacing) -> Operator:
         """Precompute u -> L[u] for the present kernel on one grid, to apply it many times."""
-        return self._bind(tuple(grid), dx, torch.float32)
+        shape = (self.in_channels, *grid)
+        operator = self._bind(shape[1:], dx, torch.float32)
+
+        def checked(u: Tensor) -> Tensor:
+            if u.shape[1:] != shape:
+                raise ValueError(
+                    f"u has shape {tuple(u.shape)}, but the operator was bound to (batch, "
+                    f"*{shape}). Call bind again for this grid."
+                )
+            return operator(u.to(self._working_weight().dtype))
+
+        return checked
 
     def calibrate(self, u: Tensor | Iterable[Any], dx: Spacing) -> None:
         """Build the SIDA-RKHS from one batch (batch, in_channels, *grid) or an iterable of them.
@@ -202,6 +220,23 @@ class NonlocalLayer(nn.Module):
     def extra_repr(self) -> str:
         """The constructor's arguments."""
         return ", ".join(f"{name}={value!r}" for name, value in self.config().items())
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["basis"] = asdict(self._basis)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *args: Any) -> None:
+        """The weights mean nothing in another basis, so take up the one that they were saved in."""
+        super()._load_from_state_dict(state, prefix, metadata, *args)
+        saved = Basis.checked(**metadata["basis"]) if "basis" in metadata else self._basis
+        if replace(saved, grading=self._basis.grading) == self._basis:
+            self._basis = saved  # a default fit grades its knots unasked
+        elif saved.size == self.num_basis:  # torch reports another size itself
+            warn(
+                f"The state was saved with {saved}, and this layer has {self._basis}, so the kernel "
+                "differs. Build the layer from the saved one's config()."
+            )
 
     def _working_weight(self, dtype: torch.dtype = torch.float32) -> Tensor:
         return self.weight.to(torch.promote_types(self.weight.dtype, dtype))
@@ -236,6 +271,11 @@ class NonlocalLayer(nn.Module):
         coefficients = self._coefficients(torch.float64)
         self.weight.copy_(self._coordinates.rebase(coefficients, spectra, metric, relative))
         forget_history(self.weight)
+        if not self.rkhs_penalty().isfinite():
+            warn(
+                f"In the units of this data the RKHS norm overflows {self.weight.dtype}. "
+                "Use dtype=torch.float64, or rescale u and the lengths to be nearer 1."
+            )
 
     @torch.no_grad()
     def _adopt(

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, distributed
 
+from torchnlk._arrays import real_tensor
 from torchnlk._errors import warn
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.quadrature import quadrature_rule
@@ -87,4 +88,4 @@ def inputs_of(batches: Any, like: Tensor) -> Iterator[Tensor]:
                 f"A batch is a {type(u).__name__}. Pass tensors u or pairs (u, f), "
                 "for instance through a generator that picks u from each batch."
             )
-        yield torch.as_tensor(u, device=like.device)
+        yield u.to(like.device) if isinstance(u, Tensor) else real_tensor("u", u).to(like)

@@ -1,14 +1,14 @@
 """The exploration measure ρ: how strongly the data probes each radius."""
 
 import itertools
+import math
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchnlk.kernel.boundary import extend
-
-_BLOCK = 2**17  # differences held at once: few enough to stay in cache
+_BLOCK = 2**19  # values of shifted copies held at once: few enough to stay in cache
 
 
 def pair_sums(u: Tensor, rings: np.ndarray, periodic: bool) -> Tensor:
@@ -35,12 +35,6 @@ def pair_sums(u: Tensor, rings: np.ndarray, periodic: bool) -> Tensor:
     return total[:, :-1].clamp(min=0)
 
 
-def _distances(windows: Tensor, lines: Tensor) -> Tensor:
-    # Left to itself, the difference would take the windows' overlapping layout, which sums slowly.
-    difference = torch.sub(windows, lines, out=windows.new_empty(windows.shape))
-    return difference.abs_().flatten(2).sum(2)
-
-
 def _shifted(fields: Tensor, shift: tuple[int, ...], periodic: bool) -> tuple[Tensor, Tensor]:
     """Lines along the last axis, (groups, lines, points), at x and at x + shift."""
     here = there = fields
@@ -55,15 +49,30 @@ def _shifted(fields: Tensor, shift: tuple[int, ...], periodic: bool) -> tuple[Te
 
 
 def _lag_sums(here: Tensor, there: Tensor, lags: int, periodic: bool) -> Tensor:
-    """Σ |here(x) − there(x + lag)| for each lag from 0, as (groups, lags)."""
+    """Σ |here(x) − there(x + lag)| for each lag from 0, as (groups, lags).
+
+    Every lag is the difference of one of √lags small shifts and one of √lags large ones. So `pdist`,
+    the one fused and vectorized L¹ kernel in torch, finds them all among few copies of the lines.
+    """
     groups, _, points = here.shape
-    lines = max(1, _BLOCK // (groups * points * min(lags, 8)))
-    total = here.new_zeros(groups, lags)
-    for a, b in zip(here.split(lines, 1), there.split(lines, 1), strict=True):
-        wide = extend(b, [lags - 1], "periodic" if periodic else "zeros")[..., lags - 1 :]
-        windows = wide.unfold(-1, points, 1).transpose(1, 2)
-        parts = windows.split(max(1, _BLOCK // a.numel()), 1)
-        total += torch.cat([_distances(part, a[:, None]) for part in parts], 1)
-    if not periodic:  # take out the points whose partner lay in the padding
-        total[:, 1:] -= here[..., points - lags + 1 :].abs().sum(1).flip(1).cumsum(1)
+    small = math.isqrt(lags)
+    large = range(small - 1, lags + small - 1, small)
+    rows = small + len(large)
+    # Zeros after a line turn it into a periodic one, plus terms at its edges.
+    period = points if periodic else points + lags - 1
+    lines = max(1, _BLOCK // (groups * rows * period))
+    total = here.new_zeros(groups, rows * (rows - 1) // 2)
+    for pair in zip(here.split(lines, 1), there.split(lines, 1), strict=True):
+        a, b = (pad(line, (0, period - points)) for line in pair)
+        a, b = (line.repeat(1, 1, 2 + large[-1] // period) for line in (a, b))
+        copies = [a[..., s : s + period] for s in range(small)]
+        copies += [b[..., s : s + period] for s in large]
+        total += torch.stack([torch.pdist(x, 1) for x in torch.stack(copies, 1).flatten(2)])
+    # pdist lists the pairs (i, j) of the upper triangle, row by row.
+    lag = torch.arange(lags, device=here.device)
+    i, j = small - 1 - lag % small, small + lag // small
+    total = total[:, i * (2 * rows - i - 1) // 2 + j - i - 1]
+    if not periodic:
+        edges = here[..., points - lags + 1 :].flip(2).abs() + there[..., : lags - 1].abs()
+        total[:, 1:] -= edges.sum(1).cumsum(1)
     return total

@@ -15,7 +15,6 @@ class Spectrum:
 
     values: Tensor  # (rank,), the identifiable ones
     vectors: Tensor  # (unknowns, rank)
-    unidentifiable: Tensor  # (unknowns, rest): kernels that are nonzero in L²(ρ) and leave no trace
 
 
 def eigenpairs(normal: Tensor, frame: Tensor) -> Spectrum:
@@ -23,19 +22,26 @@ def eigenpairs(normal: Tensor, frame: Tensor) -> Spectrum:
 
     A may span several channels, (channels · n, channels · n); the frame then serves each.
     """
-    frame = torch.block_diag(*[frame] * (len(normal) // len(frame)))
+    if len(normal) > len(frame):
+        frame = torch.block_diag(*[frame] * (len(normal) // len(frame)))
     values, rotation = torch.linalg.eigh(frame.T @ normal @ frame)
     values, vectors = values.flip(0), frame @ rotation.flip(1)
     # A is semi-definite, so a negative eigenvalue shows how large the round-off is.
     rank = int((values > max(_ROUND_OFF * values[0], -4 * values[-1])).sum()) if len(values) else 0
-    return Spectrum(values[:rank], vectors[:, :rank], vectors[:, rank:])
+    return Spectrum(values[:rank], vectors[:, :rank])
 
 
 def orthonormal_frame(metric: Tensor) -> Tensor:
     """Coefficients (n, k) of kernels that are orthonormal under B = `metric` and span L²(ρ)."""
     diagonal = metric.diagonal()
     scale = torch.where(diagonal > _SINGULAR**2 * diagonal.max(), diagonal.rsqrt(), 0.0)
-    values, vectors = torch.linalg.eigh(scale[:, None] * metric * scale)
+    scaled = scale[:, None] * metric * scale
+    root, failed = torch.linalg.cholesky_ex(scaled)
+    if not failed:  # the usual case, at a fraction of the cost of an eigendecomposition
+        inverse = torch.linalg.solve_triangular(root, torch.ones_like(scale).diag(), upper=False)
+        if inverse.square().sum() * len(metric) < 1 / _SINGULAR:
+            return scale[:, None] * inverse.T
+    values, vectors = torch.linalg.eigh(scaled)
     seen = values > _SINGULAR * values[-1]
     frame = scale[:, None] * vectors[:, seen] * values[seen].rsqrt()
     if seen.all() or not seen.any():

@@ -37,7 +37,8 @@ class KernelAccumulator:
     ) -> None:
         self._boundary = _checks.choice("boundary", boundary, BOUNDARIES)
         self._quadrature = _checks.choice("quadrature", quadrature, QUADRATURES)
-        self._spacing = _checks.spacing(dx, _checks.integer("ndim", ndim, 1, 3))
+        self._ndim = _checks.integer("ndim", ndim, 1, 3)
+        self._spacing = _checks.spacing(dx, self._ndim)
         self._horizon = _checks.positive("horizon", horizon)
         self._rule = quadrature_rule(self._quadrature, self._horizon, self._spacing)
         self._sums: Statistics | None = None
@@ -50,7 +51,7 @@ class KernelAccumulator:
 
     def update(self, u: Any, f: Any, mask: Any = None) -> "KernelAccumulator":
         """Add pairs, shaped as for `fit_kernel`. A batch that is refused adds nothing."""
-        rule, ndim = self._rule, len(self._spacing)
+        rule, ndim = self._rule, self._ndim
         require_explorable(rule, self._boundary, inputs.grid_of(u, ndim))
         rim = rule.reach if self._boundary == "valid" else (0,) * ndim
         sums, examples = self._sums, self._examples
@@ -62,6 +63,8 @@ class KernelAccumulator:
 
     def merge(self, other: "KernelAccumulator") -> "KernelAccumulator":
         """Add the pairs that another accumulator with the same arguments has seen."""
+        if not isinstance(other, KernelAccumulator):
+            raise TypeError(f"Cannot merge a {type(other).__name__}. Pass a KernelAccumulator.")
         for name in ("spacing", "horizon", "boundary", "quadrature"):
             ours, theirs = (getattr(side, f"_{name}") for side in (self, other))
             if ours != theirs:
@@ -103,7 +106,9 @@ class KernelAccumulator:
 
     def assess(self, layer: NonlocalLayer, *, strength: float = 0.0) -> KernelFit:
         """Describe a trained layer's kernel on these pairs, to save, plot or compare it."""
-        for name in ("horizon", "boundary", "quadrature"):
+        if not isinstance(layer, NonlocalLayer):
+            raise TypeError(f"Cannot assess a {type(layer).__name__}. Pass a NonlocalLayer.")
+        for name in ("ndim", "horizon", "boundary", "quadrature"):
             if getattr(layer, name) != getattr(self, f"_{name}"):
                 raise ValueError(
                     f"The layer has {name}={getattr(layer, name)!r} and the statistics have "

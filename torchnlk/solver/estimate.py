@@ -2,20 +2,22 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchnlk.kernel.quadrature import Quadrature
-from torchnlk.nn import NonlocalLayer, apply
+from torchnlk.nn import NonlocalLayer
 from torchnlk.rkhs.statistics import Statistics
 from torchnlk.solver import residuals, selection
 from torchnlk.solver.constraints import constrain, require_stable
 from torchnlk.solver.fit import KernelFit
 from torchnlk.solver.inputs import Batch
+from torchnlk.solver.prior import adapted_ridge
 from torchnlk.solver.ridge import Regression, Ridge
-from torchnlk.solver.search import Options, search
+from torchnlk.solver.search import Options, adapted_basis, plain_problem
 from torchnlk.solver.solution import Solution
 
 _ENDS = {
@@ -39,7 +41,11 @@ class Gathered:
 
 def estimate(data: Gathered, options: Options) -> KernelFit:
     """Choose the basis and λ, and minimize the penalized loss."""
-    regression, ridge = search(data.sums, data.rule, options)
+    if options.adapted:
+        regression = adapted_basis(data.sums, data.rule, options)
+        ridge = adapted_ridge(regression, partial(_misfit, data, regression))
+    else:
+        regression, ridge = plain_problem(data.sums, data.rule, options)
     doubts = []
     if options.strength is None:
         choice = selection.select(ridge, options.selector)
@@ -72,6 +78,15 @@ def describe_layer(data: Gathered, layer: NonlocalLayer, strength: float) -> Ker
     return replace(fit, selector="trained")
 
 
+def _misfit(data: Gathered, regression: Regression, columns: Tensor) -> float:
+    """The size of the pattern that a kernel leaves in the examples, relative to its prediction."""
+    if data.examples is None:
+        return math.inf
+    prediction = residuals.predict(data.examples, columns, regression.table, data.boundary)
+    pattern, signal = residuals.pattern_and_signal(data.examples, prediction)
+    return math.sqrt(pattern / signal) if signal else math.inf
+
+
 def _constrained(
     amplitudes: Tensor,
     regression: Regression,
@@ -80,7 +95,7 @@ def _constrained(
     rule: Quadrature,
     options: Options,
 ) -> Tensor:
-    table = torch.from_numpy(rule.stencils(regression.weights.numpy()))
+    table = regression.table
     if regression.right.shape == (regression.basis.size, 1):
         stencils = torch.tensordot(ridge.directions.T, table, 1)
         spread = ridge.spread(strength).diag()
@@ -115,9 +130,7 @@ def _describe(
     variance = max(loss, ridge.floor) / max(regression.count - freedom, 1)
     doubts, preview = [], None
     if data.examples is not None:
-        table = torch.from_numpy(rule.stencils(regression.weights.numpy()))
-        u = data.examples.u
-        prediction = apply.bind(coefficients, table, u.shape[2:], data.boundary, 1)(u)
+        prediction = residuals.predict(data.examples, columns, regression.table, data.boundary)
         preview = residuals.preview(data.examples, prediction, rule.spacing)
         doubts = residuals.doubts(data.examples, prediction, rule, data.boundary)
     if not doubts and _is_noise(ridge):

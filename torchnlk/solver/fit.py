@@ -214,7 +214,7 @@ def load(path: str | os.PathLike[str]) -> KernelFit:
             _solution=Solution(basis, **solution),
             _preview=preview and Preview(**preview),
         )
-    except (KeyError, TypeError, AttributeError) as error:
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(
             f"{path} is a damaged kernel file ({error}). Fit the data again."
         ) from error

@@ -57,7 +57,7 @@ def batches(u: Any, f: Any, mask: Any, ndim: int, rim: tuple[int, ...]) -> Itera
     if len(u) != len(f) or tuple(f.shape[2:]) not in (tuple(u.shape[2:]), inner):
         raise ValueError(
             f"{shapes}, so they differ in samples or grid. Give both as (samples, *grid) or "
-            "(samples, channels, *grid), at the same points."
+            "(samples, channels, *grid), at the same points. A cropped f needs the horizon."
         )
     step = max(1, _BLOCK // int(np.prod(u.shape[1:])))
     for start in range(0, len(u), step):

@@ -5,7 +5,7 @@ of reproducing kernels is again one, so the result still minimizes the loss plus
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -20,20 +20,26 @@ _ITERATIONS = 12
 _RATIO = 2.5  # between neighbouring length scales
 _CONCENTRATION = 1.5  # of the Dirichlet prior on the shares, which stops one from fitting noise
 _MODEL_ERRORS = (1e-3, 2e-2)  # relative to f
+_SHOWS = 1e-3  # the least share of such an error that is left in the residual
 _RESOLVED = 1e-9  # the share of ‖f‖² below which the loss does not steer the proportions
 
 
-def adapted_ridge(regression: Regression, finest: float) -> Ridge:
-    """The problem under the adapted norm. `finest` is the shortest scale, over the horizon."""
-    parts = _parts(regression, finest)
+def adapted_ridge(regression: Regression, misfit: Callable[[Tensor], float]) -> Ridge:
+    """The problem under the adapted norm.
+
+    `misfit` gives the relative size of the pattern that coefficients leave in the residual.
+    """
+    parts = _parts(regression)
     ridge = _learn(regression, parts, regression.total)
     # An error in the model, such as a tail past the horizon, does not average out as noise does.
-    # In nearly exact data it can pass for a wild kernel, so compare with a fit that allows for it.
+    # In nearly exact data it can pass for a wild kernel, so compare with fits that allow for it.
     per_error = ridge.explained.sum() * ridge.count / ridge.pulls.size
     if per_error * _MODEL_ERRORS[0] ** 2 > ridge.floor:
+        seen = misfit(_posterior(ridge)[0])
         for error in _MODEL_ERRORS:
             cautious = _learn(regression, parts, regression.total + per_error * error**2)
-            if _contradicts(ridge, cautious, regression):
+            # A fit absorbs most of such an error, but some of it shows.
+            if _overrules(cautious, ridge, regression, plausible=seen > _SHOWS * error):
                 ridge = cautious
     # The norm's scale is free. This one makes the best λ suit the plain SIDA-RKHS as well.
     plain = replace(regression.ridge("rkhs"), total=ridge.total)
@@ -42,24 +48,32 @@ def adapted_ridge(regression: Regression, finest: float) -> Ridge:
     return replace(ridge, directions=directions, gains=ridge.gains * ratio, pulls=pulls)
 
 
-def _contradicts(bold: Ridge, cautious: Ridge, regression: Regression) -> bool:
-    """Whether the bold kernel lies far outside the cautious one's posterior, in L²(ρ)."""
+def _posterior(ridge: Ridge) -> tuple[Tensor, Tensor]:
+    """The coefficients (unknowns, outputs), and a factor of the covariance of their error."""
+    strength = select(ridge, "evidence").strength
+    variance = ridge.floor / ridge.count * ridge.pulls.shape[1]
+    spread = ridge.directions * ridge.spread(strength) * math.sqrt(variance)
+    return ridge.directions @ ridge.amplitudes(strength), spread
 
-    def squared_norm(columns: Tensor) -> float:
+
+def _overrules(cautious: Ridge, bold: Ridge, regression: Regression, plausible: bool) -> bool:
+    """Whether the bold kernel lies far outside the cautious posterior, in L²(ρ).
+
+    Unless the residual makes the model error `plausible`, it must also be clearly larger.
+    """
+
+    def norm(columns: Tensor) -> float:
         rows = columns.T.reshape(-1, regression.basis.size)
-        return float((rows @ regression.metric * rows).sum())
+        return float((rows @ regression.metric * rows).sum().sqrt())
 
-    low, high = (select(ridge, "evidence").strength for ridge in (bold, cautious))
-    gap = bold.directions @ bold.amplitudes(low) - cautious.directions @ cautious.amplitudes(high)
-    variance = cautious.floor / cautious.count * gap.shape[1]
-    return squared_norm(gap) > 6 * variance * squared_norm(
-        cautious.directions * cautious.spread(high)
-    )
+    (safe, spread), (wild, _) = _posterior(cautious), _posterior(bold)
+    return norm(wild - safe) > 2.5 * norm(spread) and (plausible or norm(wild) > 1.3 * norm(safe))
 
 
-def _parts(regression: Regression, finest: float) -> Tensor:
+def _parts(regression: Regression) -> Tensor:
     """The covariances to mix, (parts, size, size), each of unit mean square in L²(ρ)."""
-    spectrum = regression.spectrum
+    rule, spectrum = regression.rule, regression.spectrum
+    finest = max(0.7 * min(rule.spacing) / rule.horizon, 0.4 / regression.basis.size)
     sida = (spectrum.vectors * spectrum.values.sqrt()).unflatten(0, (-1, regression.basis.size))
     parts = torch.stack([*_smooth_kernels(regression.basis, finest), (sida @ sida.mT).sum(0)])
     return parts / (parts * regression.metric).sum((1, 2), keepdim=True)
@@ -87,7 +101,10 @@ def _learn(regression: Regression, parts: Tensor, total: float) -> Ridge:
 
 
 def _smooth_kernels(basis: Basis, finest: float) -> Iterator[Tensor]:
-    """Covariances (size, size) of spline coefficients, which lie close to the kernel's values."""
+    """Covariances (size, size) of spline coefficients, which lie close to the kernel's values.
+
+    `finest` is the shortest length scale, as a share of the horizon.
+    """
     knots = np.pad(basis.breakpoints / basis.horizon, basis.degree, mode="edge")
     # Greville's points, at which the coefficients of a straight line lie on it.
     inner, width = (knots[1:-1], basis.degree) if basis.degree else (knots, 2)
@@ -105,6 +122,7 @@ def _smooth_kernels(basis: Basis, finest: float) -> Iterator[Tensor]:
     for reach in _scales(0.5, 4 * finest):  # decaying from r = 0, as singular kernels do
         envelope = (-t / reach).clamp(min=-60).exp()
         yield from (bell(scale * reach, envelope) for scale in (2.0, 0.4))
+    yield bell(finest, (-t / finest).clamp(min=-60).exp())  # a spike in the first cell or two
     for centre in (0.125, 0.375, 0.625, 0.875):  # confined to one stretch
         envelope = (-0.5 * ((t - centre) / 0.15) ** 2).exp()
         yield from (bell(scale, envelope) for scale in (0.125, 0.04) if scale > finest)

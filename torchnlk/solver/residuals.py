@@ -1,5 +1,6 @@
 """What the residual of the first few samples says about a fit, and a picture of them to keep."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchnlk._limits import MAX_RADII
 from torchnlk.kernel.boundary import crop
 from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
+from torchnlk.nn import apply
 from torchnlk.solver.horizon import by_radius, window_statistics
 from torchnlk.solver.inputs import Batch
 
@@ -40,11 +42,22 @@ def preview(batch: Batch, prediction: Tensor, spacing: tuple[float, ...]) -> Pre
     return Preview(coordinates, *(a[index].clone() for a in (crop(batch.u, rim), f, prediction)))
 
 
-def doubts(batch: Batch, prediction: Tensor, rule: Quadrature, boundary: str) -> list[str]:
-    """Warnings for a residual that is not noise."""
+def predict(batch: Batch, columns: Tensor, table: Tensor, boundary: str) -> Tensor:
+    """L[u] for coefficients (unknowns, outputs) and the basis's stencils."""
+    coefficients = columns.T.unflatten(1, (-1, len(table)))
+    return apply.bind(coefficients, table, batch.u.shape[2:], boundary, 1)(batch.u)
+
+
+def pattern_and_signal(batch: Batch, prediction: Tensor) -> tuple[float, float]:
+    """The sums of squares of the residual's correlated part, and of the prediction."""
     if batch.observed is not None:
         prediction = prediction * batch.observed
-    pattern, signal = _correlated_energy(batch.f - prediction), float(prediction.square().sum())
+    return _correlated_energy(batch.f - prediction), float(prediction.square().sum())
+
+
+def doubts(batch: Batch, prediction: Tensor, rule: Quadrature, boundary: str) -> list[str]:
+    """Warnings for a residual that is not noise."""
+    pattern, signal = pattern_and_signal(batch, prediction)
     if pattern <= 1e-7 * signal:
         return []
     found = []
@@ -57,7 +70,7 @@ def doubts(batch: Batch, prediction: Tensor, rule: Quadrature, boundary: str) ->
     if _reaches_further(batch, rule, boundary):
         found.append(
             f"horizon={rule.horizon:.4g} seems to cut the kernel off: points further apart explain "
-            "more of f. Use a larger horizon, or none to have it estimated."
+            "more of f. Pass a larger horizon."
         )
     return found
 
@@ -65,9 +78,9 @@ def doubts(batch: Batch, prediction: Tensor, rule: Quadrature, boundary: str) ->
 def _correlated_energy(residual: Tensor) -> float:
     """The part of Σ residual² that neighbours share, or 0 if white noise could give as much."""
     shared = 0.0
-    for axis in range(2, residual.ndim):
-        length = residual.shape[axis] - 1
-        products = residual.narrow(axis, 0, length) * residual.narrow(axis, 1, length)
+    for axis, lag in itertools.product(range(2, residual.ndim), (1, 2)):  # a mask may hide lag 1
+        length = max(residual.shape[axis] - lag, 0)
+        products = residual.narrow(axis, 0, length) * residual.narrow(axis, -length, length)
         if abs(products.sum()) > 4 * products.norm():
             shared = max(shared, abs(float(products.sum())))
     return shared

@@ -68,6 +68,7 @@ class Regression:
     """The loss cᵀ A c − 2 cᵀ b + total for one basis. c runs over (channel, basis function)."""
 
     basis: Basis
+    rule: Quadrature
     weights: Tensor  # (basis.size, shells)
     normal: Tensor  # A: (unknowns, unknowns)
     right: Tensor  # b: (unknowns, outputs)
@@ -85,6 +86,7 @@ class Regression:
         rho = sums.exploration[0] / sums.exploration.sum()
         return cls(
             basis,
+            rule,
             weights,
             scale * project(sums.gram[0], weights),
             scale * right,
@@ -92,6 +94,11 @@ class Regression:
             scale * float(sums.f_squared),
             outputs * float(sums.points),
         )
+
+    @cached_property
+    def table(self) -> Tensor:
+        """Each basis function's stencil: (basis.size, m1 + 1, ..., md + 1)."""
+        return torch.from_numpy(self.rule.stencils(self.weights.numpy()))
 
     @cached_property
     def spectrum(self) -> Spectrum:

@@ -1,4 +1,4 @@
-"""From the statistics to one regression problem: the basis size, the norm and λ."""
+"""The options of a fit, and the choice of the basis size."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,6 @@ from torchnlk._limits import MAX_UNKNOWNS, refuse_above
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.quadrature import Quadrature, Riemann
 from torchnlk.rkhs.statistics import Statistics
-from torchnlk.solver.prior import adapted_ridge
 from torchnlk.solver.ridge import REGULARIZERS, Regression, Ridge
 from torchnlk.solver.selection import SELECTORS, select
 
@@ -51,40 +50,47 @@ class Options:
         return bool(self.adapt) and method == ("bspline", "rkhs", "evidence", None, None)
 
 
-def search(sums: Statistics, rule: Quadrature, options: Options) -> tuple[Regression, Ridge]:
-    """Choose the basis, and diagonalize the penalized loss in it."""
-    channels = len(sums.moment) // rule.num_shells
-
-    def assemble(size: int, grading: float = 1.0) -> Regression:
-        basis = Basis.checked(options.basis, rule.horizon, size, options.degree, grading)
-        unknowns = channels * basis.size
-        refuse_above(MAX_UNKNOWNS, unknowns, "unknowns", 40.0 * unknowns**2, "Lower num_basis.")
-        return Regression.of(sums, rule, basis)
-
+def plain_problem(sums: Statistics, rule: Quadrature, options: Options) -> tuple[Regression, Ridge]:
+    """Choose the basis size under one of the paper's norms, and diagonalize the loss in it."""
     if options.num_basis is not None:
-        regression = assemble(options.num_basis)
+        regression = _assemble(sums, rule, options, options.num_basis)
         return regression, regression.ridge(options.regularizer)
-
-    # In 2-D and 3-D a Riemann sum meets radii between multiples of dx; an interpolant blurs them.
-    cells = rule.horizon / min(rule.spacing)
-    resolved = min(len(rule.radii), 2 * cells) if isinstance(rule, Riemann) else cells
     fewest = options.degree + 1 if options.basis == "bspline" else 1
-    if options.adapted:
-        most = int(np.clip(resolved + options.degree + 1e-6, fewest, _LARGEST))
-        regression = assemble(min(_ADAPTED_SIZE, most), _GRADING)
-        while regression.basis.size < most:
-            finer = assemble(min(2 * regression.basis.size, most), _GRADING)
-            if not _explains_more(finer, regression):
-                break
-            regression = finer
-        return regression, adapted_ridge(regression, max(0.7 / cells, 0.4 / regression.basis.size))
-
-    most = int(np.clip(0.9 * resolved, fewest, _LARGEST))
+    most = int(np.clip(0.9 * _resolved(rule), fewest, _LARGEST))
     sizes = np.unique(np.geomspace(min(max(fewest, 3), most), most, _SIZES).round().astype(int))
-    problems = [(r, r.ridge(options.regularizer)) for r in map(assemble, sizes)]
+    regressions = (_assemble(sums, rule, options, size) for size in sizes)
+    problems = ((regression, regression.ridge(options.regularizer)) for regression in regressions)
     # The L-curve has no score that compares two bases, and the least loss favours the largest.
     judge = "gcv" if options.selector == "gcv" else "evidence"
     return min(problems, key=lambda problem: select(problem[1], judge).score)
+
+
+def adapted_basis(sums: Statistics, rule: Quadrature, options: Options) -> Regression:
+    """A basis fine enough that the adapted prior, and not its size, limits the kernel."""
+    most = int(np.clip(_resolved(rule) + options.degree + 1e-6, options.degree + 1, _LARGEST))
+    regression = _assemble(sums, rule, options, min(_ADAPTED_SIZE, most), _GRADING)
+    while regression.basis.size < most:
+        finer = _assemble(sums, rule, options, min(2 * regression.basis.size, most), _GRADING)
+        if not _explains_more(finer, regression):
+            break
+        regression = finer
+    return regression
+
+
+def _assemble(
+    sums: Statistics, rule: Quadrature, options: Options, size: int, grading: float = 1.0
+) -> Regression:
+    basis = Basis.checked(options.basis, rule.horizon, size, options.degree, grading)
+    unknowns = len(sums.moment) // rule.num_shells * basis.size
+    refuse_above(MAX_UNKNOWNS, unknowns, "unknowns", 40.0 * unknowns**2, "Lower num_basis.")
+    return Regression.of(sums, rule, basis)
+
+
+def _resolved(rule: Quadrature) -> float:
+    """How many values of the kernel the grid can tell apart."""
+    cells = rule.horizon / min(rule.spacing)
+    # In 2-D and 3-D a Riemann sum meets radii between multiples of dx; an interpolant blurs them.
+    return min(len(rule.radii), 2 * cells) if isinstance(rule, Riemann) else cells
 
 
 def _explains_more(finer: Regression, coarser: Regression) -> bool:

@@ -78,7 +78,7 @@ def select(ridge: Ridge, selector: str) -> Choice:
     best = _corner(scores) if selector == "lcurve" else int(scores.argmin())
     if end := {0: "lower", len(scores) - 1: "upper"}.get(best):
         return Choice(float(strengths[best]), float(scores[best]), end)
-    around = np.geomspace(strengths[best - 1], strengths[best + 1], _FINE)
+    around = _log_spaced(strengths[best - 1], strengths[best + 1], _FINE)
     scores = criterion(ridge, around)
     return Choice(float(around[scores.argmin()]), float(scores.min()), None)
 
@@ -88,8 +88,10 @@ def trace(ridge: Ridge, selector: str, strength: float) -> Curve:
     strengths = _candidates(ridge, selector, 2)
     if strength > 0:
         shown = max(strengths[0], strength * 1e-8)
-        strengths = np.array([min(shown, strength), max(strengths[1], strength)])
-    strengths = np.geomspace(strengths[0], strengths[1], 100)
+        strengths = np.array(
+            [min(shown, strength), np.clip(strength, strengths[1], 1e8 * strengths[1])]
+        )
+    strengths = _log_spaced(strengths[0], strengths[1], 100)
     score = _SELECTORS[selector][0](ridge, strengths)
     return Curve(strengths, score, ridge.loss(strengths), ridge.norm(strengths))
 
@@ -105,6 +107,11 @@ def _corner(scores: np.ndarray) -> int:
     return 0 if scores[0] < min(scores[best], -1) else best
 
 
+def _log_spaced(low: float, high: float, count: int) -> np.ndarray:
+    # np.geomspace takes as long as a criterion does.
+    return np.exp(np.log(low) + (np.log(high) - np.log(low)) * np.arange(count) / (count - 1))
+
+
 def _candidates(ridge: Ridge, selector: str, count: int) -> np.ndarray:
     _, lower, upper = _SELECTORS[selector]
     gains = np.sort(ridge.gains[ridge.gains > 0])
@@ -112,4 +119,4 @@ def _candidates(ridge: Ridge, selector: str, count: int) -> np.ndarray:
         # The kernel's total weight often dwarfs every other direction. The gap below it bends the
         # curve more sharply than the noise does, where a single direction is fitted.
         gains = gains[:-1]
-    return np.geomspace(lower * gains[0], upper * gains[-1], count)
+    return _log_spaced(lower * gains[0], upper * gains[-1], count)

@@ -30,6 +30,11 @@ class Solution:
     directions: Tensor | None = None  # (K, any), orthonormal in the adapted norm if there is one
     amplitudes: Tensor | None = None  # (any, outputs), the kernel along those
 
+    def __post_init__(self) -> None:
+        _, channels, size = self.coefficients.shape
+        if size != self.basis.size or self.normal.shape != (channels * size,) * 2:
+            raise ValueError("its coefficients do not match its basis")
+
     def functions(self, columns: Tensor, r: Tensor) -> Tensor:
         """Evaluate coefficient vectors (K, count) at r: (count, channels, *r.shape)."""
         return self.basis.evaluate(columns.T.unflatten(1, (-1, self.basis.size)).to(r.device), r)
