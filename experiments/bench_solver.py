@@ -99,7 +99,7 @@ def tables(quick: bool) -> list[str]:
         rows = [against_numpy(2, 300, 30, 8, 1), *against_pytikhonov(20, 1)]
     else:
         rows = [against_numpy(32, 6401, 600, 100, 3), *against_pytikhonov(100, 10)]
-        rows += against_pytikhonov(50, 10)[:1]
+        rows += [against_pytikhonov(50, 10)[0], *against_pytikhonov(200, 10)]
     large = []
     for samples, grid, cells in [] if quick else [(64, (256, 256), 24), (8, (64, 64, 64), 8)]:
         (seconds, error), peak = in_fresh_process(large_fit, samples, grid, cells)

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 import torchnlk as nlk
 from torchnlk.kernel.symbol import omega_squared, omega_squared_on_grid
-from torchnlk.solver.constraints import constrain, require_stable
+from torchnlk.solver.constraints import constrain
 
 
 def problem(shape, seed=0, size=6):
@@ -85,13 +85,25 @@ def test_data_of_the_wrong_sign_gives_a_warning():
         constrain(-one[0], one, torch.tensor([[0, 1.0]]), (1.0,), stable=True)
 
 
-def test_several_channels_pass_only_if_they_are_stable_already():
-    stencil = torch.tensor([[2.0, 1], [1, 2]])[..., None] * torch.tensor([0, 1])
-    require_stable(stencil, (1.0,))
-    with pytest.raises(ValueError, match="only one channel"):
-        require_stable(stencil.flip(0), (1.0,))
-    with pytest.raises(ValueError, match="2 channels and f has 1"):
-        require_stable(stencil[:1], (1.0,))
+@pytest.mark.filterwarnings("ignore::torchnlk.KernelWarning")
+@pytest.mark.parametrize("coupling", [0.0, 1.3])
+def test_several_channels_get_a_symmetric_stable_kernel(coupling):
+    matrix = torch.tensor([[1, coupling], [coupling, 1]])
+    truth = nlk.NonlocalLayer(2, 2, horizon=1.0, boundary="periodic").double()
+    truth.set_kernel(lambda r: matrix[..., None] * (1 - r))
+    u = torch.randn(6, 2, 80).double()
+    f = truth(u, 0.1).detach() + 0.01 * torch.randn_like(u)
+    options = {"dx": 0.1, "horizon": 1.0, "ndim": 1, "boundary": "periodic", "stable": True}
+    fit = nlk.fit_kernel(u, f, num_basis=4, **options)
+
+    r = fit.radii
+    symbol = fit.kernel(r) @ (1 - torch.outer(r, torch.linspace(0.01, 10 * np.pi, 5000)).cos())
+    assert fit.stable and torch.linalg.eigvalsh(symbol.movedim(-1, 0)).min() > -1e-10
+    # The nearest stable medium drops the negative eigenvalue of the coupling.
+    nearest = matrix if coupling < 1 else torch.full((2, 2), (1 + coupling) / 2)
+    torch.testing.assert_close(fit.kernel(0.5).float(), nearest / 2, rtol=0, atol=0.05)
+    with pytest.raises(ValueError, match="as many channels"):
+        nlk.fit_kernel(u, f[:, :1], **options)
 
 
 @pytest.mark.filterwarnings("ignore::torchnlk.KernelWarning")

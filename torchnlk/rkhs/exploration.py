@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_BLOCK = 2**19  # values of shifted copies held at once: few enough to stay in cache
+_BLOCK = 2**18  # values of shifted copies held at once: few enough to stay in cache
 
 
 def pair_sums(u: Tensor, rings: np.ndarray, periodic: bool) -> Tensor:
@@ -51,8 +51,8 @@ def _shifted(fields: Tensor, shift: tuple[int, ...], periodic: bool) -> tuple[Te
 def _lag_sums(here: Tensor, there: Tensor, lags: int, periodic: bool) -> Tensor:
     """Σ |here(x) − there(x + lag)| for each lag from 0, as (groups, lags).
 
-    Every lag is the difference of one of √lags small shifts and one of √lags large ones. So `pdist`,
-    the one fused and vectorized L¹ kernel in torch, finds them all among few copies of the lines.
+    Every lag is the difference of one of √lags small shifts and one of √lags large ones. So
+    `pdist`, torch's one fused and vectorized L¹ kernel, finds them all among few copies of a line.
     """
     groups, _, points = here.shape
     small = math.isqrt(lags)

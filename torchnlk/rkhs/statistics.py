@@ -120,7 +120,7 @@ def require_signal(sums: Statistics) -> None:
 def project(gram: Tensor, weights: Tensor) -> Tensor:
     """Turn a (..., K, K) matrix over (channel, shell) into one over (channel, row of weights)."""
     for _ in range(2):
-        gram = (gram.unflatten(-1, (-1, weights.shape[1])) @ weights.T).flatten(-2).mT
+        gram = (gram.reshape(-1, weights.shape[1]) @ weights.T).view(*gram.shape[:-1], -1).mT
     return gram
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchnlk._checks import positive
 from torchnlk._errors import warn
 from torchnlk.kernel.symbol import long_wave_limit, omega_squared
-from torchnlk.kernel.zone import Zone, growing_mode
+from torchnlk.kernel.zone import Zone
 
 _MARGINS = np.geomspace(1e-12, 1e-3, 60).tolist()  # on ω² relative to its terms, round by round
 _VERIFY_FINENESS = 32
@@ -34,7 +34,8 @@ def constrain(
     Args:
         c0: (n,) the unconstrained minimizer.
         factor: (n, rank) F, such that the loss at c0 + F y exceeds its minimum by |y|².
-        stencils: (n, m1 + 1, ..., md + 1) the stencil of each basis function.
+        stencils: (n, m1 + 1, ..., md + 1) the stencil of each basis function, or for several
+            channels symmetric matrices of them, (n, channels, channels, m1 + 1, ...).
         dx: The spacing of each axis.
         stable: Require ω² ≥ 0 at every wavenumber.
         wave_speed: Require ω / k → wave_speed as k → 0 (its square, averaged over the axes).
@@ -44,7 +45,8 @@ def constrain(
     if wave_speed is not None:
         speeds = long_wave_limit(stencils, len(dx)) @ c0.new_tensor(dx).square() / len(dx)
         c0, factor = _impose(c0, factor, speeds, positive("wave_speed", wave_speed) ** 2)
-    c = _stabilize(c0, factor, stencils) if stable else c0
+    matrices = stencils if stencils.ndim > len(dx) + 1 else stencils[:, None, None]
+    c = _stabilize(c0, factor, matrices) if stable else c0
     if c is None:
         speed = "" if wave_speed is None else f" with wave_speed={wave_speed:g}"
         raise ValueError(
@@ -60,19 +62,16 @@ def constrain(
     return c.to(device)
 
 
-def require_stable(stencil: Tensor, dx: tuple[float, ...]) -> None:
-    """Refuse a stencil (out, in, m1 + 1, ...) of several channels unless it is stable already."""
-    if stencil.shape[0] != stencil.shape[1]:
-        raise ValueError(
-            f"stable=True needs a wave equation, but u has {stencil.shape[1]} channels and f has "
-            f"{stencil.shape[0]}. Pass stable=False."
-        )
-    if mode := growing_mode(stencil, dx):
-        raise ValueError(
-            f"The fitted kernel has a growing mode, {mode}, and stable=True can correct only one "
-            "channel: the stable matrix kernels are not a convex set. Fit the channels one at a "
-            "time, or pass stable=False."
-        )
+def symmetrize(c0: Tensor, factor: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
+    """Restrict c0 and F to symmetric matrices of `kernels` (n, channels, channels, any).
+
+    The stable matrix kernels are not a convex set. The symmetric ones, which conserve energy, are.
+    """
+    rows = (kernels - kernels.transpose(1, 2)).flatten(1).T
+    left, values, right = torch.linalg.svd(rows @ factor)
+    rank = int((values > 1e-14 * values[0]).sum())
+    shift = right[:rank].T @ (left[:, :rank].T @ (rows @ c0) / values[:rank])
+    return c0 - factor @ shift, factor @ right[rank:].T
 
 
 def _impose(c0: Tensor, factor: Tensor, row: Tensor, value: float) -> tuple[Tensor, Tensor]:
@@ -94,7 +93,8 @@ def _stabilize(c0: Tensor, factor: Tensor, stencils: Tensor) -> Tensor | None:
     """Cut planes at the minima of ω² until none is negative, also in a much finer search."""
 
     def zone(c: Tensor, fineness: int = 1) -> Zone:
-        return Zone(torch.tensordot(c, stencils, 1)[None, None], fineness=fineness)
+        stencil = torch.tensordot(c, stencils, 1)
+        return Zone((stencil + stencil.transpose(0, 1)) / 2, fineness=fineness)
 
     envelope = zone(c0).envelope
     c, cuts = c0, c0.new_empty(0, len(c0))
@@ -105,7 +105,11 @@ def _stabilize(c0: Tensor, factor: Tensor, stencils: Tensor) -> Tensor | None:
             phase, _ = zone(c, _VERIFY_FINENESS).weakest(below=0)
         if not len(phase):
             return c
-        cuts = torch.cat([cuts, (omega_squared(stencils, phase) / envelope(phase)).T])
+        symbols = (omega_squared(stencils, phase) / envelope(phase)).movedim(-1, 1)
+        modes = torch.linalg.eigh(torch.tensordot(c, symbols, 1)).eigenvectors
+        cuts = torch.cat(
+            [cuts, torch.einsum("kam,nkab,kbm->kmn", modes, symbols, modes).flatten(0, 1)]
+        )
         y = _least_distance(cuts @ factor, margin - cuts @ c0)
         if y is None:
             break

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchnlk.kernel.quadrature import Quadrature
+from torchnlk.kernel.zone import growing_mode
 from torchnlk.nn import NonlocalLayer
 from torchnlk.rkhs.statistics import Statistics
 from torchnlk.solver import residuals, selection
-from torchnlk.solver.constraints import constrain, require_stable
+from torchnlk.solver.constraints import constrain, symmetrize
 from torchnlk.solver.fit import KernelFit
 from torchnlk.solver.inputs import Batch
 from torchnlk.solver.prior import adapted_ridge
@@ -57,7 +58,7 @@ def estimate(data: Gathered, options: Options) -> KernelFit:
         strength = float(options.strength)
     amplitudes = ridge.amplitudes(strength)
     if options.stable or options.wave_speed is not None:
-        amplitudes = _constrained(amplitudes, regression, ridge, strength, data.rule, options)
+        amplitudes = _constrained(regression, ridge, strength, options)
     fit = _describe(data, regression, ridge, ridge.directions @ amplitudes, strength, options)
     if options.adapted:
         solution = replace(fit._solution, directions=ridge.directions, amplitudes=amplitudes)
@@ -87,31 +88,33 @@ def _misfit(data: Gathered, regression: Regression, columns: Tensor) -> float:
     return math.sqrt(pattern / signal) if signal else math.inf
 
 
-def _constrained(
-    amplitudes: Tensor,
-    regression: Regression,
-    ridge: Ridge,
-    strength: float,
-    rule: Quadrature,
-    options: Options,
-) -> Tensor:
-    table = regression.table
-    if regression.right.shape == (regression.basis.size, 1):
-        stencils = torch.tensordot(ridge.directions.T, table, 1)
-        spread = ridge.spread(strength).diag()
-        return constrain(
-            amplitudes[:, 0],
-            spread,
-            stencils,
-            rule.spacing,
-            stable=options.stable,
-            wave_speed=options.wave_speed,
-        )[:, None]
-    if options.wave_speed is not None:
+def _constrained(regression: Regression, ridge: Ridge, strength: float, options: Options) -> Tensor:
+    """The amplitudes (rank, outputs) of least penalized loss under the options' constraints."""
+    table, spacing = regression.table, regression.rule.spacing
+    amplitudes, spread = ridge.amplitudes(strength), ridge.spread(strength)
+    kernels = ridge.directions.T.unflatten(1, (-1, len(table)))  # (rank, channels, basis)
+    channels, outputs = kernels.shape[1], amplitudes.shape[1]
+    if channels != outputs:
+        raise ValueError(
+            f"A wave equation needs as many channels in f as in u, and they have {outputs} and "
+            f"{channels}. Leave out stable and wave_speed."
+        )
+    start, factor = amplitudes.flatten(), spread.repeat_interleave(outputs).diag()
+    if channels == 1:
+        kernels = kernels[:, 0]
+    elif options.wave_speed is not None:
         raise ValueError("wave_speed needs one channel. Fit the channels one at a time.")
-    coefficients = (ridge.directions @ amplitudes).T.unflatten(1, (-1, len(table)))
-    require_stable(torch.tensordot(coefficients, table, 1), rule.spacing)
-    return amplitudes
+    elif growing_mode(torch.einsum("ko,kcn,n...->oc...", amplitudes, kernels, table), spacing):
+        identity = torch.eye(outputs, dtype=kernels.dtype)
+        kernels = torch.einsum("po,kcn->kpocn", identity, kernels).flatten(0, 1)
+        start, factor = symmetrize(start, factor, kernels)
+    else:
+        return amplitudes
+    stencils = torch.tensordot(kernels, table, 1)
+    best = constrain(
+        start, factor, stencils, spacing, stable=options.stable, wave_speed=options.wave_speed
+    )
+    return best.view_as(amplitudes)
 
 
 def _describe(
