@@ -154,8 +154,8 @@ class NonlocalLayer(nn.Module):
         """
 
         def sample(r: np.ndarray) -> np.ndarray:
-            values = real_tensor("kernel(r)", kernel(torch.from_numpy(r))).double().cpu()
-            values = np.broadcast_to(values.numpy(), (*self.weight.shape[:2], len(r)))
+            given = real_tensor("kernel(r)", kernel(torch.from_numpy(r))).double().cpu()
+            values = np.broadcast_to(given.numpy(), (*self.weight.shape[:2], len(r)))
             if not np.isfinite(values).all():
                 raise ValueError("kernel(r) is NaN or infinite within the horizon. Cap or fix it.")
             return values.reshape(-1, len(r))
@@ -234,8 +234,8 @@ class NonlocalLayer(nn.Module):
             self._basis = saved  # a default fit grades its knots unasked
         elif saved.size == self.num_basis:  # torch reports another size itself
             warn(
-                f"The state was saved with {saved}, and this layer has {self._basis}, so the kernel "
-                "differs. Build the layer from the saved one's config()."
+                f"The state was saved with {saved}, and this layer has {self._basis}, so the "
+                "kernel differs. Build the layer from the saved one's config()."
             )
 
     def _working_weight(self, dtype: torch.dtype = torch.float32) -> Tensor:

@@ -29,7 +29,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # a damaged archive can fail in any layer of the reader
         raise ValueError(
-            f"{path} is not a kernel file: it is empty, truncated, or not a torch file of plain tensors. {remedy}"
+            f"{path} is not a kernel file: it is empty, truncated, or not a torch file of "
+            f"plain tensors. {remedy}"
         ) from error
     if not isinstance(content, dict) or content.pop("format", None) != FORMAT:
         raise ValueError(f"{path} is not a kernel file. {remedy}")
