@@ -75,7 +75,7 @@ class Quadrature(ABC):
         """Spread weights (rows, num_shells) over the orthant: (rows, m1 + 1, ..., md + 1)."""
         size = len(weights) * self.shells.size
         refuse_above(MAX_TABLE, size, "stencil weights", 8 * size, f"Lower num_basis. {_SMALLER}")
-        return np.take(np.pad(weights, ((0, 0), (0, 1))), self.shells, axis=1)
+        return np.take(np.column_stack([weights, np.zeros(len(weights))]), self.shells, axis=1)
 
 
 class Riemann(Quadrature):
