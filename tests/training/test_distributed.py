@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from multiprocessing.reduction import ForkingPickler
 from pathlib import Path
 
 import lightning
@@ -71,6 +72,14 @@ def test_two_processes_give_the_results_of_one(ranks):
     for together in ranks:
         torch.testing.assert_close(together.pop("fit"), fit.kernel(10 * RADII), rtol=0, atol=1e-6)
         torch.testing.assert_close(together, alone, rtol=1e-5, atol=1e-7)
+
+
+def test_the_strength_chosen_in_a_spawned_process_reaches_the_main_one():
+    module = nlk.OperatorRegression(nlk.NonlocalLayer(horizon=1.0, num_basis=6), dx=0.1)
+    spawned = ForkingPickler.loads(ForkingPickler.dumps(module))  # as "ddp_spawn" sends it
+    trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, barebones=True)
+    trainer.fit(spawned, DataLoader(TensorDataset(*torch.randn(2, 3, 1, 40))))
+    assert module.strength == spawned.strength > 0
 
 
 if __name__ == "__main__":

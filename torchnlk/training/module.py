@@ -60,6 +60,8 @@ class OperatorRegression(LightningModule):
         self.model = model
         self.dx = _plain_spacing(dx)
         self.lr = _checks.positive("lr", lr)
+        # Spawned processes share a tensor's memory, so the λ that they choose reaches this one.
+        self._strength = torch.empty((), dtype=torch.float64, device="cpu")
         self.strength = None if isinstance(model, NonlocalLayer) else 0.0
         self._strength_given = strength is not None
         if self._strength_given:
@@ -69,6 +71,15 @@ class OperatorRegression(LightningModule):
         settings = {"dx": self.dx, "strength": self.strength, "lr": self.lr}
         self.save_hyperparameters(settings | (checkpoint.config_of(model) or {}))
         self._sums: dict[str, dict[int, Tensor]] = {"train": {}, "val": {}, "test": {}}
+
+    @property
+    def strength(self) -> float | None:
+        """The λ in use; None while it is still to be chosen."""
+        return None if self._strength.isnan() else self._strength.item()
+
+    @strength.setter
+    def strength(self, value: float | None) -> None:
+        self._strength.fill_(math.nan if value is None else value)
 
     @property
     def _objective(self) -> Objective:
