@@ -44,6 +44,11 @@ def test_separable_gives_one_kernel_per_channel():
     assert build(separable=True).fno_blocks.convs[0].layer.weight.shape == (4, 1, 4)
 
 
+def test_lengths_may_be_an_array():
+    model = build(conv={"length": torch.tensor([1.0, 2.0]).numpy()})
+    assert model.fno_blocks.convs[0].lengths == [1.0, 2.0]
+
+
 def test_pickle_and_the_fnos_own_checkpoint_reload(tmp_path):
     model, u = build(0.25), torch.randn(4, 1, 8, 8)
     nlk.calibrate(model, u)

@@ -44,7 +44,7 @@ def fno_conv(
     settings = {
         "horizon": _checks.positive("horizon", horizon),
         "length": length,
-        "domain_padding": domain_padding,
+        "domain_padding": 0 if domain_padding is None else domain_padding,
         "quadrature": "interpolated",  # it carries over between resolutions best
         **layer_options,
     }
@@ -87,8 +87,9 @@ class _NonlocalConv(nn.Module):
         ndim = 1 if isinstance(n_modes, int) else len(n_modes)
         options = {"ndim": ndim, "groups": in_channels if separable else 1, **self.settings}
         self.lengths = _per_axis("length", options.pop("length"), ndim)
-        padding = options.pop("domain_padding") or 0
-        self.paddings = _per_axis("domain_padding", padding, ndim, or_zero=True)
+        self.paddings = _per_axis(
+            "domain_padding", options.pop("domain_padding"), ndim, or_zero=True
+        )
         self.layer = NonlocalLayer(in_channels, out_channels, **options)
         self.bias = nn.Parameter(torch.zeros(out_channels, *(1,) * ndim))
 
@@ -118,6 +119,7 @@ def _unpadded(size: int, padding: float) -> float:
 
 
 def _per_axis(name: str, value: Any, ndim: int, or_zero: bool = False) -> list[float]:
+    value = value.tolist() if hasattr(value, "tolist") else value
     values = value if isinstance(value, list | tuple) else [value] * ndim
     if len(values) != ndim:
         raise ValueError(
