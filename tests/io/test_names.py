@@ -12,6 +12,8 @@ from torchnlk.io import read_data, read_state
         "Position Displacement Force",
         "x_mm u_mm f_kN",
         "grid u_data Lu",
+        "x u(x) L[u](x)",
+        "x u L(u)",
         "xs inputs targets",
         "x_train u_train f_train",
         "mesh/x fields/u fields/f",

@@ -47,7 +47,8 @@ class _Name(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def _parse(name: str) -> _Name:
-    bare = re.sub(r"[(\[{](?![\d:, ]+[)\]}]).*[)\]}]", "", name.casefold())
+    bare = re.sub(r"\bl[(\[](u\d*)[)\]]", r"l\1", name.casefold())  # the u of L[u] is no unit
+    bare = re.sub(r"[(\[{](?![\d:, ]+[)\]}]).*[)\]}]", "", bare)
     levels = [re.findall(r"[^\W\d_]+", level) for level in bare.split("/")]
     levels = [words for words in levels if words] or [[""]]
     if len(levels) > 1 and levels[-1] in (["data"], ["value"], ["values"]):
