@@ -42,6 +42,12 @@ def test_a_run_read_back_as_a_trajectory_gives_its_kernel(tmp_path):
     )
 
 
+def test_the_folder_of_a_fit_stands_for_its_kernel(tmp_path):
+    saved_kernel(tmp_path)
+    assert main(["simulate", str(tmp_path), "--steps", "2", "--out", str(tmp_path / "run")]) == 0
+    assert len(np.load(tmp_path / "run/wave.npz")["t"]) == 3
+
+
 @pytest.mark.parametrize(
     ("sign", "arguments", "message"),
     [

@@ -51,8 +51,9 @@ class Output:
     def _require_free(self, names: Iterable[str]) -> None:
         taken = [name for name in names if os.path.lexists(self.folder / name)]
         if taken and not self._force:
+            place = "The current folder" if self.folder == Path() else self.folder
             raise ValueError(
-                f"{self.folder} already holds results ({', '.join(taken)}). "
+                f"{place} already holds results ({', '.join(taken)}). "
                 "Choose another --out, or pass --force to replace them."
             )
 

@@ -14,7 +14,9 @@ from torchnlk.cli.output import Output
 
 FILES = ("wave.npz", "wave.png", "wave.json")
 
-Kernel = Annotated[Path, Argument(metavar="KERNEL", help="A kernel.pt from `torchnlk fit`.")]
+Kernel = Annotated[
+    Path, Argument(metavar="KERNEL", help="A kernel file, or a folder with a kernel.pt.")
+]
 State = Annotated[
     Path | None,
     Argument(metavar="STATE", help="A file with u0 and maybe v0. Default: a bump at rest."),
@@ -80,7 +82,7 @@ def simulate(
     from torchnlk.report.waves import space_time
     from torchnlk.wave import scenario
 
-    fit = load(kernel)
+    fit = load(kernel / "kernel.pt" if kernel.is_dir() else kernel)
     layer = fit.layer(boundary).requires_grad_(False)
     if state is None:
         spacing = options.parse_dx(dx)
