@@ -54,6 +54,7 @@ def test_the_folder_of_a_fit_stands_for_its_kernel(tmp_path):
         (1, ["--dt", "5"], "stability limit"),
         (1, ["--dt", "1", "--steps", "2", "--time", "3"], "Two of them"),
         (1, ["--steps", "99999999", "--frames", "99999999"], "Lower --frames"),
+        (1, ["--dt", "1e-300", "--time", "1e300"], "Shorten the time"),
         (-1, ["--dt", "0.1"], "wavenumber"),
     ],
 )

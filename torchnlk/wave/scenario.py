@@ -14,6 +14,7 @@ from torchnlk.wave.stability import max_stable_dt
 _HALF_WIDTHS = {1: 20, 2: 6, 3: 3}  # of the grid around a bump, in stencil radii
 _SHARE_OF_LIMIT = 0.1  # keeps the error of every frequency under 0.2%
 _FALLBACK_STEPS = 1000
+_MOST_STEPS = 1e12  # months of computing on the smallest grid
 
 
 def bump(layer: NonlocalLayer, dx: Spacing) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
@@ -57,6 +58,11 @@ def timing(
     if steps:
         return dt, steps, math.ceil(steps / (frames - 1))
     least = (duration or _crossing_time(layer, dx, length) or _FALLBACK_STEPS * dt) / dt
+    if least > _MOST_STEPS:
+        raise ValueError(
+            f"The run would take {least:.2g} steps of dt={dt:.3g}, past the limit of "
+            f"{_MOST_STEPS:.0e}. Shorten the time, and check that it has the kernel's unit."
+        )
     steps = math.ceil(least * (1 - 1e-9))
     every = math.ceil(steps / (frames - 1))
     steps += -steps % every  # evenly spaced frames can be read back as a trajectory
