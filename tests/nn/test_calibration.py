@@ -139,3 +139,29 @@ def test_adam_in_float32_reaches_the_closed_form(name):
         (loss(layer, u, f[..., m:-m], 0.1) + fit.strength * layer.rkhs_penalty()).backward()
         optimizer.step()
     assert distance(layer.kernel(fit.radii)[0, 0], fit.kernel(fit.radii), fit.rho) < 1e-3
+
+
+class WithBias(nn.Module):
+    def __init__(self, layer):
+        super().__init__()
+        self.layer, self.bias = layer, nn.Parameter(torch.zeros(()))
+
+    def forward(self, u, dx):
+        return self.layer(u, dx) + self.bias
+
+
+def test_only_a_hidden_layer_gets_steps_that_are_free_of_units():
+    def weight_after(wrap, scale):
+        torch.manual_seed(0)
+        layer = nlk.NonlocalLayer(horizon=1.0, **DOUBLE)
+        u = scale * torch.randn(4, 1, 50, **DOUBLE)
+        nlk.calibrate(wrap(layer), u, 0.1)
+        return layer.weight.abs()
+
+    def hidden(layer):
+        model = WithBias(layer)
+        model.register_forward_pre_hook(lambda _, args: (2 * args[0], *args[1:]))
+        return model
+
+    assert_close(weight_after(WithBias, 100), weight_after(lambda layer: layer, 100))
+    assert_close(weight_after(hidden, 100), weight_after(hidden, 1))

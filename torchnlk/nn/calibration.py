@@ -31,7 +31,13 @@ def calibrate(
     layers = nonlocal_layers(model)
     sums = {layer: layer._new_calibration() for layer in layers.values()}
 
+    # One layer on the data itself is a regression, whose kernel may have any size. Inside a
+    # network, a weight has to move at the pace of the others under a shared learning rate.
+    in_network = len(layers) > 1
+
     def observe(layer: Any, args: tuple, kwargs: dict) -> None:
+        nonlocal in_network
+        in_network |= (args[0] if args else kwargs["u"]).data_ptr() != u.data_ptr()
         layer._observe(sums[layer], *args, **kwargs)
 
     hooks = [layer.register_forward_pre_hook(observe, with_kwargs=True) for layer in sums]
@@ -53,8 +59,6 @@ def calibrate(
     if 0 < len(unused) < len(layers):
         warn(f"The layers {unused} received no input and were not calibrated.")
         sums = {layer: sums[layer] for name, layer in layers.items() if name not in unused}
-    # Among other parameters, a weight has to move at their pace under a shared learning rate.
-    in_network = len(list(model.parameters())) > 1
     # All eigenproblems are solved before a layer changes, so an error leaves the model whole.
     for layer, solution in [(layer, sums[layer].solve()) for layer in sums]:
         layer._rebase(*solution, relative=in_network)
