@@ -28,8 +28,8 @@ def best_times_apart(*calls: Callable[[], Any], repeats: int) -> list[float]:
     Each library's idle threads spin for a while, and would take the cores from the other.
     """
     best = []
-    for call in calls * 2:
-        time.sleep(0.2)
+    for call in calls * 4:
+        time.sleep(0.2 * (repeats > 1))
         best += best_times(call, repeats=repeats)
     return [min(best[index :: len(calls)]) for index in range(len(calls))]
 
