@@ -110,6 +110,20 @@ def test_batches_and_merges_equal_one_pass(cuts):
     assert first.samples == 6
 
 
+def test_merging_keeps_sums_that_came_from_other_processes(monkeypatch):
+    theirs = nlk.KernelAccumulator(dx=0.1, horizon=1.0).update(*pairs())
+    contributions = iter([torch.tensor(theirs._sums.moment.shape), *theirs._sums.tensors()])
+    monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.distributed, "get_backend", lambda _: "gloo")
+    monkeypatch.setattr(
+        torch.distributed, "all_reduce", lambda total, *_, **__: total.add_(next(contributions))
+    )
+    without_data = nlk.KernelAccumulator(dx=0.1, horizon=1.0).all_reduce()
+    merged = nlk.KernelAccumulator(dx=0.1, horizon=1.0).merge(without_data)
+    assert merged.samples == 4
+    assert_close(merged.fit(num_basis=6).kernel(0.3), theirs.fit(num_basis=6).kernel(0.3))
+
+
 def test_a_mask_drops_rows_of_the_regression():
     u, f = pairs(boundary="zeros")
     mask = np.random.default_rng(5).random(f.shape) < 0.6

@@ -72,8 +72,9 @@ class KernelAccumulator:
                     f"Cannot merge statistics with {name} {ours} and {theirs}. "
                     "Build both accumulators with the same arguments."
                 )
-        if other._sums is not None and other._examples is not None:
+        if other._sums is not None:
             self._sums = _add(self._sums, other._sums)
+        if other._examples is not None:  # a process can hold all-reduced sums and no examples
             self._examples = _livelier(self._examples, other._examples)
         return self
 
