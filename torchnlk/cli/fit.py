@@ -1,13 +1,17 @@
 """`torchnlk fit`: from a user's files to a kernel and its report."""
 
 from dataclasses import replace
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from torchnlk.cli import console, options
 from torchnlk.cli.output import FILES, Output
 from torchnlk.cli.printing import describe
+
+if TYPE_CHECKING:
+    from torchnlk.io.data import DataStream
+    from torchnlk.solver import KernelFit
 
 Horizon = Annotated[
     float | None,
@@ -93,16 +97,11 @@ def fit(
             console.say(f"Read {source}\n")
         origin = "given" if horizon is not None else "file" if stream.horizon else "estimated"
 
-        from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE
-        from torchnlk.solver.fitting import fit_stream
-
-        result = fit_stream(
+        result = closed_form(
             stream,
-            dx=stream.dx,
-            horizon=stream.horizon if horizon is None else horizon,
-            ndim=stream.ndim,
+            horizon,
+            quadrature,
             boundary=boundary,
-            quadrature=DEFAULT_QUADRATURE if quadrature is None else quadrature,
             basis=basis,
             num_basis=num_basis,
             degree=degree,
@@ -122,3 +121,20 @@ def fit(
     estimated = "The horizon was estimated from the data.\n" * (origin == "estimated")
     wrote = f"Wrote {', '.join(FILES)} to {output.folder}"
     console.conclude(f"{describe(result)}\n\n{estimated}{wrote}", summary, as_json)
+
+
+def closed_form(
+    stream: "DataStream", horizon: float | None, quadrature: str | None, **settings: Any
+) -> "KernelFit":
+    """Fit the files' pairs. A flag that was left out takes the files' value, or the default."""
+    from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE
+    from torchnlk.solver.fitting import fit_stream
+
+    return fit_stream(
+        stream,
+        dx=stream.dx,
+        horizon=stream.horizon if horizon is None else horizon,
+        ndim=stream.ndim,
+        quadrature=DEFAULT_QUADRATURE if quadrature is None else quadrature,
+        **settings,
+    )

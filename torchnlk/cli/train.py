@@ -87,16 +87,11 @@ def train(
         if not as_json:
             console.say(f"Read {stream.description}\n")
 
-        from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE
-        from torchnlk.solver.fitting import fit_stream
-
-        baseline = fit_stream(
+        baseline = fit.closed_form(
             stream,
-            dx=stream.dx,
-            horizon=stream.horizon if horizon is None else horizon,
-            ndim=stream.ndim,
+            horizon,
+            quadrature,
             boundary=boundary,
-            quadrature=DEFAULT_QUADRATURE if quadrature is None else quadrature,
             num_basis=num_basis,
             strength=strength,
         )

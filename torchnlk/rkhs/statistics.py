@@ -39,6 +39,11 @@ class Statistics:
         shapes = (1, unknowns, unknowns), (unknowns, outputs), (1, radii), (), (), (), ()
         return cls(*(torch.zeros(shape, dtype=torch.float64, device=device) for shape in shapes))
 
+    @property
+    def rho(self) -> Tensor:
+        """The exploration measure of a fit's one group: (radii,)."""
+        return self.exploration[0] / self.exploration.sum()
+
     def cpu(self) -> "Statistics":
         """The same sums on the CPU."""
         return Statistics(*(total.cpu() for total in self.tensors()))

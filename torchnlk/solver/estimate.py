@@ -153,7 +153,7 @@ def _describe(
         residual=math.sqrt(loss / regression.total),
         noise=math.sqrt(variance * float(sums.samples) / rule.cell_volume),
         radii=torch.tensor(rule.radii),
-        rho=sums.exploration[0] / sums.exploration.sum(),
+        rho=sums.rho,
         eigenvalues=regression.spectrum.values,
         curve=selection.trace(ridge, options.selector, strength),
         warnings=tuple(doubts),

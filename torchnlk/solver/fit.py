@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchnlk import _checks
 from torchnlk.kernel.basis import Basis
-from torchnlk.kernel.quadrature import quadrature_rule
 from torchnlk.kernel.zone import Mode, growing_mode
 from torchnlk.nn import NonlocalLayer
+from torchnlk.nn.tables import stencil_table
 from torchnlk.solver import storage
 from torchnlk.solver.residuals import Preview
 from torchnlk.solver.selection import Curve
@@ -184,8 +184,7 @@ class KernelFit:
         coefficients, spacing = self._solution.coefficients, _checks.spacing(self.dx, self.ndim)
         if len(coefficients) != self._channels:
             return None
-        rule = quadrature_rule(self.quadrature, self.horizon, spacing)
-        table = torch.from_numpy(rule.stencils(rule.weights(self._solution.basis)))
+        table = stencil_table(self._solution.basis, self.quadrature, spacing)
         return growing_mode(torch.tensordot(coefficients, table, 1), spacing)
 
     def _radii(self, r: Any) -> Tensor:

@@ -83,14 +83,13 @@ class Regression:
         scale = rule.cell_volume / float(sums.samples)
         outputs = sums.moment.shape[1]
         right = (weights @ sums.moment.reshape(-1, rule.num_shells, outputs)).flatten(0, 1)
-        rho = sums.exploration[0] / sums.exploration.sum()
         return cls(
             basis,
             rule,
             weights,
             scale * project(sums.gram[0], weights),
             scale * right,
-            rule.gram(basis, rho.numpy()),
+            rule.gram(basis, sums.rho.numpy()),
             scale * float(sums.f_squared),
             outputs * float(sums.points),
         )
