@@ -1,0 +1,57 @@
+"""The public names, arguments and flags of the installed package, as plain values.
+
+`python -m tests.surface > tests/samples/surface-VERSION.json` pins a release.
+"""
+
+import inspect
+import json
+
+import typer
+
+import torchnlk as nlk
+from torchnlk.cli.app import app
+
+
+def arguments(function):
+    """[name, kind, default or None] for each parameter."""
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def members(cls):
+    """The public members that the package itself defines, with their arguments if they take any."""
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("torchnlk")]
+    names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
+    return {
+        name: arguments(member) if inspect.isroutine(member := getattr(cls, name, None)) else None
+        for name in sorted(names)
+        if not name.startswith("_")
+    }
+
+
+def names():
+    found = {}
+    for module in (nlk, nlk.wave, nlk.datasets):
+        for name in module.__all__:
+            value, key = getattr(module, name), f"{module.__name__}.{name}"
+            built_by_users = callable(value) and value not in (nlk.KernelFit, nlk.KernelWarning)
+            found[key] = arguments(value) if built_by_users else None
+            if inspect.isclass(value):
+                found |= {f"{key}.{member}": taken for member, taken in members(value).items()}
+    return found
+
+
+def flags(command=None, path="torchnlk"):
+    """The options of each command, and its positional arguments in order."""
+    command = command or typer.main.get_command(app)
+    found = {path: [spelling for option in command.params for spelling in option.opts]}
+    for name, inner in getattr(command, "commands", {}).items():
+        found |= flags(inner, f"{path} {name}")
+    return found
+
+
+if __name__ == "__main__":
+    entries = (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in (names() | flags()).items())
+    print("{\n" + ",\n".join(entries) + "\n}")
