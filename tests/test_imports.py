@@ -8,7 +8,8 @@ import pytest
 import torchnlk as nlk
 
 PACKAGE = Path(nlk.__file__).parent
-ROWS = ["kernel", "rkhs", "nn", "solver", "training wave", "datasets io report", "cli"]
+ROWS = ["geometry", "kernel", "rkhs", "nn solver", "wave", "fitting"]
+ROWS += ["training datasets io report", "cli"]
 ROW = {folder: index for index, row in enumerate(ROWS) for folder in row.split()}
 HEAVY = {"torch", "scipy", "matplotlib", "lightning", "tensorboard", "neuralop"}
 

@@ -7,9 +7,9 @@ from torchnlk._errors import KernelWarning
 
 if TYPE_CHECKING:
     from torchnlk import datasets, wave
+    from torchnlk.fitting import KernelAccumulator, KernelFit, fit_kernel, load
     from torchnlk.io import read_data
     from torchnlk.nn import NonlocalLayer, NonlocalOperator, calibrate, fno_conv, rkhs_penalty
-    from torchnlk.solver import KernelAccumulator, KernelFit, fit_kernel, load
     from torchnlk.training import KernelMonitor, OperatorDataModule, OperatorRegression
 
 __version__ = "0.1.0"
@@ -37,7 +37,7 @@ __all__ = [
 _HOMES = {
     "io": ("read_data",),
     "nn": ("NonlocalLayer", "NonlocalOperator", "calibrate", "fno_conv", "rkhs_penalty"),
-    "solver": ("KernelAccumulator", "KernelFit", "fit_kernel", "load"),
+    "fitting": ("KernelAccumulator", "KernelFit", "fit_kernel", "load"),
     "training": ("KernelMonitor", "OperatorDataModule", "OperatorRegression"),
 }
 

@@ -9,7 +9,7 @@ import torchnlk as nlk
 from experiments.paper import method
 from experiments.study import Record, relative_error
 from torchnlk.datasets.synthetic import Problem, add_noise, synthetic
-from torchnlk.solver.selection import trace
+from torchnlk.solver.strength import trace
 
 # Two other readings of nsr = 1: what the paper's text says, and about what its code does.
 LITERAL, SHRINKING = "σ = ‖f‖ in L²", "σ = rms(f) · dx"

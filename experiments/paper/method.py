@@ -13,7 +13,7 @@ from torchnlk.rkhs.exploration import pair_sums
 from torchnlk.rkhs.spectrum import orthonormal_frame
 from torchnlk.rkhs.statistics import Statistics, collect
 from torchnlk.solver.ridge import REGULARIZERS, Regression, Ridge
-from torchnlk.solver.selection import lcurve, select
+from torchnlk.solver.strength import lcurve, select
 
 _SHARES = np.linspace(0.2, 1, 9)  # basis sizes, as shares of the number of radii
 _THRESHOLD = 1e-8
@@ -93,8 +93,8 @@ def _corner(ridge: Ridge, regression: Regression, within: str) -> float:
 def _split(ridge: Ridge, shares: list[float]) -> Iterator[Ridge]:
     """One problem per output channel, given each channel's share of ‖f‖²."""
     count = ridge.count / len(shares)
-    for pulls, share in zip(ridge.pulls.T, shares, strict=True):
-        yield replace(ridge, pulls=pulls[:, None], total=share * ridge.total, count=count)
+    for right, share in zip(ridge.right.T, shares, strict=True):
+        yield replace(ridge, right=right[:, None], total=share * ridge.total, count=count)
 
 
 def support(problem: Problem) -> float:

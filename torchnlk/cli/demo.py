@@ -52,8 +52,8 @@ def demo(
 
     from torchnlk.datasets import synthetic
     from torchnlk.datasets.synthetic import NAMES
+    from torchnlk.fitting import KernelAccumulator
     from torchnlk.report.files import write_results
-    from torchnlk.solver import KernelAccumulator
 
     problem = synthetic(choice("kernel", kernel, NAMES), dx, nsr=nsr, seed=seed)
     samples, points = problem.u.shape

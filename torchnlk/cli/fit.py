@@ -10,8 +10,8 @@ from torchnlk.cli.output import FILES, Output
 from torchnlk.cli.printing import describe
 
 if TYPE_CHECKING:
+    from torchnlk.fitting import KernelFit
     from torchnlk.io.data import DataStream
-    from torchnlk.solver import KernelFit
 
 Horizon = Annotated[
     float | None,
@@ -127,8 +127,8 @@ def closed_form(
     stream: "DataStream", horizon: float | None, quadrature: str | None, **settings: Any
 ) -> "KernelFit":
     """Fit the files' pairs. A flag that was left out takes the files' value, or the default."""
+    from torchnlk.fitting.pairs import fit_stream
     from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE
-    from torchnlk.solver.fitting import fit_stream
 
     return fit_stream(
         stream,

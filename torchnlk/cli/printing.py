@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from torchnlk.solver import KernelFit
+    from torchnlk.fitting import KernelFit
 
 
 def describe(fit: "KernelFit") -> str:

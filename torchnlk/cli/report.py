@@ -36,10 +36,10 @@ def report(
     page = out if out.suffix.lower() in (".html", ".htm") else out / "report.html"
     output = Output(page.parent, [page.name], force=force)
 
+    from torchnlk.fitting import load
     from torchnlk.report.page import render
     from torchnlk.report.summary import compare
     from torchnlk.report.verdict import findings, percent
-    from torchnlk.solver import load
 
     paths = [path / "kernel.pt" if path.is_dir() else path for path in kernels]
     fits = dict(zip(_labels(paths), map(load, paths), strict=True))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchnlk.kernel.boundary import crop, extend
+from torchnlk.geometry.grid import crop, extend
 from torchnlk.nn.fourier import axis_transform, fast_length, inverse_real_fft, real_fft
 
 Operator = Callable[[Tensor], Tensor]

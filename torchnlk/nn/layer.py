@@ -13,8 +13,8 @@ from torchnlk import _checks
 from torchnlk._arrays import real_tensor
 from torchnlk._errors import warn
 from torchnlk._limits import MAX_UNKNOWNS, refuse_above
+from torchnlk.geometry.grid import BOUNDARIES, require_interior
 from torchnlk.kernel.basis import Basis
-from torchnlk.kernel.boundary import BOUNDARIES, require_interior
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, quadrature_rule
 from torchnlk.nn import apply
 from torchnlk.nn.convolution import Operator

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator
 
+from torchnlk.fitting.residuals import Preview
+from torchnlk.fitting.result import KernelFit
 from torchnlk.report import style
-from torchnlk.solver.fit import KernelFit
-from torchnlk.solver.residuals import Preview
 
 
 def draw_spectra(axes: Axes, spectra: Mapping[str, Any]) -> None:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from torchnlk.fitting.result import KernelFit
 from torchnlk.report import style
 from torchnlk.report.diagnostics import curve_kind, draw_data, draw_selectors, draw_spectra
 from torchnlk.report.kernels import Trace, Truth, draw_kernels, panels, true_trace
-from torchnlk.solver.fit import KernelFit
 
 _POINTS = 600
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from torchnlk._text import strict_json
+from torchnlk.fitting.result import KernelFit
 from torchnlk.report import page
 from torchnlk.report.kernels import BAND, Truth
 from torchnlk.report.summary import Summary, compare, summarize
-from torchnlk.solver.fit import KernelFit
 
 
 def write_results(

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from torchnlk.fitting.result import KernelFit
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.report.figures import Truth, kernel_figure, spectrum_figure, trace_of
 from torchnlk.report.kernels import Trace
-from torchnlk.solver.fit import KernelFit
 
 _POINTS = 300
 _MOST_GROUPS = 4

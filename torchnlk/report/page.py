@@ -7,10 +7,10 @@ import jinja2
 from matplotlib.figure import Figure
 
 from torchnlk._text import plain
+from torchnlk.fitting.result import KernelFit
 from torchnlk.report import figures, style, verdict
 from torchnlk.report.kernels import Truth, panels
 from torchnlk.report.summary import compare
-from torchnlk.solver.fit import KernelFit
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("torchnlk.report"),

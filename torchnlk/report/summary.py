@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from torchnlk import __version__
+from torchnlk.fitting.result import KernelFit
 from torchnlk.report.kernels import BAND, Truth, true_trace
-from torchnlk.solver.fit import KernelFit
 
 Summary = dict[str, Any]
 

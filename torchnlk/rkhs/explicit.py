@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnlk.kernel.boundary import crop
+from torchnlk.geometry.grid import crop
 
 _BLOCK = 2**23  # values of D held at once
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchnlk._limits import MAX_RADII, refuse_above
-from torchnlk.kernel.boundary import crop, extend, require_interior
+from torchnlk.geometry.grid import crop, extend, require_interior
 from torchnlk.kernel.quadrature import Quadrature
 from torchnlk.rkhs import explicit, lagged
 from torchnlk.rkhs.exploration import pair_sums

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchnlk.kernel.basis import Basis
 from torchnlk.solver.ridge import Regression, Ridge
-from torchnlk.solver.selection import select
+from torchnlk.solver.strength import select
 
 _ITERATIONS = 12
 _RATIO = 2.5  # between neighbouring length scales
@@ -33,7 +33,7 @@ def adapted_ridge(regression: Regression, misfit: Callable[[Tensor], float]) -> 
     ridge = _learn(regression, parts, regression.total)
     # An error in the model, such as a tail past the horizon, does not average out as noise does.
     # In nearly exact data it can pass for a wild kernel, so compare with fits that allow for it.
-    per_error = ridge.explained.sum() * ridge.count / ridge.pulls.size
+    per_error = ridge.explained.sum() * ridge.count / ridge.right.size
     if per_error * _MODEL_ERRORS[0] ** 2 > ridge.floor:
         seen = misfit(_posterior(ridge)[0])
         for error in _MODEL_ERRORS:
@@ -44,14 +44,14 @@ def adapted_ridge(regression: Regression, misfit: Callable[[Tensor], float]) -> 
     # The norm's scale is free. This one makes the best λ suit the plain SIDA-RKHS as well.
     plain = replace(regression.ridge("rkhs"), total=ridge.total)
     ratio = select(plain, "evidence").strength / select(ridge, "evidence").strength
-    directions, pulls = ridge.directions * ratio**0.5, ridge.pulls * ratio**0.5
-    return replace(ridge, directions=directions, gains=ridge.gains * ratio, pulls=pulls)
+    directions, right = ridge.directions * ratio**0.5, ridge.right * ratio**0.5
+    return replace(ridge, directions=directions, gains=ridge.gains * ratio, right=right)
 
 
 def _posterior(ridge: Ridge) -> tuple[Tensor, Tensor]:
     """The coefficients (unknowns, outputs), and a factor of the covariance of their error."""
     strength = select(ridge, "evidence").strength
-    variance = ridge.floor / ridge.count * ridge.pulls.shape[1]
+    variance = ridge.floor / ridge.count * ridge.right.shape[1]
     spread = ridge.directions * ridge.spread(strength) * math.sqrt(variance)
     return ridge.directions @ ridge.amplitudes(strength), spread
 

@@ -19,18 +19,18 @@ _CANCELLED = 1e-14  # a loss below this share of ‖f‖² is round-off
 
 @dataclass(frozen=True)
 class Ridge:
-    """Minimize total + Σ (gains z² − 2 pulls z) + λ ‖z‖², for coefficients c = directions z."""
+    """Minimize total + Σ (gains z² − 2 right z) + λ ‖z‖², for coefficients c = directions z."""
 
     directions: Tensor  # (unknowns, rank)
     gains: np.ndarray  # (rank,), Λ² for the SIDA-RKHS; 0 where the data says nothing
-    pulls: np.ndarray  # (rank, outputs)
+    right: np.ndarray  # (rank, outputs)
     total: float  # the loss of φ = 0
     count: float  # observed values
 
     @cached_property
     def explained(self) -> np.ndarray:
         """The fall in the loss that each direction can bring, (rank,)."""
-        return (self.pulls**2).sum(1) / np.where(self.gains > 0, self.gains, np.inf)
+        return (self.right**2).sum(1) / np.where(self.gains > 0, self.gains, np.inf)
 
     @cached_property
     def floor(self) -> float:
@@ -39,7 +39,7 @@ class Ridge:
 
     def amplitudes(self, strength: float) -> Tensor:
         """The minimizer z, (rank, outputs)."""
-        return torch.from_numpy(self.pulls) * self.spread(strength)[:, None] ** 2
+        return torch.from_numpy(self.right) * self.spread(strength)[:, None] ** 2
 
     def spread(self, strength: float) -> Tensor:
         """The step in each z that raises the penalized loss by 1, (rank,)."""
@@ -52,7 +52,7 @@ class Ridge:
 
     def freedom(self, strengths: np.ndarray) -> np.ndarray:
         """The effective number of parameters at each strength."""
-        return self.pulls.shape[1] * (1 - self.damping(strengths)).sum(1)
+        return self.right.shape[1] * (1 - self.damping(strengths)).sum(1)
 
     def loss(self, strengths: np.ndarray) -> np.ndarray:
         """The loss of the minimizer at each strength, without the penalty."""
@@ -60,7 +60,7 @@ class Ridge:
 
     def norm(self, strengths: np.ndarray) -> np.ndarray:
         """The squared norm of the minimizer at each strength."""
-        return ((self.pulls**2).sum(1) / (self.gains + strengths[:, None]) ** 2).sum(1)
+        return ((self.right**2).sum(1) / (self.gains + strengths[:, None]) ** 2).sum(1)
 
 
 @dataclass(frozen=True)
@@ -121,5 +121,5 @@ class Regression:
 
     def diagonal(self, directions: Tensor, gains: Tensor) -> Ridge:
         """The problem along directions D for which Dᵀ A D = diag(gains)."""
-        pulls = directions.T @ self.right * (gains > 0)[:, None]
-        return Ridge(directions, gains.numpy(), pulls.numpy(), self.total, self.count)
+        right = directions.T @ self.right * (gains > 0)[:, None]
+        return Ridge(directions, gains.numpy(), right.numpy(), self.total, self.count)

@@ -9,9 +9,9 @@ from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor, nn
 
 from torchnlk import _checks
+from torchnlk.fitting import KernelFit
 from torchnlk.nn.calibration import call, nonlocal_layers
 from torchnlk.nn.layer import NonlocalLayer, Spacing
-from torchnlk.solver import KernelFit
 from torchnlk.training import checkpoint
 from torchnlk.training.loaders import nth_loader, real_in_batch
 from torchnlk.training.newton import EpochNewton

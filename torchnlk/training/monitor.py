@@ -8,9 +8,9 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from torchnlk import _checks
+from torchnlk.fitting import KernelFit
 from torchnlk.nn.calibration import nonlocal_layers
 from torchnlk.nn.layer import NonlocalLayer
-from torchnlk.solver import KernelFit
 
 _MOST_LAYERS = 4  # that are drawn
 

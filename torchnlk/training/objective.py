@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchnlk import _checks
-from torchnlk.kernel.boundary import crop
+from torchnlk.geometry.grid import crop
 from torchnlk.nn.calibration import call
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.nn.operator import NonlocalOperator

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, distributed
 
 from torchnlk._errors import warn
-from torchnlk.kernel.boundary import crop
+from torchnlk.fitting import KernelAccumulator
+from torchnlk.geometry.grid import crop
 from torchnlk.nn.calibration import calibrate
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.nn.operator import NonlocalOperator
-from torchnlk.solver import KernelAccumulator
 from torchnlk.solver.ridge import Regression, Ridge
-from torchnlk.solver.selection import select
+from torchnlk.solver.strength import select
 from torchnlk.training.loaders import each_sample_once
 from torchnlk.training.objective import Batch, Objective
 
@@ -153,7 +153,7 @@ def _side_by_side(ridges: list[Ridge]) -> Ridge:
     return Ridge(
         directions=torch.block_diag(*(ridge.directions for ridge in ridges)),
         gains=np.concatenate([ridge.gains for ridge in ridges]),
-        pulls=np.concatenate([ridge.pulls for ridge in ridges]),
+        right=np.concatenate([ridge.right for ridge in ridges]),
         total=sum(ridge.total for ridge in ridges),
         count=sum(ridge.count for ridge in ridges),
     )

@@ -16,8 +16,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm import tqdm
 
 from torchnlk._atomic import atomic_path
+from torchnlk.fitting import KernelAccumulator, KernelFit
 from torchnlk.nn.layer import NonlocalLayer
-from torchnlk.solver import KernelAccumulator, KernelFit
 from torchnlk.training import checkpoint
 from torchnlk.training.module import OperatorRegression
 from torchnlk.training.monitor import KernelMonitor, distance_to

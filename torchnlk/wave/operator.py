@@ -8,7 +8,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchnlk._checks import spacing
-from torchnlk.kernel.boundary import require_interior
+from torchnlk.geometry.grid import require_interior
 from torchnlk.nn.convolution import Operator
 from torchnlk.nn.layer import NonlocalLayer, Spacing
 

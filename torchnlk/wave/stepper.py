@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from torchnlk._checks import integer, positive, spacing
 from torchnlk._errors import warn
-from torchnlk.kernel.boundary import crop
+from torchnlk.geometry.grid import crop
 from torchnlk.nn.layer import NonlocalLayer, Spacing
 from torchnlk.wave.inputs import finite_tensor, is_finite, like, require_medium, schedule, state
 from torchnlk.wave.operator import bind

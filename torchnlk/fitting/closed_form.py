@@ -8,18 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnlk.fitting import residuals
+from torchnlk.fitting.inputs import Batch
+from torchnlk.fitting.options import Options, adapted_basis, plain_problem
+from torchnlk.fitting.posterior import Solution
+from torchnlk.fitting.result import KernelFit
 from torchnlk.kernel.quadrature import Quadrature
 from torchnlk.kernel.zone import growing_mode
 from torchnlk.nn import NonlocalLayer
 from torchnlk.rkhs.statistics import Statistics
-from torchnlk.solver import residuals, selection
+from torchnlk.solver import strength as selection
 from torchnlk.solver.constraints import constrain, symmetrize
-from torchnlk.solver.fit import KernelFit
-from torchnlk.solver.inputs import Batch
 from torchnlk.solver.prior import adapted_ridge
 from torchnlk.solver.ridge import Regression, Ridge
-from torchnlk.solver.search import Options, adapted_basis, plain_problem
-from torchnlk.solver.solution import Solution
 
 _ENDS = {
     "lower": "the fit is hardly regularized. That is right for exact data; if f is noisy, "
@@ -174,6 +175,6 @@ def _describe(
 
 def _is_noise(ridge: Ridge) -> bool:
     """Whether the evidence for any kernel is weak, or it accounts for next to nothing."""
-    if ridge.floor < 0.5 * ridge.total and ridge.count > 4 * ridge.pulls.size:
+    if ridge.floor < 0.5 * ridge.total and ridge.count > 4 * ridge.right.size:
         return False
     return selection.select(ridge, "evidence").score > -12 or ridge.floor > 0.995 * ridge.total

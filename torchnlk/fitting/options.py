@@ -11,7 +11,7 @@ from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.quadrature import Quadrature, Riemann
 from torchnlk.rkhs.statistics import Statistics
 from torchnlk.solver.ridge import REGULARIZERS, Regression, Ridge
-from torchnlk.solver.selection import SELECTORS, select
+from torchnlk.solver.strength import SELECTORS, select
 
 _SIZES = 10  # basis sizes compared under the paper's norms
 _LARGEST = 512  # the most functions that a search tries

@@ -3,7 +3,7 @@ import pytest
 import scipy.stats
 import torch
 
-from torchnlk.solver import selection
+from torchnlk.solver import strength as selection
 from torchnlk.solver.ridge import Ridge
 
 RNG = np.random.default_rng(0)
@@ -13,8 +13,8 @@ STRENGTHS = np.geomspace(1e-9, 1e-1, 7)
 
 
 def ridge_for(target):
-    gains, pulls = (DESIGN**2).sum(0), (DESIGN.T @ target)[:, None]
-    return Ridge(torch.eye(12), gains, pulls, target @ target, len(target))
+    gains, right = (DESIGN**2).sum(0), (DESIGN.T @ target)[:, None]
+    return Ridge(torch.eye(12), gains, right, target @ target, len(target))
 
 
 def solve(strength):

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from torchnlk import _checks
-from torchnlk.kernel.boundary import BOUNDARIES
+from torchnlk.fitting import inputs
+from torchnlk.fitting.accumulator import KernelAccumulator
+from torchnlk.fitting.horizon import estimate_horizon
+from torchnlk.fitting.options import Options
+from torchnlk.fitting.result import KernelFit
+from torchnlk.geometry.grid import BOUNDARIES
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE
-from torchnlk.solver import inputs
-from torchnlk.solver.accumulator import KernelAccumulator
-from torchnlk.solver.fit import KernelFit
-from torchnlk.solver.horizon import estimate_horizon
-from torchnlk.solver.search import Options
 
 
 def fit_kernel(

@@ -8,14 +8,14 @@ from torch import distributed
 
 from torchnlk import _checks
 from torchnlk._errors import warn
-from torchnlk.kernel.boundary import BOUNDARIES
+from torchnlk.fitting import inputs
+from torchnlk.fitting.closed_form import Gathered, describe_layer, estimate
+from torchnlk.fitting.options import Options
+from torchnlk.fitting.result import KernelFit
+from torchnlk.geometry.grid import BOUNDARIES
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, quadrature_rule
 from torchnlk.nn import NonlocalLayer
 from torchnlk.rkhs.statistics import Statistics, collect, require_explorable, require_signal
-from torchnlk.solver import inputs
-from torchnlk.solver.estimate import Gathered, describe_layer, estimate
-from torchnlk.solver.fit import KernelFit
-from torchnlk.solver.search import Options
 
 _EXAMPLES = 3
 

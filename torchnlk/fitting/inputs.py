@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnlk._arrays import real_tensor
-from torchnlk.kernel.boundary import crop
+from torchnlk.geometry.grid import crop
 
 _BLOCK = 2**21  # values of u converted to float64 at once
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchnlk._limits import MAX_RADII
-from torchnlk.kernel.boundary import crop
+from torchnlk.fitting.horizon import by_radius, window_statistics
+from torchnlk.fitting.inputs import Batch
+from torchnlk.geometry.grid import crop
 from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
 from torchnlk.nn import apply
-from torchnlk.solver.horizon import by_radius, window_statistics
-from torchnlk.solver.inputs import Batch
 
 _SHOWN = {1: 2000, 2: 96, 3: 96}  # points per axis that a preview keeps
 _WIDER = 1.5  # how far past the horizon to look for more of the kernel

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from torchnlk import _checks
+from torchnlk.fitting import storage
+from torchnlk.fitting.posterior import Solution
+from torchnlk.fitting.residuals import Preview
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.zone import Mode, growing_mode
 from torchnlk.nn import NonlocalLayer
 from torchnlk.nn.tables import stencil_table
-from torchnlk.solver import storage
-from torchnlk.solver.residuals import Preview
-from torchnlk.solver.selection import Curve
-from torchnlk.solver.solution import Solution
+from torchnlk.solver.strength import Curve
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torchnlk._errors import warn
+from torchnlk.fitting.inputs import Batch
 from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
 from torchnlk.rkhs.statistics import Statistics, collect, require_signal
-from torchnlk.solver.inputs import Batch
 
 _ASK = (
     "Pass the horizon (horizon=R, or --horizon R); one that is somewhat too large does little harm."

@@ -39,7 +39,7 @@ def evidence(ridge: Ridge, strengths: np.ndarray) -> np.ndarray:
     """−2 log marginal likelihood with the norm as a Gaussian prior and the noise profiled out."""
     damping = ridge.damping(strengths)
     penalized = ridge.floor + (damping * ridge.explained).sum(1)
-    occam = -ridge.pulls.shape[1] * np.log(damping).sum(1)
+    occam = -ridge.right.shape[1] * np.log(damping).sum(1)
     return ridge.count * np.log(penalized / ridge.total) + occam
 
 

@@ -1,0 +1,7 @@
+"""The user's path: inputs, the horizon, noise, checks, the result and its file."""
+
+from torchnlk.fitting.accumulator import KernelAccumulator
+from torchnlk.fitting.pairs import fit_kernel
+from torchnlk.fitting.result import KernelFit, load
+
+__all__ = ["KernelAccumulator", "KernelFit", "fit_kernel", "load"]
