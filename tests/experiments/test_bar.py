@@ -3,8 +3,9 @@ import json
 import numpy as np
 
 import torchnlk as nlk
-from experiments import bar, bench_stepper
-from experiments.bar_scores import Model
+from experiments.bar import __main__ as bar
+from experiments.bar.scores import Model
+from experiments.bench import stepper as bench_stepper
 from torchnlk.datasets.bar_packets import PacketTest
 
 

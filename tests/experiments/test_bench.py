@@ -2,13 +2,13 @@
 
 import pytest
 
-from experiments import defaults
+from experiments.accuracy import __main__ as defaults
 
 
 def test_the_benchmarks_agree_with_their_peers(tmp_path):
     for peer in ("fft_conv_pytorch", "pytikhonov", "neuralop"):
         pytest.importorskip(peer, reason='needs pip install ".[bench,fno]"')
-    from experiments import bench
+    from experiments.bench import __main__ as bench
 
     bench.main(["--quick", "--out", str(tmp_path)])
     text = (tmp_path / "tables.md").read_text(encoding="utf-8")

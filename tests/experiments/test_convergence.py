@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from experiments import dimensions, quadrature
+from experiments.convergence import dimensions, quadrature
 from experiments.plane_waves import PlaneWaves
 
 

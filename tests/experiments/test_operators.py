@@ -4,7 +4,11 @@ import pytest
 import torch
 
 import torchnlk as nlk
-from experiments import darcy, darcy_checkpoint, darcy_penalty, darcy_training, reaction
+from experiments.darcy import __main__ as darcy
+from experiments.darcy import checkpoint as darcy_checkpoint
+from experiments.darcy import penalty as darcy_penalty
+from experiments.darcy import training as darcy_training
+from experiments.reaction import __main__ as reaction
 from tests.oracles import distance
 
 

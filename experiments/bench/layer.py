@@ -11,8 +11,8 @@ from neuralop.models import FNO
 from torch import Tensor, nn
 
 import torchnlk as nlk
+from experiments.bench.timing import best_times, tensor_megabytes
 from experiments.study import table
-from experiments.timing import best_times, tensor_megabytes
 from torchnlk.nn.fourier import fast_length
 
 # batch, channels, grid, horizon in cells

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import torchnlk as nlk
-from experiments.bar_scores import BAND, BAR, HORIZON, Model
+from experiments.bar.scores import BAND, BAR, HORIZON, Model
 from torchnlk.report.style import colour
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 import torchnlk as nlk
-from experiments.darcy_training import (
+from experiments.darcy.training import (
     HORIZON,
     Problem,
     Scores,

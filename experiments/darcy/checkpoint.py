@@ -6,7 +6,7 @@ from pathlib import Path
 import lightning
 
 import torchnlk as nlk
-from experiments.darcy_training import BATCH_SIZE, HORIZON, generated_problem, score
+from experiments.darcy.training import BATCH_SIZE, HORIZON, generated_problem, score
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -8,11 +8,11 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 import torchnlk as nlk
+from experiments.bench.timing import best_times
 from experiments.study import table
-from experiments.timing import best_times
 from torchnlk.datasets.bar_packets import PacketTest
 
-CHECKPOINT = Path(__file__).parents[1] / "checkpoints" / "bar.pt"
+CHECKPOINT = Path(__file__).parents[2] / "checkpoints" / "bar.pt"
 # batch, grid, horizon in cells, boundary
 CASES = [
     (1, (1024,), 32, "periodic"),

@@ -9,8 +9,8 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
 import torchnlk as nlk
+from experiments.bench.timing import best_times_apart, in_fresh_process
 from experiments.study import relative_error, table
-from experiments.timing import best_times_apart, in_fresh_process
 from torchnlk.kernel.basis import Basis
 
 

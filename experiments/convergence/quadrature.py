@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import torchnlk as nlk
 from experiments import family, plane_waves, study
-from experiments.dimensions import COLORS
+from experiments.convergence.dimensions import COLORS
 from experiments.plane_waves import PlaneWaves
 from experiments.study import Record, Results
 from torchnlk.datasets.synthetic import add_noise

@@ -2,7 +2,11 @@
 
 import torch
 
-from experiments import bench_growth, bench_layer, bench_solver, bench_stepper, study
+from experiments import study
+from experiments.bench import growth as bench_growth
+from experiments.bench import layer as bench_layer
+from experiments.bench import solver as bench_solver
+from experiments.bench import stepper as bench_stepper
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -6,9 +6,9 @@ from functools import partial
 import torch
 
 import torchnlk as nlk
-from experiments.bench_solver import bell_pairs
+from experiments.bench.solver import bell_pairs
+from experiments.bench.timing import best_times, in_fresh_process
 from experiments.study import table
-from experiments.timing import best_times, in_fresh_process
 
 Job = Callable[[], object]
 

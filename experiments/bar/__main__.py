@@ -18,9 +18,10 @@ import torch
 from tqdm import tqdm
 
 import torchnlk as nlk
-from experiments import bar_figures, study
-from experiments.bar_refine import refine
-from experiments.bar_scores import BAR, DT, HORIZON, Model, Score, table
+from experiments import study
+from experiments.bar import figures as bar_figures
+from experiments.bar.refine import refine
+from experiments.bar.scores import BAR, DT, HORIZON, Model, Score, table
 from torchnlk._atomic import atomic_path
 from torchnlk.datasets.bar_loads import BarWaves
 from torchnlk.datasets.bar_packets import PacketTest

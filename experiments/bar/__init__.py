@@ -1,0 +1,1 @@
+"""Homogenizing a layered bar."""

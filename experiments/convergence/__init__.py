@@ -1,0 +1,1 @@
+"""Convergence as the mesh refines."""

@@ -1,0 +1,1 @@
+"""A kernel and a reaction, learned together."""
