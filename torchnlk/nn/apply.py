@@ -1,6 +1,5 @@
 """From a kernel and a boundary condition to an operator on fields, by the cheapest path."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -8,6 +7,9 @@ from torch import Tensor
 
 from torchnlk.nn import convolution
 from torchnlk.nn.convolution import Operator, Stencil
+
+# Export cannot follow the matrices' layouts with a dynamic batch. torch 2.6 lacks `is_exporting`.
+_is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
 
 
 def bind(
@@ -22,8 +24,9 @@ def bind(
         table = torch.tensordot(coefficients.flatten(0, 1), table, dims=1)
         identity = torch.eye(len(table), dtype=table.dtype, device=table.device)
         coefficients = identity.view(outputs, inputs, -1)
-    if boundary != "free":
-        table = _centred(table)
+    if boundary == "free":
+        table = table[(slice(None), *[slice(points) for points in grid])]
+    table = _centred(table)
     if boundary in ("zeros", "free"):  # drop the offsets that join no two points of the grid
         table = table[(slice(None), *[slice(points) for points in grid])]
     stencil = Stencil(coefficients, table, groups)
@@ -32,19 +35,24 @@ def bind(
     )
     if boundary != "free":
         return convolve
-    # Σ w u(y) over the grid, less u(x) times the weight that falls on the grid around x.
+    # A constant feels only the bonds to the outside, which "free" does not have.
     weigh = stencil.pointwise(_weight_on_grid(table, grid).flatten(1))
     return lambda u: convolve(u) - weigh(u.flatten(2)).unflatten(2, grid)
 
 
 def choose_path(stencil: Stencil, grid: Sequence[int]) -> Callable[..., Operator]:
     """The fastest way to convolve, by limits measured on a CPU."""
-    taps = math.prod([2 * m + 1 for m in stencil.reach])
-    # Only single precision has a fast direct convolution.
-    if stencil.mixes and taps <= 13 and stencil.table.dtype == torch.float32:
+    # Only single precision has a fast direct convolution, and on a GPU it would round to TF32.
+    cpu_single = stencil.table.dtype == torch.float32 and stencil.table.device.type == "cpu"
+    if (
+        stencil.mixes
+        and cpu_single
+        and len(grid) == 1
+        and 0 < stencil.reach[0] < min(7, grid[0] - 1)
+    ):
         return convolution.direct
     longest = max([points + m for points, m in zip(grid, stencil.reach, strict=True)])
-    if len(grid) > 1 and longest <= (80 if stencil.mixes else 40):
+    if len(grid) > 1 and longest <= (80 if stencil.mixes else 40) and not _is_exporting():
         return convolution.by_matrices
     return convolution.by_fft
 

@@ -1,15 +1,16 @@
 """The SIDA-RKHS norm of every nonlocal layer inside a module."""
 
-import inspect
+import sys
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchnlk._errors import warn
+from torchnlk.nn.batches import call, inputs_of
 from torchnlk.nn.layer import NonlocalLayer, Spacing
-from torchnlk.rkhs.calibration import inputs_of
 
 
 @torch.no_grad()
@@ -25,11 +26,13 @@ def calibrate(
     Args:
         model: runs once per batch, in eval mode, as `model(u, dx)`; as `model(u)` if dx is None
             or its `forward` needs only u.
-        batches: one batch (batch, channels, *grid), or an iterable of u or of pairs (u, f).
+        batches: one batch (batch, channels, *grid), or an iterable of u, of pairs (u, f) or of
+            dictionaries with u under "x".
         distributed: sum over the processes of torch.distributed. Each passes its own samples.
     """
     layers = nonlocal_layers(model)
-    sums = {layer: layer._new_calibration() for layer in layers.values()}
+    owners = _owners(model, layers)
+    sums = {owner: owner.new_calibration() for owner in dict.fromkeys(owners.values())}
 
     # One layer on the data itself is a regression, whose kernel may have any size. Inside a
     # network, a weight has to move at the pace of the others under a shared learning rate.
@@ -38,14 +41,15 @@ def calibrate(
     def observe(layer: Any, args: tuple, kwargs: dict) -> None:
         nonlocal in_network
         in_network |= (args[0] if args else kwargs["u"]).data_ptr() != u.data_ptr()
-        layer._observe(sums[layer], *args, **kwargs)
+        layer.observe(sums[owners[layer]], *args, **kwargs)
 
-    hooks = [layer.register_forward_pre_hook(observe, with_kwargs=True) for layer in sums]
+    hooks = [layer.register_forward_pre_hook(observe, with_kwargs=True) for layer in owners]
     modes = {module: module.training for module in model.modules()}
     try:
         model.eval()
-        for u in inputs_of(batches, next(iter(sums)).weight):
-            call(model, u, dx)
+        with _uncompiled():
+            for u in inputs_of(batches, next(iter(sums)).weight):
+                call(model, u, dx)
     finally:
         for hook in hooks:
             hook.remove()
@@ -55,13 +59,13 @@ def calibrate(
     if distributed:
         for calibration in sums.values():
             calibration.all_reduce()
-    unused = [name for name, layer in layers.items() if sums[layer].samples == 0]
+    unused = [name for name, layer in layers.items() if sums[owners[layer]].samples == 0]
     if 0 < len(unused) < len(layers):
         warn(f"The layers {unused} received no input and were not calibrated.")
-        sums = {layer: sums[layer] for name, layer in layers.items() if name not in unused}
+        sums = {owner: total for owner, total in sums.items() if total.samples > 0}
     # All eigenproblems are solved before a layer changes, so an error leaves the model whole.
     for layer, solution in [(layer, sums[layer].solve()) for layer in sums]:
-        layer._rebase(*solution, relative=in_network)
+        layer.rebase(*solution, relative=in_network)
 
 
 def rkhs_penalty(model: nn.Module) -> Tensor:
@@ -83,16 +87,28 @@ def nonlocal_layers(model: nn.Module) -> dict[str, NonlocalLayer]:
     return layers
 
 
-def call(model: nn.Module, u: Tensor, dx: Spacing | None) -> Tensor:
-    """Run `model(u, dx)`, or `model(u)` for a model such as an FNO, whose forward needs no dx."""
-    parameters = inspect.signature(model.forward).parameters
-    if dx is None:
-        if "dx" in parameters and parameters["dx"].default is inspect.Parameter.empty:
-            raise TypeError(f"This {type(model).__name__} needs the grid spacing. Pass dx.")
-        return model(u)
-    if "dx" in parameters:
-        return model(u, dx=dx)
-    first_two = list(parameters.values())[:2]
-    required = [p for p in first_two if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
-    wanted = len(required) == 2 or any(p.kind is p.VAR_POSITIONAL for p in required)
-    return model(u, dx) if wanted else model(u)
+def _owners(
+    model: nn.Module, layers: dict[str, NonlocalLayer]
+) -> dict[NonlocalLayer, NonlocalLayer]:
+    """For each layer, the first that has its weight. Tied layers pool their inputs."""
+    first: dict[Tensor, NonlocalLayer] = {}
+    owners = {layer: first.setdefault(layer.weight, layer) for layer in layers.values()}
+    for name, module in model.named_modules():
+        if isinstance(module, NonlocalLayer):
+            own, other = (m.config() | {"boundary": None} for m in (module, owners[module]))
+            clash = own != other
+        else:
+            clash = any(parameter in first for parameter in module.parameters(recurse=False))
+        if clash:
+            raise ValueError(
+                f"{name!r} shares its weight with a nonlocal layer of other settings, so no one "
+                "norm serves both. Untie them, or give both the same config()."
+            )
+    return owners
+
+
+def _uncompiled() -> AbstractContextManager:
+    """Run compiled models as Python, since a graph skips the hooks that are added after it."""
+    # Nothing can have been compiled before the compiler's slow import.
+    compiler_loaded = "torch._dynamo" in sys.modules
+    return torch.compiler.set_stance("force_eager") if compiler_loaded else nullcontext()

@@ -114,15 +114,20 @@ def by_matrices(stencil: Stencil, grid: Sequence[int], boundary: str) -> Operato
 
 
 def direct(stencil: Stencil, grid: Sequence[int], boundary: str) -> Operator:
-    """For a handful of points: torch's own convolution."""
-    table, reach = stencil.table, stencil.reach
-    for axis, m in enumerate(reach, start=1):
-        table = table.index_select(axis, torch.arange(-m, m + 1, device=table.device).abs())
+    """For a handful of points in 1-D: torch's own convolution, of the second differences of u.
+
+    On u itself the centre weight would cancel its neighbours, and leave mostly rounding error.
+    """
+    (m,) = stencil.reach
+    outer_first = stencil.table[:, 1:].flip(1).cumsum(1).cumsum(1)
+    table = torch.cat([outer_first, outer_first.flip(1)[:, 1:]], 1)
     weight = torch.tensordot(stencil.coefficients, table, dims=1)
-    convolve = (functional.conv1d, functional.conv2d, functional.conv3d)[len(grid) - 1]
-    if boundary == "zeros":
-        return lambda u: convolve(u, weight, padding=reach, groups=stencil.groups)
-    return lambda u: convolve(extend(u, reach, boundary), weight, groups=stencil.groups)
+
+    def operator(u: Tensor) -> Tensor:
+        curvature = extend(u, [m], boundary).diff(n=2)
+        return functional.conv1d(curvature, weight, groups=stencil.groups)
+
+    return operator
 
 
 def _periods(grid: Sequence[int], reach: Sequence[int], boundary: str) -> list[int]:

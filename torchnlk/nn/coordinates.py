@@ -42,7 +42,7 @@ class Coordinates(nn.Module):
         for name in ("scale", "offset", "norm"):
             self.register_buffer(name, torch.empty(out, unknowns, **factory))
         self.register_buffer("metric", torch.empty(groups, size, size, **factory))
-        self.register_buffer("ready", torch.empty((), dtype=torch.bool, device=factory["device"]))
+        self.register_buffer("ready", torch.empty((), **factory))  # a bool could not be averaged
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
@@ -51,8 +51,15 @@ class Coordinates(nn.Module):
             buffer.zero_()
         self.directions.diagonal(dim1=1, dim2=2).fill_(1)
         self.scale.fill_(1)
-        # A copy of `ready` that tracing can branch on and that needs no device transfer.
-        self.calibrated = False
+        self._seen_ready = False
+
+    @property
+    def calibrated(self) -> bool:
+        """`ready`, remembered so that tracing can branch on it and no step waits for a device."""
+        # Weight averaging fills the buffers of a copy without telling it.
+        if not (self._seen_ready or self.ready.is_meta or torch.compiler.is_compiling()):
+            self._seen_ready = bool(self.ready)
+        return self._seen_ready
 
     def forward(self, weight: Tensor) -> Tensor:
         """Coefficients shaped like the weight, (out, in // groups, num_basis), in its dtype."""
@@ -117,7 +124,7 @@ class Coordinates(nn.Module):
         self.metric.copy_(metric)
         self.offset.zero_()
         self.ready.fill_(True)
-        self.calibrated = True
+        self._seen_ready = True
         return _widen(torch.where(scale > 0, amplitudes / scale, 0), unknowns).flatten(0, 1)
 
     def _by_group(self, rows: Tensor) -> Tensor:
@@ -125,7 +132,8 @@ class Coordinates(nn.Module):
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
-        self.calibrated = not self.ready.is_meta and bool(self.ready)
+        self.ready = self.ready.to(self.scale.dtype)  # older states hold a bool
+        self._seen_ready = not self.ready.is_meta and bool(self.ready)
 
 
 def _widen(tensor: Tensor, width: int) -> Tensor:

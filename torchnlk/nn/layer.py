@@ -1,6 +1,7 @@
 """The nonlocal operator as a torch.nn layer."""
 
 import math
+import weakref
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -16,14 +17,20 @@ from torchnlk._limits import MAX_UNKNOWNS, refuse_above
 from torchnlk.geometry.grid import BOUNDARIES, require_interior
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, quadrature_rule
-from torchnlk.nn import apply
+from torchnlk.nn import apply, state
+from torchnlk.nn.batches import inputs_of
 from torchnlk.nn.convolution import Operator
 from torchnlk.nn.coordinates import Coordinates, forget_history
+from torchnlk.nn.precision import no_autocast, working_dtype
 from torchnlk.nn.tables import pinned, stencil_table
-from torchnlk.rkhs.calibration import Calibration, inputs_of
+from torchnlk.rkhs.calibration import Calibration
 from torchnlk.rkhs.spectrum import Spectrum
 
 Spacing = float | Sequence[float] | Tensor
+
+# Calibration changes a weight's meaning for every layer that shares it, and a weight does not know
+# its layers. So each layer is noted, weakly.
+_layers: "weakref.WeakSet[NonlocalLayer]" = weakref.WeakSet()
 
 
 class NonlocalLayer(nn.Module):
@@ -88,6 +95,21 @@ class NonlocalLayer(nn.Module):
         ball = (2, math.pi, 4 * math.pi / 3)[self.ndim - 1] * self.horizon**self.ndim
         self._coordinates = Coordinates(shape, self.groups, ball, device=device, dtype=dtype)
         self.reset_parameters()
+        _layers.add(self)
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(attributes)
+        _layers.add(self)
+
+    @property
+    def basis(self) -> Basis:
+        """The functions in which each kernel is expanded."""
+        return self._basis
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """The map from the weight to the coefficients, and the norm."""
+        return self._coordinates
 
     @property
     def horizon(self) -> float:
@@ -132,9 +154,8 @@ class NonlocalLayer(nn.Module):
         """
         self._check_input(u)
         dtype = torch.promote_types(u.dtype, self.weight.dtype)
-        # FFTs lack the 16-bit types, and differences of neighbours would lose most of their digits.
-        working = torch.promote_types(dtype, torch.float32)
-        with _full_precision(u.device):
+        working = working_dtype(dtype, u.device)
+        with no_autocast(u.device):
             operator = self._bind(pinned(u.shape[2:]), dx, working)
             if u.shape[0] == 0:  # FFT libraries refuse an empty batch
                 return operator(u.sum(0, keepdim=True).to(working))[:0].to(dtype)
@@ -142,7 +163,7 @@ class NonlocalLayer(nn.Module):
 
     def kernel(self, r: Any) -> Tensor:
         """φ(r) as (out_channels, in_channels // groups, *r.shape); 0 past the horizon."""
-        coefficients = self._coefficients()
+        coefficients = self.coefficients()
         r = real_tensor("r", r).to(coefficients.device)
         return self._basis.evaluate(coefficients, r).to(self.weight.dtype)
 
@@ -173,13 +194,14 @@ class NonlocalLayer(nn.Module):
 
         L[u](x) = Σ_o w[|o|] (u(x + o) − u(x)) over the offsets within `reach(dx)`; w[0] is 0.
         """
-        coefficients = self._coefficients()
+        coefficients = self.coefficients()
         return torch.tensordot(coefficients, self._table(dx, coefficients), dims=1)
 
     def bind(self, grid: Sequence[int], dx: Spacing) -> Operator:
         """Precompute u -> L[u] for the present kernel on one grid, to apply it many times."""
-        shape = (self.in_channels, *grid)
-        operator = self._bind(shape[1:], dx, torch.float32)
+        shape, dtype = (self.in_channels, *grid), self._working_weight().dtype
+        working = working_dtype(dtype, self.weight.device)
+        operator = self._bind(shape[1:], dx, working)
 
         def checked(u: Tensor) -> Tensor:
             if u.shape[1:] != shape:
@@ -187,7 +209,7 @@ class NonlocalLayer(nn.Module):
                     f"u has shape {tuple(u.shape)}, but the operator was bound to (batch, "
                     f"*{shape}). Call bind again for this grid."
                 )
-            return operator(u.to(self._working_weight().dtype))
+            return operator(u.to(working)).to(dtype)
 
         return checked
 
@@ -197,10 +219,10 @@ class NonlocalLayer(nn.Module):
         The weight changes coordinates in place, and the kernel keeps its identifiable part.
         Optimizers forget their state for this weight.
         """
-        calibration = self._new_calibration()
+        calibration = self.new_calibration()
         for batch in inputs_of(u, self.weight):
-            self._observe(calibration, batch, dx)
-        self._rebase(*calibration.solve())
+            self.observe(calibration, batch, dx)
+        self.rebase(*calibration.solve())
 
     def rkhs_penalty(self) -> Tensor:
         """The squared SIDA-RKHS norm Σ c_k² / λ_k, summed over output channels: a scalar."""
@@ -209,68 +231,94 @@ class NonlocalLayer(nn.Module):
 
     def l2_penalty(self) -> Tensor:
         """The sum of the squared basis coefficients: a scalar."""
-        return self._coefficients().square().sum()
+        return self.coefficients().square().sum()
 
     def L2_penalty(self) -> Tensor:
         """The squared norm of the kernels in L²(ρ): a scalar."""
         self._require_calibration()
-        rows = self._coefficients().reshape(self.groups, -1, self.num_basis)
+        rows = self.coefficients().reshape(self.groups, -1, self.num_basis)
         return (rows @ self._coordinates.metric.to(rows.dtype) * rows).sum()
 
     def extra_repr(self) -> str:
         """The constructor's arguments."""
         return ", ".join(f"{name}={value!r}" for name, value in self.config().items())
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if hasattr(destination, "_metadata"):
-            destination._metadata[prefix[:-1]]["basis"] = asdict(self._basis)
+    def get_extra_state(self) -> Tensor:
+        """What the weight's meaning depends on, as a tensor for `state_dict`."""
+        return state.encode({"basis": asdict(self._basis), "ndim": self.ndim}, self.weight)
 
-    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *args: Any) -> None:
+    def set_extra_state(self, digits: Tensor) -> None:
         """The weights mean nothing in another basis, so take up the one that they were saved in."""
-        super()._load_from_state_dict(state, prefix, metadata, *args)
-        saved = Basis.checked(**metadata["basis"]) if "basis" in metadata else self._basis
-        if replace(saved, grading=self._basis.grading) == self._basis:
-            self._basis = saved  # a default fit grades its knots unasked
-        elif saved.size == self.num_basis:  # torch reports another size itself
+        saved = state.decode(digits)
+        basis = Basis.checked(**saved["basis"]) if saved else self._basis
+        if replace(basis, grading=self._basis.grading) == self._basis:
+            self._basis = basis  # a default fit grades its knots unasked
+        ours = {"basis": asdict(self._basis), "ndim": self.ndim}
+        theirs = {key: value for key, value in saved.items() if value != ours[key]}
+        if theirs and basis.size == self.num_basis:  # torch reports another size itself
+            ours = {key: ours[key] for key in theirs}
             warn(
-                f"The state was saved with {saved}, and this layer has {self._basis}, so the "
-                "kernel differs. Build the layer from the saved one's config()."
+                f"The state was saved with {theirs}, and this layer has {ours}, so the kernel "
+                "differs. Build the layer from the saved one's config()."
             )
+
+    def _load_from_state_dict(self, saved: Any, prefix: str, metadata: Any, *args: Any) -> None:
+        # The first release kept the basis in the metadata, which a state may have lost.
+        if (key := prefix + "_extra_state") not in saved:
+            basis = metadata.get("basis", asdict(self._basis))
+            saved[key] = state.encode({"basis": basis}, torch.empty(0, device="cpu"))
+        super()._load_from_state_dict(saved, prefix, metadata, *args)
 
     def _working_weight(self, dtype: torch.dtype = torch.float32) -> Tensor:
         return self.weight.to(torch.promote_types(self.weight.dtype, dtype))
 
-    def _coefficients(self, dtype: torch.dtype = torch.float32) -> Tensor:
+    def coefficients(self, dtype: torch.dtype = torch.float32) -> Tensor:
         """The kernels' coefficients, shaped like the weight, in at least this precision."""
-        with _full_precision(self.weight.device):
-            return self._coordinates(self._working_weight(dtype))
+        weight = self._working_weight(dtype)
+        with no_autocast(weight.device):
+            working = working_dtype(weight.dtype, weight.device)
+            return self._coordinates(weight.to(working)).to(weight.dtype)
 
     def _table(self, dx: Spacing, like: Tensor) -> Tensor:
-        return stencil_table(self._basis, self.quadrature, _checks.spacing(dx, self.ndim)).to(like)
+        return stencil_table(self._basis, self.quadrature, _checks.spacing(dx, self.ndim), like)
 
     def _bind(self, grid: Sequence[int], dx: Spacing, dtype: torch.dtype) -> Operator:
-        coefficients = self._coefficients(dtype)
+        coefficients = self.coefficients(dtype)
         table = self._table(dx, coefficients)
         if self.boundary == "valid":
             reach = [size - 1 for size in table.shape[1:]]
             require_interior(grid, reach, self.horizon, _checks.spacing(dx, self.ndim))
         return apply.bind(coefficients, table, grid, self.boundary, self.groups)
 
-    def _new_calibration(self) -> Calibration:
+    def tied_layers(self) -> list["NonlocalLayer"]:
+        """The other layers that have this very weight."""
+        others = (layer for layer in _layers if layer is not self)
+        return [layer for layer in others if layer._parameters.get("weight") is self.weight]
+
+    def new_calibration(self) -> Calibration:
+        """Empty sums, for `observe` to fill and `rebase` to take the solution of."""
+        if "weight" not in self._parameters:
+            raise ValueError(
+                "Calibration rewrites the layer's weight, which here is computed by a "
+                "parametrization or by pruning. Calibrate first, and add that afterwards."
+            )
         return Calibration(self._basis, self.quadrature, self.boundary, self.weight, self.groups)
 
-    def _observe(
+    def observe(
         self, calibration: Calibration, u: Tensor, dx: Spacing, observed: Tensor | None = None
     ) -> None:
+        """Add a batch to the sums. `observed` marks the output points that count."""
         self._check_input(u)
         calibration.update(u, _checks.spacing(dx, self.ndim), observed)
 
     @torch.no_grad()
-    def _rebase(self, spectra: Sequence[Spectrum], metric: Tensor, relative: bool = False) -> None:
-        coefficients = self._coefficients(torch.float64)
+    def rebase(self, spectra: Sequence[Spectrum], metric: Tensor, relative: bool = False) -> None:
+        """Change the weight to the coordinates of a solved calibration."""
+        coefficients = self.coefficients(torch.float64)
         self.weight.copy_(self._coordinates.rebase(coefficients, spectra, metric, relative))
         forget_history(self.weight)
+        for layer in self.tied_layers():
+            layer.coordinates.load_state_dict(self.coordinates.state_dict())
         if not self.rkhs_penalty().isfinite():
             warn(
                 f"In the units of this data the RKHS norm overflows {self.weight.dtype}. "
@@ -278,7 +326,7 @@ class NonlocalLayer(nn.Module):
             )
 
     @torch.no_grad()
-    def _adopt(
+    def adopt(
         self,
         coefficients: Tensor,
         directions: Tensor,
@@ -289,8 +337,11 @@ class NonlocalLayer(nn.Module):
         """Take a fit's kernel and norm. A part outside the directions becomes a fixed offset."""
         frame = (a[None] for a in (directions, deviation, amplitudes, metric, deviation))
         self.weight.copy_(self._coordinates.assign(*frame).view_as(self.weight))
-        rest = coefficients - self._coefficients()
+        rest = coefficients - self.coefficients()
         self._coordinates.offset.copy_(rest.flatten(1) * self._coordinates.volume)
+
+    _coefficients, _new_calibration, _observe = coefficients, new_calibration, observe
+    _rebase, _adopt = rebase, adopt
 
     def _require_calibration(self) -> None:
         if not self.calibrated:
@@ -316,7 +367,3 @@ class NonlocalLayer(nn.Module):
 
 class NotCalibratedError(ValueError, RuntimeError):
     """A norm was asked for before the data that defines it was seen."""
-
-
-def _full_precision(device: torch.device) -> torch.autocast:
-    return torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False)

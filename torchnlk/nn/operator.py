@@ -61,8 +61,19 @@ class NonlocalOperator(nn.Module):
         names = "in_channels out_channels horizon ndim hidden_channels n_layers num_basis boundary"
         return {name: getattr(self, name) for name in [*names.split(), "coordinates"]}
 
-    def forward(self, u: Tensor, dx: Spacing) -> Tensor:
-        """Map (batch, in_channels, *grid) to (batch, out_channels, *grid)."""
+    def forward(self, u: Tensor | None = None, dx: Spacing | None = None, **sample: Any) -> Tensor:
+        """Map (batch, in_channels, *grid) to (batch, out_channels, *grid).
+
+        neuraloperator's Trainer calls `model(x=u, y=f)`. Without `dx`, that means the unit domain.
+        """
+        if u is None and "x" in sample:
+            u, sample = sample["x"], {}
+            dx = [1 / points for points in u.shape[2:]] if dx is None else dx
+        if u is None or dx is None or sample:
+            raise TypeError(
+                "A NonlocalOperator needs u and the grid spacing, and nothing else. Pass dx, as "
+                "in model(u, dx)."
+            )
         if u.ndim != self.ndim + 2 or u.shape[1] != self.in_channels:
             raise ValueError(
                 f"u has shape {tuple(u.shape)}, but this network takes (batch, {self.in_channels}, "
