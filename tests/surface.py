@@ -25,7 +25,7 @@ def members(cls):
     ours = [base for base in cls.__mro__ if base.__module__.startswith("torchnlk")]
     names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
     return {
-        name: arguments(member) if inspect.isroutine(member := getattr(cls, name, None)) else None
+        name: arguments(member) if callable(member := getattr(cls, name, None)) else None
         for name in sorted(names)
         if not name.startswith("_")
     }

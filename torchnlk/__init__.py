@@ -8,6 +8,7 @@ from torchnlk._errors import KernelWarning
 if TYPE_CHECKING:
     from torchnlk import datasets, wave
     from torchnlk.fitting import KernelAccumulator, KernelFit, fit_kernel, load
+    from torchnlk.geometry.cloud import PointCloud
     from torchnlk.io import read_data
     from torchnlk.nn import NonlocalLayer, NonlocalOperator, calibrate, fno_conv, rkhs_penalty
     from torchnlk.training import KernelMonitor, OperatorDataModule, OperatorRegression
@@ -23,6 +24,7 @@ __all__ = [
     "NonlocalOperator",
     "OperatorDataModule",
     "OperatorRegression",
+    "PointCloud",
     "calibrate",
     "datasets",
     "fit_kernel",
@@ -35,6 +37,7 @@ __all__ = [
 
 # Names load on first use, so that `torchnlk --help` needs no torch and a fit needs no Lightning.
 _HOMES = {
+    "geometry.cloud": ("PointCloud",),
     "io": ("read_data",),
     "nn": ("NonlocalLayer", "NonlocalOperator", "calibrate", "fno_conv", "rkhs_penalty"),
     "fitting": ("KernelAccumulator", "KernelFit", "fit_kernel", "load"),

@@ -1,11 +1,72 @@
-"""What lies outside the grid."""
+"""A uniform grid, and what lies outside it."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchnlk.geometry.pairs import Pairs
+
 BOUNDARIES = ("zeros", "free", "periodic", "valid")
+
+DERIVATIVE_REACH = 2  # cells on each side of a fourth-order central difference
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The spacing along each axis, and the boundary. The fields bring the number of points."""
+
+    spacing: tuple[float, ...]
+    boundary: str
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self.spacing)
+
+    def derivative(self, field: Tensor, axis: int) -> Tensor:
+        """The fourth-order derivative along one of the last `ndim` axes, counted from 0.
+
+        "valid" loses `DERIVATIVE_REACH` points at both ends of it, and "free" is one-sided there.
+        """
+        along = field.movedim(axis - self.ndim, -1)
+        if self.boundary == "free":
+            wide = _extrapolated(along)
+        else:
+            wide = extend(along, [DERIVATIVE_REACH], self.boundary)
+        change = 8 * (wide[..., 3:-1] - wide[..., 1:-3]) - (wide[..., 4:] - wide[..., :-4])
+        return (change / (12 * self.spacing[axis])).movedim(-1, axis - self.ndim)
+
+    def pairs(self, shape: Sequence[int], offsets: np.ndarray, centres: np.ndarray) -> Pairs:
+        """Pair the points with the flat indices `centres` with those at `offsets` (count, ndim)."""
+        neighbour = np.zeros((len(centres), len(offsets)), np.int64)
+        inside = np.ones(neighbour.shape, bool)
+        for size, at, by in zip(shape, np.unravel_index(centres, shape), offsets.T, strict=True):
+            there = at[:, None] + by
+            if self.boundary == "periodic":
+                there %= size
+            else:
+                inside &= (there >= 0) & (there < size)
+            neighbour = neighbour * size + there
+        neighbour[~inside] = math.prod(shape)
+        row, label = np.nonzero(inside | (self.boundary == "zeros"))
+        xi = (offsets * self.spacing).T
+        r = np.linalg.norm(xi, axis=0)
+        return Pairs(centres, row, neighbour[row, label], xi[:, label], r[label], label)
+
+
+def _extrapolated(field: Tensor) -> Tensor:
+    """Continue the last axis at both ends by the polynomial through up to five points."""
+    known = min(5, field.shape[-1])
+    for _ in range(DERIVATIVE_REACH):
+        signed = [(k, -((-1) ** k) * math.comb(known, k)) for k in range(1, known + 1)]
+        before = torch.stack([weight * field[..., k - 1] for k, weight in signed]).sum(0)
+        after = torch.stack([weight * field[..., -k] for k, weight in signed]).sum(0)
+        field = torch.cat([before[..., None], field, after[..., None]], -1)
+    return field
 
 
 def extend(u: Tensor, reach: Sequence[int], boundary: str) -> Tensor:

@@ -47,18 +47,21 @@ def piecewise_polynomial(edges: np.ndarray, order: int, r: np.ndarray) -> sparse
     return sparse_rows(index, values, order * (len(edges) - 1))
 
 
-def line_weights(cells: np.ndarray, reach: int) -> sparse.csr_array:
-    """Weights (points, reach + 1) of u(o) in the interpolant's sum u(z) + u(−z), z in cells."""
+def line_weights(cells: np.ndarray, reach: int, odd: bool = False) -> sparse.csr_array:
+    """Weights (points, reach + 1) of u(o) in the interpolant's u(z) ± u(−z), z in cells."""
     start = np.floor(cells)
     values = np.vander(cells - start, 4, increasing=True) @ _CUBICS
-    index = np.abs(start.astype(int)[:, None] + np.arange(1 - SUPPORT, SUPPORT + 1))
-    return sparse_rows(index, np.where(index == 0, 2 * values, values), reach + 1)
+    index = start.astype(int)[:, None] + np.arange(1 - SUPPORT, SUPPORT + 1)
+    images = np.sign(index) if odd else 1 + (index == 0)
+    return sparse_rows(np.abs(index), images * values, reach + 1)
 
 
-def sphere_weights(r: np.ndarray, spacing: tuple[float, ...], reach: tuple[int, ...]) -> np.ndarray:
-    """Weights (radii, offsets in one orthant) of u(o) in the integral of u(rξ) over |ξ| = 1."""
+def sphere_weights(
+    r: np.ndarray, spacing: tuple[float, ...], reach: tuple[int, ...], powers: tuple[int, ...]
+) -> np.ndarray:
+    """Weights (radii, offsets in one orthant) of u(o) in ∫ Π e^powers u(r e) over |e| = 1."""
     if len(spacing) == 1:
-        return line_weights(r / spacing[0], reach[0]).toarray()
+        return line_weights(r / spacing[0], reach[0], powers[0] % 2 == 1).toarray()
     # The sphere is a stack of spheres of one dimension less, sampled about three times per cell.
     count = 8 + int(4 * r.max() / min(spacing))
     if len(spacing) == 2:
@@ -66,7 +69,9 @@ def sphere_weights(r: np.ndarray, spacing: tuple[float, ...], reach: tuple[int, 
         weights = np.full(count, np.pi / (2 * count))
     else:
         height, weights = _unit_gauss(count)
-    slices = sphere_weights(np.outer(r, np.sqrt(1 - height**2)).ravel(), spacing[:-1], reach[:-1])
-    last = sphere_weights(np.outer(r, height).ravel(), spacing[-1:], reach[-1:])
+    width = np.sqrt(1 - height**2)
+    weights = weights * width ** sum(powers[:-1]) * height ** powers[-1]
+    slices = sphere_weights(np.outer(r, width).ravel(), spacing[:-1], reach[:-1], powers[:-1])
+    last = sphere_weights(np.outer(r, height).ravel(), spacing[-1:], reach[-1:], powers[-1:])
     slices = slices.reshape(len(r), count, -1).transpose(0, 2, 1)
     return (slices @ (weights[:, None] * last.reshape(len(r), count, -1))).reshape(len(r), -1)

@@ -14,12 +14,14 @@ from scipy import sparse
 from torch import Tensor
 
 from torchnlk._limits import MAX_SPHERE, MAX_STENCIL, MAX_TABLE, refuse_above
+from torchnlk.geometry.pairs import EDGE
 from torchnlk.kernel import interpolation
 from torchnlk.kernel.basis import Basis
 
 DEFAULT_QUADRATURE = "riemann"
 
-_EDGE = 2e-7  # a grid point on the horizon counts, also when dx went through single precision
+Powers = tuple[int, ...]  # of the components of the direction e = ξ / |ξ|, in a monomial
+
 _SMALLER = "Use a smaller horizon or a coarser grid, and check that horizon and dx share a unit."
 
 
@@ -43,7 +45,7 @@ class Quadrature(ABC):
         self.reach = tuple(self._half_width(horizon / step) for step in spacing)
         self._offsets = np.moveaxis(np.indices([m + 1 for m in self.reach]), 0, -1)
         distance = np.linalg.norm(self._offsets * spacing, axis=-1)
-        inside = (distance > 0) & (distance <= max(horizon * (1 + _EDGE), self._least_radius()))
+        inside = (distance > 0) & (distance <= max(horizon * (1 + EDGE), self._least_radius()))
         self.rings, first = _group(np.round(distance / min(spacing), 9), inside)
         self.radii = np.minimum(distance[inside][first], horizon)
 
@@ -61,6 +63,10 @@ class Quadrature(ABC):
         """Values (points, basis.size) of the basis times the root of ρ's mass at each point."""
 
     @abstractmethod
+    def _on_offsets(self, basis: Basis, powers: Powers) -> np.ndarray:
+        """The weights of `table` with the centre's, as (basis.size, offsets in one orthant)."""
+
+    @abstractmethod
     def _half_width(self, cells: float) -> int: ...
 
     def _least_radius(self) -> float:
@@ -71,11 +77,32 @@ class Quadrature(ABC):
         values = torch.from_numpy(self._weighted_values(basis, rho))
         return values.T @ values
 
+    def table(self, basis: Basis, powers: Powers, centre: bool = False) -> np.ndarray:
+        """The weights of ∫ φ_j Π e^powers u(x + ξ) dξ: (basis.size, m1 + 1, ..., md + 1).
+
+        They are odd along each axis that has an odd power. That of u(x) is 0 unless `centre`.
+        """
+        if not (centre or any(powers)):
+            return self.stencils(self.weights(basis))
+        self._refuse_large_table(basis.size)
+        table = self._on_offsets(basis, powers)
+        table[:, 0] *= centre
+        return table.reshape(basis.size, *self.shells.shape)
+
     def stencils(self, weights: np.ndarray) -> np.ndarray:
         """Spread weights (rows, num_shells) over the orthant: (rows, m1 + 1, ..., md + 1)."""
-        size = len(weights) * self.shells.size
-        refuse_above(MAX_TABLE, size, "stencil weights", 8 * size, f"Lower num_basis. {_SMALLER}")
+        self._refuse_large_table(len(weights))
         return np.take(np.column_stack([weights, np.zeros(len(weights))]), self.shells, axis=1)
+
+    def monomial(self, powers: Powers) -> np.ndarray:
+        """Π e^powers at each offset of the orthant, with e = 0 at the centre."""
+        xi = self._offsets * self.spacing
+        e = xi / np.linalg.norm(xi, axis=-1, keepdims=True).clip(min=min(self.spacing))
+        return (e**powers).prod(-1)
+
+    def _refuse_large_table(self, rows: int) -> None:
+        size = rows * self.shells.size
+        refuse_above(MAX_TABLE, size, "stencil weights", 8 * size, f"Lower num_basis. {_SMALLER}")
 
 
 class Riemann(Quadrature):
@@ -93,8 +120,13 @@ class Riemann(Quadrature):
         """ρ sits on the radii, the only places where this rule sees φ."""
         return np.sqrt(rho)[:, None] * _on_radii(self, basis)
 
+    def _on_offsets(self, basis: Basis, powers: Powers) -> np.ndarray:
+        table = self.stencils(self.weights(basis)).reshape(basis.size, -1)
+        table[:, 0] = self.cell_volume * basis.matrix(np.zeros(1)).toarray()[0]
+        return table * self.monomial(powers).ravel()
+
     def _half_width(self, cells: float) -> int:
-        return math.floor(cells * (1 + _EDGE))
+        return math.floor(cells * (1 + EDGE))
 
 
 class Interpolated(Quadrature):
@@ -109,7 +141,7 @@ class Interpolated(Quadrature):
         gap = np.linalg.norm(
             np.maximum(self._offsets - interpolation.SUPPORT, 0) * spacing, axis=-1
         )
-        used = self._offsets.any(-1) & (gap < horizon * (1 - _EDGE))
+        used = self._offsets.any(-1) & (gap < horizon * (1 - EDGE))
         # Swapping two axes of equal spacing leaves a weight unchanged.
         canonical = self._offsets.copy()
         for step in set(spacing):
@@ -118,16 +150,13 @@ class Interpolated(Quadrature):
         key = np.ravel_multi_index(tuple(np.moveaxis(canonical, -1, 0)), used.shape)
         self.shells, _ = _group(key, used)
         # A sphere's weights are close to polynomials in r on each cell, and in 1-D exactly cubic.
-        cells = math.ceil(horizon / min(spacing) * (1 - _EDGE))
+        cells = math.ceil(horizon / min(spacing) * (1 - EDGE))
         self._panels = np.append(np.arange(cells) * min(spacing), horizon)
         self._order = 4 if len(spacing) == 1 else 5
 
     def weights(self, basis: Basis) -> np.ndarray:
         """See `Quadrature.weights`."""
-        r, dr = interpolation.gauss(np.union1d(self._panels, basis.breakpoints), self._order + 1)
-        spheres = interpolation.piecewise_polynomial(self._panels, self._order, r)
-        volume = sparse.diags_array(dr * r ** (len(self.spacing) - 1))
-        return ((basis.matrix(r).T @ (volume @ spheres)) @ self._spheres).toarray()
+        return (self._on_spheres(basis) @ self._shell_spheres).toarray()
 
     def _weighted_values(self, basis: Basis, rho: np.ndarray) -> np.ndarray:
         """This rule sees φ everywhere, so each radius spreads its ρ halfway to its neighbours."""
@@ -136,30 +165,33 @@ class Interpolated(Quadrature):
         mass = dr * (rho / np.diff(edges))[np.searchsorted(edges[1:-1], r)]
         return np.sqrt(mass)[:, None] * basis.matrix(r).toarray()
 
+    def _on_offsets(self, basis: Basis, powers: Powers) -> np.ndarray:
+        return (self._on_spheres(basis) @ _spheres(self, powers)).toarray()
+
+    def _on_spheres(self, basis: Basis) -> sparse.csr_array:
+        """Each basis function's weight on the sphere at each node of the panels: (size, nodes)."""
+        r, dr = interpolation.gauss(np.union1d(self._panels, basis.breakpoints), self._order + 1)
+        spheres = interpolation.piecewise_polynomial(self._panels, self._order, r)
+        volume = sparse.diags_array(dr * r ** (len(self.spacing) - 1))
+        return basis.matrix(r).T @ (volume @ spheres)
+
     @cached_property
-    def _spheres(self) -> sparse.csr_array:
-        """Each shell's weight on the sphere at each node of the panels: (nodes, num_shells)."""
-        r, _ = interpolation.gauss(self._panels, self._order)
+    def _shell_spheres(self) -> sparse.csr_array:
+        """Each shell's weight on those spheres: (nodes, num_shells)."""
         offset = np.flatnonzero(self.shells >= 0)
         shell = self.shells.ravel()[offset]
         mean = sparse.csr_array(
             (1 / np.bincount(shell)[shell], (offset, shell)),
             shape=(self.shells.size, self.num_shells),
         )
-        if len(self.spacing) == 1:
-            return interpolation.line_weights(r / self.spacing[0], self.reach[0]) @ mean
-        panels = (
-            interpolation.sphere_weights(nodes, self.spacing, self.reach)
-            for nodes in r.reshape(-1, self._order)
-        )
-        return sparse.vstack([sparse.csr_array(panel) @ mean for panel in panels], format="csr")
+        return _spheres(self, (0,) * len(self.spacing)) @ mean
 
     def _half_width(self, cells: float) -> int:
-        return math.ceil(cells * (1 - _EDGE)) + interpolation.SUPPORT - 1
+        return math.ceil(cells * (1 - EDGE)) + interpolation.SUPPORT - 1
 
     def _least_radius(self) -> float:
         # A horizon under one cell is explored by nearest neighbours.
-        return min(self.spacing) * (1 + _EDGE)
+        return min(self.spacing) * (1 + EDGE)
 
 
 _RULES: dict[str, type[Quadrature]] = {"riemann": Riemann, "interpolated": Interpolated}
@@ -170,6 +202,19 @@ QUADRATURES = tuple(_RULES)
 def quadrature_rule(name: str, horizon: float, spacing: tuple[float, ...]) -> Quadrature:
     """The rule of that name for one horizon and grid."""
     return _RULES[name](horizon, spacing)
+
+
+@lru_cache(maxsize=16)
+def _spheres(rule: Interpolated, powers: Powers) -> sparse.csr_array:
+    """Each offset's weight on the sphere at each node of the panels: (nodes, offsets)."""
+    r, _ = interpolation.gauss(rule._panels, rule._order)
+    if len(powers) == 1:
+        return interpolation.line_weights(r / rule.spacing[0], rule.reach[0], powers[0] % 2 == 1)
+    panels = (
+        interpolation.sphere_weights(nodes, rule.spacing, rule.reach, powers)
+        for nodes in r.reshape(-1, rule._order)
+    )
+    return sparse.vstack([sparse.csr_array(panel) for panel in panels], format="csr")
 
 
 @lru_cache(maxsize=4)

@@ -1,0 +1,265 @@
+"""Scattered points, and the search for their neighbours."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from torchnlk._limits import MAX_HELD_PAIRS, MAX_PAIRS, MAX_SPECIES, refuse_above
+from torchnlk.geometry.pairs import EDGE, Pairs
+
+_COINCIDENT = 1e-9  # a distance under this share of the cloud's extent is round-off
+_FLAT_CELL = 1e-8  # a cell's volume under this share of the product of its edges is zero
+_PROBES = 512  # points whose neighbours are counted to estimate the number of pairs
+_BLOCK = 2**18  # pairs found at once
+_CACHED = 2**22  # clouds with fewer pairs keep them between passes
+_SHORTER = "Use a smaller horizon, and check that it has the unit of the points."
+
+
+class PointCloud:
+    """Points on which fields live, with the weights that turn integrals into sums.
+
+    Args:
+        points: (n, ndim) positions in 1 to 3 dimensions; (n,) in one.
+        volumes: quadrature weights, (n,) or one number. None is 1, so that φ is a force constant
+            per bond.
+        cell: makes the cloud periodic: lattice vectors as rows, (ndim, ndim), or box lengths,
+            (ndim,). All images within the horizon count.
+        species: (n,) integer or text labels. Each unordered pair of labels gets its own kernels.
+
+    The attributes of these names are read-only NumPy arrays, or None; `cell` is a matrix.
+    """
+
+    def __init__(
+        self, points: Any, *, volumes: Any = None, cell: Any = None, species: Any = None
+    ) -> None:
+        points = _numbers("points", points)
+        self.points = points[:, None] if points.ndim == 1 else points
+        if self.points.ndim != 2 or not 1 <= self.points.shape[1] <= 3 or not len(self.points):
+            raise ValueError(
+                f"points has shape {points.shape}. Pass (n, ndim), with one row per point and "
+                "1 to 3 columns."
+            )
+        self.volumes = _volumes(volumes, len(self))
+        self.cell = None if cell is None else _cell(cell, self.ndim)
+        self.species = None if species is None else _species(species, len(self))
+        self._found: dict[tuple, list[Pairs]] = {}
+        self.step = self._typical_distance()
+
+    @property
+    def ndim(self) -> int:
+        """The number of coordinates."""
+        return self.points.shape[1]
+
+    @cached_property
+    def labels(self) -> tuple[Any, ...]:
+        """The distinct species, sorted; empty without species."""
+        return () if self.species is None else tuple(np.unique(self.species).tolist())
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __repr__(self) -> str:
+        periodic = ", periodic" * (self.cell is not None)
+        species = f", species {', '.join(map(str, self.labels))}" * bool(self.labels)
+        return f"PointCloud({len(self):,} points in {self.ndim}-D{periodic}{species})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_found": {}}
+
+    def _typical_distance(self) -> float:
+        """The median distance to the nearest point. Refuses points that coincide."""
+        extent = float(np.ptp(self.points, axis=0).max())
+        margin = 0.0
+        if self.cell is not None:
+            extent = float(np.linalg.norm(self.cell, axis=1).min())
+            margin = min(2 * (abs(np.linalg.det(self.cell)) / len(self)) ** (1 / self.ndim), extent)
+        positions, source = _images(self, margin * (1 + EDGE))
+        distance, index = cKDTree(positions).query(positions[: len(self)], k=2)
+        if distance[:, 1].min() <= _COINCIDENT * extent:
+            first, second = sorted(source[index[distance[:, 1].argmin()]])
+            across = ", or are images of each other in the cell" * (self.cell is not None)
+            raise ValueError(
+                f"Points {first} and {second} coincide{across}. Remove or merge repeated points."
+            )
+        return float(np.median(distance[:, 1]))
+
+
+def species_pairs(labels: Sequence[Any]) -> list[tuple[Any, Any]]:
+    """The unordered pairs of labels, in the order in which their kernels are kept."""
+    return list(combinations_with_replacement(labels, 2))
+
+
+def all_pairs(
+    cloud: PointCloud, horizon: float, labels: tuple[Any, ...] = (), centre: bool = False
+) -> Pairs:
+    """Every pair at once, with `centres` in the points' own order. See `pair_blocks`."""
+    blocks = list(pair_blocks(cloud, horizon, labels, centre, limit=MAX_HELD_PAIRS))
+    names = ("centre", "neighbour", "xi", "r", "label")
+    joined = (np.concatenate([getattr(block, name) for block in blocks], -1) for name in names)
+    return Pairs(np.arange(len(cloud)), *joined)
+
+
+def pair_blocks(
+    cloud: PointCloud,
+    horizon: float,
+    labels: tuple[Any, ...] = (),
+    centre: bool = False,
+    limit: int = MAX_PAIRS,
+) -> Iterator[Pairs]:
+    """Yield the pairs within the horizon, for one compact patch of points x at a time.
+
+    Args:
+        labels: the species that have kernels, which `Pairs.label` refers to. Without any, the
+            cloud's species are ignored.
+        centre: also pair each point with itself.
+    """
+    key = (horizon, labels, centre)
+    if key in cloud._found:
+        yield from cloud._found[key]
+        return
+    kinds, kind_of_pair = _kinds(cloud, labels)
+    radius = horizon * (1 + EDGE)
+    if cloud.cell is not None:  # before the images are made, since they may be as many
+        copies = math.prod(1 + 2 * radius * np.linalg.norm(np.linalg.inv(cloud.cell), axis=0))
+        images = copies * len(cloud)
+        refuse_above(MAX_HELD_PAIRS, images, "periodic images", 64 * images, _SHORTER)
+    positions, source = _images(cloud, radius)
+    tree = cKDTree(positions, balanced_tree=False)
+    order = tree.indices[tree.indices < len(cloud)]
+    probes = positions[order[:: max(1, len(cloud) // _PROBES)]]
+    each = float(tree.query_ball_point(probes, radius, return_length=True).mean())
+    refuse_above(limit, (each - 1) * len(cloud), "pairs", 64 * each * len(cloud), _SHORTER)
+
+    kept: list[Pairs] | None = [] if each * len(cloud) <= _CACHED else None
+    coordinates, joined = positions.T.copy(), False
+    for centres in np.array_split(order, min(math.ceil(each * len(cloud) / _BLOCK), len(cloud))):
+        near = cKDTree(positions[centres]).sparse_distance_matrix(
+            tree, radius, output_type="ndarray"
+        )
+        joined |= len(near) > len(centres)
+        near = near if centre else near[near["v"] > 0]
+        row, image = near["i"].copy(), near["j"].copy()
+        x, y = centres[row], source[image]
+        xi = coordinates.take(image, 1) - coordinates.take(x, 1)
+        label = kind_of_pair[kinds[x], kinds[y]] if labels else np.zeros(len(row), np.int16)
+        block = Pairs(centres, row, y, xi, np.minimum(near["v"], horizon), label)
+        if kept is not None:
+            kept.append(block)
+        yield block
+    if not joined:
+        raise ValueError(
+            f"horizon={horizon:.6g} joins no pairs: neighbouring points are about "
+            f"{cloud.step:.6g} apart. Use a larger horizon, in the unit of the points."
+        )
+    if kept is not None:
+        cloud._found = {key: kept}
+
+
+def _kinds(cloud: PointCloud, labels: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's place in `labels`, and the table of each two places in `species_pairs`."""
+    table = np.zeros((len(labels),) * 2, np.int16)
+    if not labels:
+        return table, table
+    if cloud.species is None or not set(cloud.labels) <= set(labels):
+        raise ValueError(
+            f"The kernels are for the species {labels}, and this cloud has "
+            f"{cloud.labels or 'none'}. Pass a PointCloud whose species= are among them."
+        )
+    first, second = np.triu_indices(len(labels))
+    table[first, second] = table[second, first] = np.arange(len(first))
+    places = np.array([labels.index(label) for label in cloud.labels])
+    return places[np.searchsorted(cloud.labels, cloud.species)], table
+
+
+def _images(cloud: PointCloud, margin: float) -> tuple[np.ndarray, np.ndarray]:
+    """The points, wrapped into the cell, then their images near it; and the index of each."""
+    source = np.arange(len(cloud))
+    if cloud.cell is None:
+        return cloud.points, source
+    inverse = np.linalg.inv(cloud.cell)
+    fractions = cloud.points @ inverse % 1
+    # The distance between two faces of the cell is 1 / the length of a reciprocal vector.
+    for axis, width in enumerate(margin * np.linalg.norm(inverse, axis=0)):
+        shifts = np.arange(1, math.ceil(width) + 2)
+        shifts = np.concatenate([[0], shifts, -shifts])
+        shift, point = np.nonzero(abs(fractions[:, axis] + shifts[:, None] - 0.5) <= 0.5 + width)
+        fractions, source = fractions[point], source[point]
+        fractions[:, axis] += shifts[shift]
+    return fractions @ cloud.cell, source
+
+
+def _array(value: Any) -> np.ndarray:
+    return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+
+
+def _numbers(name: str, value: Any) -> np.ndarray:
+    try:
+        array = _array(value)
+    except ValueError:
+        array = np.empty(0, object)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} is not an array of real numbers. Pass a NumPy array or a tensor.")
+    if not np.isfinite(array).all():
+        row = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0, 0]
+        raise ValueError(f"{name} has NaN or infinite values, in row {row}. Remove or mend them.")
+    return _frozen(array.astype(float))
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False  # pairs and matrices are cached for a cloud
+    return array
+
+
+def _volumes(value: Any, count: int) -> np.ndarray:
+    volumes = _numbers("volumes", 1 if value is None else value)
+    if volumes.shape not in ((), (count,)):
+        raise ValueError(
+            f"volumes has shape {volumes.shape} for {count} points. Pass one number, or one "
+            "per point."
+        )
+    if volumes.min() <= 0:
+        raise ValueError(
+            f"volumes must be positive, and point {volumes.argmin()} has {volumes.min():g}. "
+            "Remove such points, or mend the mesh."
+        )
+    return _frozen(np.broadcast_to(volumes, count).copy())
+
+
+def _cell(value: Any, ndim: int) -> np.ndarray:
+    given = np.atleast_1d(_numbers("cell", value))
+    cell = np.diag(given) if given.ndim == 1 else given
+    if cell.shape != (ndim, ndim):
+        raise ValueError(
+            f"cell has shape {given.shape} for points in {ndim}-D. Pass {ndim} box lengths, or "
+            f"{ndim} lattice vectors as rows."
+        )
+    if abs(np.linalg.det(cell)) <= _FLAT_CELL * np.linalg.norm(cell, axis=1).prod():
+        raise ValueError(
+            "cell is singular: it has no volume. Pass independent lattice vectors as rows. For a "
+            "direction that is not periodic, make its vector longer than the cloud and a horizon."
+        )
+    return _frozen(cell)
+
+
+def _species(value: Any, count: int) -> np.ndarray:
+    species = _array(value)
+    if species.dtype.kind in "fb" and (species % 1 == 0).all():
+        species = species.astype(int)
+    if species.dtype.kind in "OS":
+        species = species.astype(str)
+    if species.shape != (count,) or species.dtype.kind not in "iuU":
+        raise ValueError(
+            f"species has shape {species.shape} and dtype {species.dtype} for {count} points. "
+            "Pass one integer or text label per point."
+        )
+    if (distinct := len(np.unique(species))) > MAX_SPECIES:
+        raise ValueError(
+            f"species has {distinct} different labels, past the limit of {MAX_SPECIES}. Pass each "
+            "point's kind, not its number, or merge kinds that are alike."
+        )
+    return _frozen(species.copy())

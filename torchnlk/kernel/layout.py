@@ -1,0 +1,178 @@
+"""Which kernels an operator has, and where each one's coefficients are kept."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchnlk.geometry.cloud import species_pairs
+from torchnlk.kernel.terms import DEFAULT_TERMS, FunctionTerm, Term, resolve
+
+
+class Measure(NamedTuple):
+    """The kernels that share an exploration measure. They differ only in their channels."""
+
+    term: Term
+    pair: int  # the place of two species in `Layout.pairs`
+    part: int  # the axis, for a term with a kernel per axis
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Coefficients are (columns, slots, num_basis), with one kernel at each (column, slot).
+
+    If every term `mixes` channels, the outputs are independent problems, and each is a column.
+    Otherwise, or if `stacked` asks for it, there is one column: the slots of each output in turn,
+    then those of the terms that serve all channels at once.
+    """
+
+    terms: tuple[Term, ...]
+    ndim: int
+    inputs: int
+    outputs: int
+    species: tuple[Any, ...] = ()
+    stacked: bool = False
+
+    @classmethod
+    def checked(
+        cls,
+        terms: Any,
+        ndim: int,
+        inputs: int,
+        outputs: int,
+        species: Iterable[Any] | None = None,
+        stacked: bool = False,
+    ) -> "Layout":
+        """Build a layout from a user's arguments."""
+        resolved = tuple(
+            replace(term, outputs=outputs) if isinstance(term, FunctionTerm) else term
+            for term in resolve(terms)
+        )
+        for term in resolved:
+            term.check(ndim, inputs, outputs)
+        labels = () if species is None else tuple(sorted(set(map(_plain, species))))
+        stacked = outputs > 1 and (stacked or not all(term.mixes for term in resolved))
+        return cls(resolved, ndim, inputs, outputs, labels, stacked)
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """The terms as a file stores them."""
+        return tuple(term.key for term in self.terms)
+
+    @property
+    def plain(self) -> bool:
+        """Whether this is the paper's operator: the difference term alone, without species."""
+        return self.keys == DEFAULT_TERMS and not self.species
+
+    @property
+    def linear(self) -> bool:
+        """Whether L is known to be linear in u."""
+        return all(term.linear for term in self.terms)
+
+    @property
+    def centre(self) -> bool:
+        """Whether any term pairs a point with itself."""
+        return any(term.centre for term in self.terms)
+
+    @property
+    def margin(self) -> int:
+        """The cells by which the operator reaches past its stencils."""
+        return max(term.margin for term in self.terms)
+
+    @property
+    def pairs(self) -> list[Any]:
+        """The pairs of species; [None] without species."""
+        return species_pairs(self.species) or [None]
+
+    @property
+    def columns(self) -> int:
+        """The number of independent problems."""
+        return 1 if self.stacked else self.outputs
+
+    @cached_property
+    def slots(self) -> int:
+        """The number of kernels in each column."""
+        return sum(places.size for places in self._places.values()) // self.columns
+
+    @cached_property
+    def measures(self) -> tuple[Measure, ...]:
+        """All exploration measures: by term, then pair of species, then part."""
+        return tuple(
+            Measure(term, pair, part)
+            for term in self.terms
+            for pair, part in np.ndindex(self.places(term).shape[:2])
+        )
+
+    @cached_property
+    def measure_of(self) -> np.ndarray:
+        """(slots,) each slot's place in `measures`."""
+        index = np.empty(self.columns * self.slots, int)
+        for place, (term, pair, part) in enumerate(self.measures):
+            index[self.places(term)[pair, part]] = place
+        return index[: self.slots]
+
+    def places(self, term: Term) -> np.ndarray:
+        """Where a term's kernels are among the flattened (column, slot).
+
+        The shape is (pairs, parts, outputs, inputs), or (pairs, parts, 1, 1) unless it mixes.
+        """
+        return self._places[term.name]
+
+    def term(self, wanted: Any) -> Term:
+        """The term that a user means by a name or a function. None is the only one."""
+        names = ", ".join(repr(term.name) for term in self.terms)
+        if wanted is None and len(self.terms) > 1:
+            raise ValueError(f"There are several terms: {names}. Pass one as term=.")
+        for term in self.terms:
+            if wanted is None or wanted in (term, term.name, getattr(term, "function", None)):
+                return term
+        raise ValueError(f"term={wanted!r} is not among the terms. Choose one of {names}.")
+
+    def pair(self, wanted: Any) -> int:
+        """The place in `pairs` of a user's two labels, in any order. None is the only pair."""
+        if wanted is None and len(self.pairs) == 1:
+            return 0
+        if not self.species:
+            raise ValueError(f"species={wanted!r} was given, but there are none. Leave it out.")
+        labels = tuple(map(_plain, wanted)) if isinstance(wanted, Iterable) else ()
+        for place, pair in enumerate(self.pairs):
+            if labels in (pair, pair[::-1]):
+                return place
+        raise ValueError(
+            f"Each pair of species has its own kernel, and species={wanted!r} names none. "
+            f"Pass one of {', '.join(map(str, self.pairs))} as species=."
+        )
+
+    def find(self, term: Any = None, species: Any = None) -> np.ndarray:
+        """The places that a user asks for: (outputs, inputs), then an axis for several parts."""
+        places = np.moveaxis(self.places(self.term(term))[self.pair(species)], 0, -1)
+        return places[..., 0] if places.shape[-1] == 1 else places
+
+    def select(self, coefficients: Tensor, term: Any = None, species: Any = None) -> Tensor:
+        """Those kernels of coefficients (columns, slots, ...), as (*find(...).shape, ...)."""
+        places = self.find(term, species)
+        return coefficients.flatten(0, 1)[places.ravel().tolist()].unflatten(0, places.shape)
+
+    @cached_property
+    def _places(self) -> dict[str, np.ndarray]:
+        shapes = {
+            term: (len(self.pairs), term.kernels(self.ndim), 1, self.inputs if term.mixes else 1)
+            for term in self.terms
+        }
+        each_output = sum(math.prod(shape) for term, shape in shapes.items() if term.mixes)
+        start = {True: 0, False: self.outputs * each_output}
+        places = {}
+        for term, shape in shapes.items():
+            own = start[term.mixes] + np.arange(math.prod(shape)).reshape(shape)
+            start[term.mixes] += own.size
+            outputs = np.arange(self.outputs if term.mixes else 1)
+            places[term.name] = own + each_output * outputs[:, None]
+        return places
+
+
+def _plain(label: Any) -> Any:
+    return label.item() if hasattr(label, "item") else label

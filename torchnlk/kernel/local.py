@@ -1,0 +1,49 @@
+"""Local terms: pointwise functions of u, each with one free coefficient."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnlk import _checks
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.grid import Grid
+
+VELOCITY = "u_t"  # known only from trajectories
+_ADVECTION = "u*u_x"
+
+
+def _advection(u: Tensor, grid: Grid) -> Tensor:
+    """(u² / 2)_x, which unlike u u_x is linear in a product and so averages noise out."""
+    whole = replace(grid, boundary="free") if grid.boundary == "valid" else grid
+    return whole.derivative(u.square() / 2, 0)
+
+
+_FIELDS: dict[str, Callable[[Tensor, Any], Tensor]] = {
+    "1": lambda u, _: torch.ones_like(u),
+    "u": lambda u, _: u,
+    "u^2": lambda u, _: u**2,
+    "u^3": lambda u, _: u**3,
+    _ADVECTION: _advection,
+}
+LOCAL_TERMS = (*_FIELDS, VELOCITY)
+
+
+def resolve_local(local: Any, geometry: Grid | PointCloud) -> tuple[str, ...]:
+    """The local terms that a user names, in a list or as "u,u^2"."""
+    if isinstance(local, str):
+        local = [name.strip() for name in local.split(",") if name.strip()]
+    given = list(local) if isinstance(local, Iterable) else [] if local is None else [local]
+    names = tuple(_checks.choice("local", name, LOCAL_TERMS) for name in given)
+    if len(set(names)) < len(names):
+        raise ValueError(f"local={names} holds a term twice. Name each term once.")
+    if _ADVECTION in names and not (isinstance(geometry, Grid) and geometry.ndim == 1):
+        raise ValueError(f'The local term "{_ADVECTION}" needs a grid in 1-D. Leave it out.')
+    return names
+
+
+def local_field(name: str, u: Tensor, geometry: Grid | PointCloud) -> Tensor:
+    """A local term other than `VELOCITY`, at every point of u (..., *points)."""
+    return _FIELDS[name](u, geometry)

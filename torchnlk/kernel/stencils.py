@@ -1,0 +1,56 @@
+"""Terms on a grid, as weights over the whole box of offsets: Σ_o w[m + o] u(x + o)."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.layout import Layout
+from torchnlk.kernel.quadrature import Powers, Quadrature
+from torchnlk.kernel.terms import StencilTerm
+
+
+def unfold(table: np.ndarray, powers: Powers) -> np.ndarray:
+    """Mirror orthants (..., m1 + 1, ..., md + 1) into boxes (..., 2 m1 + 1, ..., 2 md + 1)."""
+    for axis, power in enumerate(powers, start=-len(powers)):
+        offsets = np.arange(1 - table.shape[axis], table.shape[axis])
+        table = table.take(np.abs(offsets), axis)
+        if power % 2:
+            table = table * np.sign(offsets).reshape(-1, *[1] * (-axis - 1))
+    return table
+
+
+def monomial_stencils(rule: Quadrature, basis: Basis, powers: Powers, centre: bool) -> np.ndarray:
+    """Weights (basis.size, *box) of ∫ φ_j Π e^powers δu dy, or of u(y) for δu with `centre`."""
+    box = unfold(rule.table(basis, powers, centre), powers)
+    if not centre and not any(power % 2 for power in powers):  # odd weights sum to 0
+        box[(slice(None), *rule.reach)] = -box.reshape(len(box), -1).sum(1)
+    return box
+
+
+def term_stencils(rule: Quadrature, basis: Basis, term: StencilTerm) -> np.ndarray:
+    """Each basis function's weights in the integrals: (basis.size, parts, size, size, *box)."""
+    return sum(
+        np.einsum("pab,n...->npab...", matrix, monomial_stencils(rule, basis, powers, term.centre))
+        for powers, matrix in term.coupling(len(rule.spacing)).items()
+    )  # type: ignore[return-value]
+
+
+def stencil(layout: Layout, rule: Quadrature, basis: Basis, coefficients: Tensor) -> Tensor:
+    """The weights (..., outputs, inputs, *box) of a linear operator without species.
+
+    `coefficients` is (..., columns, slots, basis.size). The result is differentiable in them.
+    """
+    kernels, totals = coefficients.flatten(-3, -2), []
+    for term in layout.terms:
+        assert isinstance(term, StencilTerm) and term.linear
+        table = torch.from_numpy(term_stencils(rule, basis, term)).to(kernels).flatten(4)
+        own = kernels[..., torch.from_numpy(layout.places(term)[0]), :]
+        totals.append(torch.einsum("...poin,npoix->...oix", own, table))
+    return sum(totals[1:], totals[0]).unflatten(-1, [2 * m + 1 for m in rule.reach])
+
+
+def neighbours(rule: Quadrature) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets (count, ndim) at which a user's function is evaluated, and the shell of each."""
+    shells = unfold(rule.shells, (0,) * len(rule.reach))
+    return np.argwhere(shells >= 0) - rule.reach, shells[shells >= 0]

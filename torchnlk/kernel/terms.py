@@ -1,0 +1,286 @@
+"""The terms of an operator. Each is ∫ φ(|ξ|) g dy for an integrand g, with ξ = y − x, e = ξ / |ξ|.
+
+A new term is an entry in `TERMS`. The layer, the statistics and the report read all else from it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnlk.geometry.grid import DERIVATIVE_REACH, Grid, crop
+from torchnlk.kernel.quadrature import Powers
+
+# A polynomial in e: for each monomial, its coefficients (parts, size, size). Size 1 acts on each
+# channel alone, and size ndim on a vector field.
+Coupling = dict[Powers, np.ndarray]
+
+_FUNCTION = "function:"  # marks a user's function among the names in a file
+
+
+@dataclass(frozen=True)
+class Term(ABC):
+    """What every term has.
+
+    Attributes:
+        formula: the term in plain text.
+        mixes: each pair of an input and an output channel has its own kernel, as in a convolution
+            layer. Otherwise one kernel serves all channels.
+        centre: the integrand holds u(y) rather than u(y) − u(x), so the point y = x counts.
+    """
+
+    name: str
+    formula: str
+    mixes: bool = False
+    centre: bool = False
+
+    linear: ClassVar[bool] = False
+    margin: ClassVar[int] = 0  # cells that the term reaches past the horizon
+
+    @property
+    def key(self) -> str:
+        """What stands for the term in a file. `resolve` takes it back."""
+        return self.name
+
+    def kernels(self, ndim: int) -> int:
+        """How many kernels the term has for each pair of channels and of species."""
+        return 1
+
+    def check(self, ndim: int, inputs: int, outputs: int) -> None:
+        """Refuse channels that the term cannot take."""
+        return
+
+    def check_cloud(self) -> None:
+        """Refuse a point cloud, if the term needs a grid."""
+        return
+
+    def fields(self, u: Tensor, grid: Grid) -> Tensor:
+        """What `integrand` needs at each point of u (batch, channels, *grid), as channels."""
+        return u
+
+    @abstractmethod
+    def integrand(self, u_x: Tensor, u_y: Tensor, xi: Tensor) -> Tensor:
+        """g as (batch, kernels, channels, pairs), from fields (batch, channels, pairs) and ξ.
+
+        `xi` is (ndim, pairs), and is 0 somewhere only if the term has a `centre`.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class StencilTerm(Term):
+    """A term built on the integrals ∫ φ M(e) δu dy, or with u(y) for δu. `coupling(ndim)` is M."""
+
+    coupling: Callable[[int], Coupling]
+
+    def matrices(self, xi: Tensor) -> Tensor:
+        """M(e) as (parts, size, size, pairs) for ξ (ndim, pairs), with e = 0 where ξ is."""
+        e, coupling = _directions(xi), self.coupling(len(xi))
+        monomials = [_monomial(e, powers) for powers in coupling]
+        return torch.tensor(np.stack(list(coupling.values()), -1)).to(e) @ torch.stack(monomials)
+
+    def finish(self, u: Tensor, integrals: Tensor, grid: Grid) -> Tensor:
+        """Turn integrals (..., parts, channels, *grid) into (..., kernels, channels, *grid).
+
+        `u` is (..., channels, *grid), on the same points. "valid" loses `margin` more of them.
+        """
+        return integrals
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearTerm(StencilTerm):
+    """The integrals themselves, with one kernel for each part of the coupling."""
+
+    linear = True
+
+    def kernels(self, ndim: int) -> int:
+        """See `Term.kernels`."""
+        return len(next(iter(self.coupling(ndim).values())))
+
+    def check(self, ndim: int, inputs: int, outputs: int) -> None:
+        """See `Term.check`."""
+        matrices = list(self.coupling(ndim).values())
+        if not self.mixes and (inputs, outputs) != (size := matrices[0].shape[-1],) * 2:
+            raise ValueError(
+                f'The "{self.name}" term needs {size} channels in u and in f, the components of a '
+                f"vector in {ndim}-D, and they have {inputs} and {outputs}. Give both as "
+                '(samples, components, *points), or use the "difference" term for other fields.'
+            )
+        if not self.matrices(torch.eye(ndim) + 0.5).any():
+            raise ValueError(f'The "{self.name}" term is zero in {ndim}-D. Leave it out.')
+
+    def integrand(self, u_x: Tensor, u_y: Tensor, xi: Tensor) -> Tensor:
+        """See `Term.integrand`."""
+        values, matrices = u_y if self.centre else u_y - u_x, self.matrices(xi)
+        if matrices.shape[1] == 1:
+            return matrices[:, 0] * values[:, None]
+        total = matrices[:, :, 0] * values[:, None, None, 0]
+        for column in range(1, matrices.shape[2]):
+            total.addcmul_(matrices[:, :, column], values[:, None, None, column])
+        return total
+
+
+@dataclass(frozen=True, kw_only=True)
+class FluxTerm(StencilTerm):
+    """∇·(u v) for each channel, where the integrals are the components of the velocity v."""
+
+    margin = DERIVATIVE_REACH
+
+    def check(self, ndim: int, inputs: int, outputs: int) -> None:
+        """See `Term.check`."""
+        if inputs != outputs:
+            raise ValueError(
+                f'The "{self.name}" term needs as many channels in f as in u, and they have '
+                f"{outputs} and {inputs}. Give each density one channel in both."
+            )
+
+    def check_cloud(self) -> None:
+        """See `Term.check_cloud`."""
+        raise ValueError(
+            f'The "{self.name}" term takes a divergence, which needs a grid. Interpolate the data '
+            "to a grid and pass dx, or leave the term out."
+        )
+
+    def finish(self, u: Tensor, integrals: Tensor, grid: Grid) -> Tensor:
+        """See `StencilTerm.finish`."""
+        changes = []
+        for axis, velocity in enumerate(integrals.unbind(-grid.ndim - 2)):
+            rim = [self.margin * (grid.boundary == "valid" and a != axis) for a in range(grid.ndim)]
+            changes.append(crop(grid.derivative(u * velocity, axis), rim))
+        return sum(changes[1:], changes[0]).unsqueeze(-grid.ndim - 2)
+
+    def fields(self, u: Tensor, grid: Grid) -> Tensor:
+        """u, then its derivative along each axis."""
+        whole = grid if grid.boundary == "periodic" else replace(grid, boundary="free")
+        return torch.cat([u, *(whole.derivative(u, axis) for axis in range(grid.ndim))], 1)
+
+    def integrand(self, u_x: Tensor, u_y: Tensor, xi: Tensor) -> Tensor:
+        """The divergence taken inside the integral, which only the exploration measure uses."""
+        here, there = (fields.unflatten(1, (len(xi) + 1, -1)) for fields in (u_x, u_y))
+        gradient = here[:, 1:] * there[:, :1] + here[:, :1] * there[:, 1:]
+        return (self.matrices(xi)[:, 0] * gradient).sum(1, keepdim=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FunctionTerm(Term):
+    """A user's integrand g(u_x, u_y, xi). It is None if only its name was stored."""
+
+    function: Callable[[Tensor, Tensor, Tensor], Tensor] | None
+    outputs: int | None = None  # the channels that it must return
+
+    @property
+    def key(self) -> str:
+        """See `Term.key`."""
+        return _FUNCTION + self.name
+
+    def integrand(self, u_x: Tensor, u_y: Tensor, xi: Tensor) -> Tensor:
+        """See `Term.integrand`."""
+        if self.function is None:
+            raise ValueError(
+                f"The term {self.name!r} is a function, and files hold no code. Pass it again, as "
+                f"in torchnlk.load(path, terms=[{self.name}]) or NonlocalLayer(terms=[...])."
+            )
+        g = self.function(u_x, u_y, xi)
+        wanted = (u_x.shape[0], self.outputs or u_x.shape[1], u_x.shape[2])
+        if not isinstance(g, Tensor) or g.shape != wanted:
+            got = f"shape {tuple(g.shape)}" if isinstance(g, Tensor) else f"a {type(g).__name__}"
+            raise ValueError(
+                f"The function {self.name!r} returned {got}. Return a tensor of shape (batch, "
+                f"output channels, pairs), here {wanted}; u_x and u_y are (batch, channels, "
+                "pairs), and xi is (ndim, pairs)."
+            )
+        return g[:, None].to(u_x.dtype)
+
+
+def _directions(xi: Tensor) -> Tensor:
+    return xi / xi.square().sum(0).sqrt().clamp(min=torch.finfo(xi.dtype).tiny)
+
+
+def _monomial(e: Tensor, powers: Powers) -> Tensor:
+    product = torch.ones_like(e[0])
+    for axis in np.repeat(range(len(powers)), powers):
+        product = product * e[axis]
+    return product
+
+
+def _powers(ndim: int, *axes: int) -> Powers:
+    return tuple(axes.count(axis) for axis in range(ndim))
+
+
+def _isotropic(ndim: int) -> Coupling:
+    return {_powers(ndim): np.ones((1, 1, 1))}
+
+
+def _along_each_axis(ndim: int) -> Coupling:
+    return {_powers(ndim, axis): np.eye(ndim)[axis, :, None, None] for axis in range(ndim)}
+
+
+def _towards_x(ndim: int) -> Coupling:
+    return {powers: -matrix for powers, matrix in _along_each_axis(ndim).items()}
+
+
+def _along_bond(ndim: int) -> Coupling:
+    coupling: Coupling = {}
+    for a, b in np.ndindex(ndim, ndim):
+        coupling.setdefault(_powers(ndim, a, b), np.zeros((1, ndim, ndim)))[0, a, b] = 1
+    return coupling
+
+
+def _across_bond(ndim: int) -> Coupling:
+    # The identity is written as |e|² I, so that both terms are made of the same monomials.
+    return {p: (2 in p) * np.eye(ndim) - matrix for p, matrix in _along_bond(ndim).items()}
+
+
+TERMS: dict[str, Term] = {
+    term.name: term
+    for term in (
+        LinearTerm("difference", "∫ φ(|ξ|) δu dy", mixes=True, coupling=_isotropic),
+        LinearTerm("bond", "∫ φ(|ξ|) e (e · δu) dy", coupling=_along_bond),
+        LinearTerm("shear", "∫ φ(|ξ|) (δu − e (e · δu)) dy", coupling=_across_bond),
+        LinearTerm("drift", "Σ_a ∫ φ_a(|ξ|) e_a δu dy", mixes=True, coupling=_along_each_axis),
+        LinearTerm("convolution", "∫ φ(|ξ|) u(y) dy", mixes=True, centre=True, coupling=_isotropic),
+        FluxTerm("mean_field", "∇·(u (K ∗ u)), K = φ(|ξ|) e", centre=True, coupling=_towards_x),
+    )
+}
+DEFAULT_TERMS = ("difference",)
+
+
+def resolve(terms: Any) -> tuple[Term, ...]:
+    """The terms that a user names: names, functions or keys, singly or as "bond,shear"."""
+    if isinstance(terms, str):
+        terms = [name.strip() for name in terms.split(",")]
+    given = list(terms) if isinstance(terms, Iterable) else [terms]
+    if not given:
+        raise ValueError(f"terms is empty. Choose one or more of {_listed()}, or a function.")
+    resolved: dict[str, Term] = {}
+    for place, term in enumerate(map(_resolve_one, given)):
+        if given[place] in given[:place]:
+            raise ValueError(f"terms holds {term.name!r} twice. Name each term once.")
+        if isinstance(term, FunctionTerm) and (term.name in resolved or term.name in given):
+            term = replace(term, name=f"{term.name}_{place + 1}")  # two lambdas, say
+        resolved[term.name] = term
+    return tuple(resolved.values())
+
+
+def _resolve_one(term: Any) -> Term:
+    if isinstance(term, Term):
+        return term
+    if callable(term):
+        name = getattr(term, "__name__", type(term).__name__).strip("<>")
+        return FunctionTerm(name, f"∫ φ(|ξ|) {name}(u(x), u(y), ξ) dy", function=term)
+    if isinstance(term, str) and term.startswith(_FUNCTION):
+        name = term.removeprefix(_FUNCTION)
+        return FunctionTerm(name, f"∫ φ(|ξ|) {name}(u(x), u(y), ξ) dy", function=None)
+    if not isinstance(term, str) or term not in TERMS:
+        raise ValueError(
+            f"The term {term!r} is unknown. Choose among {_listed()}, or pass a function "
+            "g(u_x, u_y, xi)."
+        )
+    return TERMS[term]
+
+
+def _listed() -> str:
+    return ", ".join(map(repr, TERMS))

@@ -1,0 +1,82 @@
+"""Equations L[u] + local terms = f, in the one form that the statistics take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.grid import Grid, crop
+
+Geometry = Grid | PointCloud
+
+
+@dataclass(frozen=True)
+class NoiseTransfer:
+    """What white noise of variance 1 in the measured u became in a batch.
+
+    Attributes:
+        covariance: (2 + local terms,) * 2, of the noise in [u, *local, f] at one point and
+            channel, averaged over the batch.
+        correlation: if u was smoothed along a grid, the correlation of its noise at the lags
+            0, 1, ... of each axis. It starts with 1.
+    """
+
+    covariance: np.ndarray
+    correlation: tuple[np.ndarray, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Finite float64 fields on one geometry. `*points` is a grid's shape, or a cloud's (n,).
+
+    With boundary="valid", the fields of the equations may cover the grid, or come cropped evenly.
+
+    Attributes:
+        u: (samples, channels, *points).
+        f: (samples, outputs, *points).
+        observed: (samples, 1, *points), False where there is no equation.
+        known: (samples, 1, *points), False at gaps in u. Equations that reach one are left out.
+        local: (samples, local terms, outputs, *points), the value of each local term.
+        noise: how the noise in u entered. None: u is as measured, and f has none of its noise.
+        blend: (samples, frames). If given, u and `known` hold frames, and the equations are for
+            blend @ L[u]. A term that is not linear does not commute with a filter in time.
+        groups: (samples,) integers. Samples of one group are not independent, and are held out
+            together. None gives each its own.
+    """
+
+    u: Tensor
+    f: Tensor
+    geometry: Geometry
+    observed: Tensor | None = None
+    known: Tensor | None = None
+    local: Tensor | None = None
+    noise: NoiseTransfer | None = None
+    blend: Tensor | None = None
+    groups: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.f)
+
+    def take(self, samples: slice | list[int]) -> "Batch":
+        """Some of the samples."""
+        by_sample = ["f", "observed", "local", "blend", "groups"]
+        by_sample += ["u", "known"] * (self.blend is None)
+        parts = {name: getattr(self, name) for name in by_sample}
+        part = replace(self, **{k: v[samples] for k, v in parts.items() if v is not None})
+        if part.blend is None:
+            return part
+        used = part.blend.any(0)
+        known = None if part.known is None else part.known[used]
+        return replace(part, u=part.u[used], known=known, blend=part.blend[:, used])
+
+    def cropped(self, rim: Sequence[int]) -> "Batch":
+        """The same, with the equations taken `rim` cells further from each edge of the grid."""
+        parts = {name: getattr(self, name) for name in ("f", "observed", "local")}
+        return replace(self, **{k: crop(v, rim) for k, v in parts.items() if v is not None})
+
+    def copy(self) -> "Batch":
+        """A copy on the CPU that holds on to no larger array."""
+        tensors = {k: v for k, v in vars(self).items() if isinstance(v, Tensor)}
+        return replace(self, **{k: v.to("cpu", copy=True) for k, v in tensors.items()})  # type: ignore[arg-type]
