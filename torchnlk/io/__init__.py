@@ -1,7 +1,7 @@
 """Users' files, read as they come.
 
-`formats` turns a file into named variables, `roles` says which is u, f, x and so on, `rows` and
-`layout` find their axes, `steps` finds dx and dt, `source` joins these, and `data` serves arrays.
+`formats/` turns bytes into named arrays, `meaning/` finds u, f, their axes and their grid or cloud
+among them, and `data` serves the result. Both folders share `variable`, `names` and `options`.
 """
 
 from torchnlk.io.data import Data, DataStream, State, open_data, read_data, read_state

@@ -13,10 +13,10 @@ from tqdm import tqdm
 
 from torchnlk._checks import positive
 from torchnlk._errors import warn
-from torchnlk.io.formats import read_variables
+from torchnlk.io.formats.detect import read_variables
+from torchnlk.io.meaning.contents import Contents, interpret
+from torchnlk.io.meaning.spacing import SAME_STEP
 from torchnlk.io.options import Options, hint
-from torchnlk.io.source import Source, open_source
-from torchnlk.io.steps import SAME_STEP
 from torchnlk.io.variable import printable, refuse_large
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -74,7 +74,7 @@ class DataStream:
     Trajectories come as pairs. Where `mask` is False, f is 0; it is None if nothing is missing.
     """
 
-    def __init__(self, sources: Sequence[Source], average: float | None) -> None:
+    def __init__(self, sources: Sequence[Contents], average: float | None) -> None:
         first = sources[0]
         self._sources, self._average = sources, average
         self.dx, self.ndim, self.dt = _public(first.dx), len(first.dx), first.dt
@@ -173,7 +173,7 @@ def _about(name: str) -> Iterator[None]:
         raise ValueError(printable(f"{name}: {error}")) from error.__cause__
 
 
-def _open(paths: Paths, options: Options, *, state: bool = False) -> list[Source]:
+def _open(paths: Paths, options: Options, *, state: bool = False) -> list[Contents]:
     listed = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
     if not listed or not all(isinstance(path, str | os.PathLike) for path in listed):
         raise TypeError(f"path={paths!r:.60} names no file. Pass a path, or a list of paths.")
@@ -187,12 +187,12 @@ def _open(paths: Paths, options: Options, *, state: bool = False) -> list[Source
     sources = []
     for name, variables in files:
         with _about(name):
-            sources.append(open_source(name, variables, options, state=state))
+            sources.append(interpret(name, variables, options, state=state))
             _require_alike(sources[0], sources[-1])
     return sources
 
 
-def _require_alike(first: Source, other: Source) -> None:
+def _require_alike(first: Contents, other: Contents) -> None:
     if (first.dt is None) != (other.dt is None):
         difference = "one has pairs and the other trajectories"
     elif len(first.dx) != len(other.dx) or not np.allclose(first.dx, other.dx, SAME_STEP, 0):
@@ -208,24 +208,24 @@ def _public(dx: tuple[float, ...]) -> float | tuple[float, ...]:
     return dx[0] if len(dx) == 1 else dx
 
 
-def _channels(source: Source) -> tuple[int, int]:
+def _channels(source: Contents) -> tuple[int, int]:
     u = source.fields["u"]
     return u.shape[2], source.fields.get("f", u).shape[2]
 
 
-def _pair_count(source: Source) -> int:
+def _pair_count(source: Contents) -> int:
     samples, times = source.fields["u"].shape[:2]
     return samples * (times - 2) if source.dt else samples
 
 
-def _horizon(sources: Sequence[Source]) -> float | None:
+def _horizon(sources: Sequence[Contents]) -> float | None:
     horizons = sorted({source.horizon for source in sources if source.horizon})
     if len(horizons) > 1:
         warn(f"The files have the horizons {horizons}. The largest stands for all of them.")
     return horizons[-1] if horizons else None
 
 
-def _join(sources: Sequence[Source], role: str) -> np.ndarray:
+def _join(sources: Sequence[Contents], role: str) -> np.ndarray:
     """Load a field of all the files. Where a file lacks g or v, that is zero."""
     blocks = []
     for source in sources:
@@ -247,7 +247,7 @@ def _cuts(count: int, values_each: int, overlap: int = 0) -> Iterator[slice]:
     return (slice(start, start + size + overlap) for start in range(0, count - overlap, size))
 
 
-def _pairs(source: Source) -> Iterator[Batch]:
+def _pairs(source: Contents) -> Iterator[Batch]:
     u, f = source.fields["u"], source.fields["f"]
     for blocks in _cuts(u.blocks, u.variable.size // u.blocks):
         values = f.read(blocks)[:, 0]
@@ -255,7 +255,7 @@ def _pairs(source: Source) -> Iterator[Batch]:
         yield u.read(blocks)[:, 0], values if mask is None else np.where(mask, values, 0), mask
 
 
-def _frames(source: Source, average: float | None) -> Iterator[Batch]:
+def _frames(source: Contents, average: float | None) -> Iterator[Batch]:
     from torchnlk.wave import trajectory_pairs  # imports torch, which reading alone does not need
 
     u, g = source.fields["u"], source.fields.get("g")

@@ -11,7 +11,7 @@ from torchnlk.io.variable import Variable
 
 
 @dataclass(frozen=True)
-class Field:
+class OrderedArray:
     """u, f, g or v as (samples, times, channels, *grid), with every coordinate ascending."""
 
     role: str

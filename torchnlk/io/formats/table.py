@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchnlk._limits import MAX_TEXT, refuse_above
-from torchnlk.io.cells import Fault, decode, find_delimiter, is_number, parse_columns, split
+from torchnlk.io.formats.text import Fault, decode, find_delimiter, is_number, parse_columns, split
 from torchnlk.io.names import has_role, plays
 from torchnlk.io.options import Options, hint
 from torchnlk.io.variable import Variable, in_memory

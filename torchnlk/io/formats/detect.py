@@ -11,8 +11,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from torchnlk.io.formats.table import table_variables
 from torchnlk.io.options import Options
-from torchnlk.io.table import table_variables
 from torchnlk.io.variable import Variable, decoding, flatten, printable, refuse_large, unreadable
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -36,7 +36,7 @@ def _by_format(path: Path, options: Options) -> list[Variable]:
         raise ValueError(f"the file is empty. {_FORMATS}")
     # MATLAB v7.3 puts its own 512 bytes before the HDF5 signature.
     if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
-        from torchnlk.io.hdf5 import hdf5_variables
+        from torchnlk.io.formats.hdf5 import hdf5_variables
 
         return hdf5_variables(path, matlab=head.startswith(b"MATLAB"))
     if head.startswith(b"PK\x03\x04"):
@@ -49,7 +49,7 @@ def _by_format(path: Path, options: Options) -> list[Variable]:
         raise ValueError(f"the file {_PICKLED}")
     is_version_4 = path.suffix.lower() == ".mat" and b"\0\0" in head[:4]  # it has no signature
     if is_version_4 or (head.startswith(b"MATLAB") and b"MAT-file" in head[:32]):
-        from torchnlk.io.matlab import matlab_variables
+        from torchnlk.io.formats.matlab import matlab_variables
 
         return list(matlab_variables(path))
     if head.startswith(b"# Created by Octave"):

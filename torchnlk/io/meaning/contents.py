@@ -5,23 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchnlk.io.field import Field
-from torchnlk.io.grid import Coordinate
-from torchnlk.io.layout import find_axes
+from torchnlk.io.meaning.axes import find_axes
+from torchnlk.io.meaning.coordinates import Coordinate
+from torchnlk.io.meaning.roles import find_roles
+from torchnlk.io.meaning.rows import is_listed_by_row, put_on_grid
+from torchnlk.io.meaning.spacing import grid_steps, numbers, stored_steps, time_step
+from torchnlk.io.meaning.standard_order import OrderedArray
 from torchnlk.io.names import Finder, listing
 from torchnlk.io.options import FIELDS, SPACE, Options, hint
-from torchnlk.io.roles import find_roles
-from torchnlk.io.rows import is_listed_by_row, put_on_grid
-from torchnlk.io.steps import grid_steps, numbers, stored_steps, time_step
 from torchnlk.io.variable import Variable, printable
 
 
 @dataclass(frozen=True)
-class Source:
+class Contents:
     """What one file holds."""
 
     name: str
-    fields: Mapping[str, Field]  # "u", and any of "f", "g" and "v"
+    fields: Mapping[str, OrderedArray]  # "u", and any of "f", "g" and "v"
     dx: tuple[float, ...]
     origin: tuple[float, ...]
     dt: float | None  # None unless u is a trajectory
@@ -29,9 +29,9 @@ class Source:
     description: str
 
 
-def open_source(
+def interpret(
     name: str, variables: Sequence[Variable], options: Options, *, state: bool = False
-) -> Source:
+) -> Contents:
     """Interpret variables as pairs or trajectories, or else as an initial `state`."""
     finder = Finder(variables, options)
     found = find_roles(finder, options, state=state)
@@ -55,7 +55,7 @@ def open_source(
     starts = {letter: coordinate.points.min() for letter, coordinate in coordinates.items()}
     origin = tuple(starts.get(letter, 0.0) for letter in SPACE if letter in axes)
     description = _describe(name, named, unused, fields, dx, dt)
-    return Source(name, fields, dx, origin, dt, horizon, description)
+    return Contents(name, fields, dx, origin, dt, horizon, description)
 
 
 def _coordinates(found: Mapping[str, Variable], moving: bool) -> dict[str, Coordinate]:
@@ -71,14 +71,14 @@ def _fields(
     coordinates: Mapping[str, Coordinate],
     axes: str,
     options: Options,
-) -> dict[str, Field]:
+) -> dict[str, OrderedArray]:
     orders = {
         letter: np.argsort(coordinate.points)
         for letter, coordinate in coordinates.items()
         if letter in axes and (np.diff(coordinate.points) < 0).any()
     }
     return {
-        role: Field(
+        role: OrderedArray(
             role, found[role], _companion_axes(found["u"], axes, found[role]), orders, options
         )
         for role in FIELDS
@@ -137,7 +137,7 @@ def _describe(
     name: str,
     named: Mapping[str, str],
     unused: Sequence[Variable],
-    fields: Mapping[str, Field],
+    fields: Mapping[str, OrderedArray],
     dx: Sequence[float],
     dt: float | None,
 ) -> str:

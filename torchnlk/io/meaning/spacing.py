@@ -7,7 +7,7 @@ import numpy as np
 
 from torchnlk._checks import positive, spacing
 from torchnlk._errors import warn
-from torchnlk.io.grid import Coordinate
+from torchnlk.io.meaning.coordinates import Coordinate
 from torchnlk.io.names import numbering
 from torchnlk.io.options import SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable

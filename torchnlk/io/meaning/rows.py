@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from torchnlk.io.field import invalid, not_finite
+from torchnlk.io.meaning.standard_order import invalid, not_finite
 from torchnlk.io.names import are_components, listing
 from torchnlk.io.options import FIELDS, Options, naming
 from torchnlk.io.variable import Variable, in_memory
