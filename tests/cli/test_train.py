@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 
 import numpy as np
@@ -36,25 +37,45 @@ def test_defaults_reach_the_closed_form_and_leave_every_file(command, capsys, tm
     assert "other data or options" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("epoch", [0, 2])
-def test_ctrl_c_leaves_a_checkpoint_that_resumes_exactly(command, capsys, monkeypatch, epoch):
+@pytest.mark.parametrize(
+    ("number", "epoch"), [(signal.SIGINT, 0), (signal.SIGINT, 2), (signal.SIGTERM, 1)]
+)
+def test_a_signal_leaves_a_checkpoint_that_resumes_exactly(
+    command, capsys, monkeypatch, number, epoch
+):
     command += ["--epochs", "3", "--out", "out"]
     step = nlk.OperatorRegression.training_step
 
     def interrupted(self, *arguments):
         if self.current_epoch == epoch:
-            signal.default_int_handler(signal.SIGINT, None)
+            # A job in the background ignores SIGINT, so the handler is called as Python would.
+            handle = signal.default_int_handler if number == signal.SIGINT else None
+            (handle or signal.getsignal(number))(number, None)
         return step(self, *arguments)
 
-    handler = signal.getsignal(signal.SIGINT)
+    handler = signal.getsignal(number)
     with monkeypatch.context() as patch:
         patch.setattr(nlk.OperatorRegression, "training_step", interrupted)
-        assert main(command) == 130
+        assert main(command) == 128 + number
     assert "--resume" in capsys.readouterr().err
-    assert signal.getsignal(signal.SIGINT) == handler
+    assert signal.getsignal(number) == handler
     assert main([*command, "--resume", "--json"]) == 0
     # Three epochs of one batch, each of which leaves e^-0.1 of the distance.
     assert json.loads(capsys.readouterr().out)["baseline_distance"] == pytest.approx(np.exp(-0.3))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows allows no colon in a name")
+def test_inside_a_cluster_job_and_with_a_folder_that_looks_like_a_url(
+    command, monkeypatch, tmp_path
+):
+    for name, value in {"NTASKS": "4", "JOB_NAME": "fit", "PROCID": "0", "LOCALID": "0"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    command += ["--out", "a::b", "--lr", "1"]
+    assert main([*command, "--epochs", "1"]) == 0
+    assert main([*command, "--epochs", "2", "--resume"]) == 0
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a::b", "pairs.npz"]
+    assert len(list(tmp_path.glob("a::b/tensorboard/*/events.*"))) >= 2
+    assert torch.load(tmp_path / "a::b/last.ckpt")["global_step"] == 2
 
 
 def test_resume_needs_a_checkpoint(command, capsys, tmp_path):

@@ -1,21 +1,25 @@
+import io
+import os
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, TensorDataset
 
 import torchnlk as nlk
 from tests.oracles import distance
+from tests.training.problems import DX, new_operator, short_run
+
+pytestmark = short_run
 
 ROOT = Path(__file__).parents[2]
-DX = 0.1
 MODELS = {
     "layer": lambda: nlk.NonlocalLayer(horizon=np.float32(1), num_basis=np.int64(6)).double(),
-    "operator": lambda: nlk.NonlocalOperator(
-        1, 1, horizon=1, ndim=1, hidden_channels=4, n_layers=2
-    ),
+    "operator": new_operator,
 }
 
 
@@ -38,26 +42,45 @@ def saved(trainer, loader, pairs, tmp_path):
 @pytest.mark.parametrize("name", MODELS)
 def test_our_models_load_with_no_other_argument(saved, pairs, name):
     module, path = saved(MODELS[name]())
-    assert torch.load(path, weights_only=True)["torchnlk"]["version"] == 1
+    assert torch.load(path, weights_only=True)["torchnlk"]["version"] == 2
     loaded = nlk.OperatorRegression.load_from_checkpoint(path)
     assert (loaded.dx, loaded.strength) == (DX, module.strength)
     torch.testing.assert_close(loaded(pairs[0]), module(pairs[0]), rtol=0, atol=0)
     assert nlk.rkhs_penalty(loaded.model) == nlk.rkhs_penalty(module.model)
 
 
-@pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("data_module", [False, True])
-def test_resuming_is_exact(trainer, loader, pairs, tmp_path, name, data_module):
-    def train(checkpoint=None, **options):
-        module = nlk.OperatorRegression(MODELS[name](), dx=DX)
-        data = loader(*pairs, batch_size=3, shuffle=True)
-        if data_module:
-            data = nlk.OperatorDataModule(*pairs, batch_size=3, validation=0.3)
-        trainer(max_epochs=4, **options).fit(module, data, ckpt_path=checkpoint)
+def sampled(pairs, **options):
+    samples = TensorDataset(*pairs)
+    batches = BatchSampler(DistributedSampler(samples, 1, 0), 3, drop_last=False)
+    return DataLoader(samples, batch_sampler=batches, **options)
+
+
+def shuffled(pairs, **options):
+    return DataLoader(TensorDataset(*pairs), 3, shuffle=True, **options)
+
+
+LOADERS = {
+    "shuffled": shuffled,
+    "data module": lambda pairs: nlk.OperatorDataModule(*pairs, batch_size=3, validation=0.3),
+    "own generator": lambda pairs: shuffled(pairs, generator=torch.Generator().manual_seed(1)),
+    "sampler and workers": lambda pairs: sampled(pairs, num_workers=1),
+    "persistent workers": lambda pairs: shuffled(pairs, num_workers=1, persistent_workers=True),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "loading"), [("layer", "shuffled"), *(("operator", kind) for kind in LOADERS)]
+)
+@pytest.mark.filterwarnings("ignore:Checkpoint directory .* exists")
+def test_resuming_is_exact(trainer, pairs, tmp_path, name, loading):
+    def train(checkpoint=None):
+        module, data = nlk.OperatorRegression(MODELS[name](), dx=DX), LOADERS[loading](pairs)
+        keep = ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
+        run = trainer(max_epochs=4, enable_checkpointing=True, callbacks=[keep])
+        run.fit(module, data, ckpt_path=checkpoint)
         return module.state_dict()
 
-    keep = ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
-    straight = train(enable_checkpointing=True, callbacks=[keep])
+    straight = train()
     torch.testing.assert_close(train(tmp_path / "epoch=1.ckpt"), straight, rtol=0, atol=0)
 
 
@@ -87,6 +110,33 @@ def test_the_sample_of_format_1_opens():
     r = torch.linspace(0.2, 1, 5, dtype=torch.float64)
     torch.testing.assert_close(module.model.kernel(r)[0, 0], 2 - r, rtol=1e-4, atol=0)
     assert (module.dx, module.strength) == (0.1, 1e-12)
+
+
+def test_a_checkpoint_of_format_1_resumes(trainer, loader, pairs):
+    path = ROOT / "tests/samples/checkpoint-v1.ckpt"
+    module = nlk.OperatorRegression.load_from_checkpoint(path)
+    before = distance(module(pairs[0]), module(pairs[0]) * 2)
+    f = 2 * module(pairs[0]).detach()
+    trainer(max_steps=torch.load(path)["global_step"] + 3).fit(
+        module, loader(pairs[0], f), ckpt_path=path
+    )
+    assert distance(module(pairs[0]), f) < 0.8 * before
+
+
+def test_a_checkpoint_loads_from_a_url_an_open_file_or_an_odd_name(
+    trainer, loader, pairs, tmp_path
+):
+    module, run = nlk.OperatorRegression(MODELS["layer"](), dx=DX), trainer(max_steps=1)
+    run.fit(module, loader(*pairs))
+    run.save_checkpoint(url := f"memory://{tmp_path.name}/model.ckpt")
+    with fsspec.open(url) as file:
+        sources = [url, io.BytesIO(file.read())]
+    if os.name == "posix":
+        sources.append(tmp_path / "a::b.ckpt")
+        sources[2].write_bytes(sources[1].getvalue())
+    for source in sources:
+        loaded = nlk.OperatorRegression.load_from_checkpoint(source)
+        assert torch.equal(loaded(pairs[0]), module(pairs[0]))
 
 
 def test_the_shipped_darcy_operator_is_accurate_at_two_resolutions():
@@ -122,7 +172,7 @@ def test_a_users_model_must_be_passed_and_keeps_float64(saved, pairs):
 def test_newer_foreign_and_damaged_files_are_refused(saved):
     _, path = saved(MODELS["layer"]())
     content = torch.load(path, weights_only=True)
-    content["torchnlk"] = {"version": 2}
+    content["torchnlk"] = {"version": 3}
     for other, message in [
         (content, "Upgrade"),
         ({}, "not a checkpoint"),

@@ -3,10 +3,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch.utils.data import DataLoader, DistributedSampler, SubsetRandomSampler
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler
 
 import torchnlk as nlk
-from torchnlk.training.loaders import each_sample_once, real_in_batch
+from torchnlk.training.loaders import fixed_randomness, repeat_in, rows_that_count
 
 
 def labels(loader):
@@ -37,20 +37,40 @@ def test_bad_data_is_named():
         nlk.OperatorDataModule(torch.ones(2, 4), torch.ones(2, 4), validation=0.9)
 
 
+class Sorting(BatchSampler):
+    """Orders a shard by itself, as samplers that bucket by length do."""
+
+    def __iter__(self):
+        return iter(BatchSampler(sorted(self.sampler), self.batch_size, drop_last=False))
+
+
+@pytest.mark.parametrize(
+    "load",
+    [
+        lambda data, shard, size: DataLoader(data, size, sampler=shard),
+        lambda data, shard, size: DataLoader(data, batch_sampler=BatchSampler(shard, size, False)),
+        lambda data, shard, size: DataLoader(data, batch_sampler=Sorting(shard, size, False)),
+        lambda data, shard, size: DataLoader(data, None, sampler=BatchSampler(shard, size, False)),
+        lambda data, shard, size: DataLoader(data[:, None], None, sampler=shard),
+    ],
+)
 @given(st.integers(1, 12), st.integers(1, 5), st.integers(1, 4))
-def test_padded_shards_count_each_sample_once(samples, processes, batch_size):
-    calibrated, trained = [], []
+def test_padded_shards_count_each_sample_once(load, samples, processes, batch_size):
+    data, counted = torch.arange(samples), []
     for rank in range(processes):
-        sampler = DistributedSampler(range(samples), processes, rank)
-        loader = DataLoader(range(samples), batch_size, sampler=sampler)
-        calibrated += [int(n) for batch in each_sample_once(loader) for n in batch]
+        loader = load(data, DistributedSampler(data, processes, rank), batch_size)
         for index, batch in enumerate(loader):
-            trained += batch[: real_in_batch(loader, index, len(batch))].tolist()
-    assert sorted(calibrated) == sorted(trained) == list(range(samples))
+            counted += batch[rows_that_count(repeat_in(loader), index, len(batch))].tolist()
+    assert sorted(counted) == list(range(samples))
 
 
-def test_calibration_keeps_to_the_sampler_and_leaves_the_random_state_alone():
-    loader = DataLoader(range(9), 2, sampler=SubsetRandomSampler([7, 1, 4]), drop_last=True)
-    state = torch.get_rng_state()
-    assert torch.cat(list(each_sample_once(loader))).tolist() == [1, 4, 7]
-    assert torch.equal(torch.get_rng_state(), state)
+@pytest.mark.parametrize("generator", [None, torch.Generator()])
+def test_reading_ahead_is_repeatable_and_leaves_the_random_state_alone(generator):
+    loader, orders = DataLoader(range(20), 20, shuffle=True, generator=generator), []
+    source = generator or torch.default_generator
+    for seed in (1, 2):
+        state = source.manual_seed(seed).get_state()
+        with fixed_randomness(loader):
+            orders += list(loader)
+        assert torch.equal(source.get_state(), state)
+    assert torch.equal(*orders)

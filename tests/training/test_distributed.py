@@ -9,10 +9,13 @@ from pathlib import Path
 import lightning
 import pytest
 import torch
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, TensorDataset
 
 import torchnlk as nlk
 from experiments.distributed_fit import fit_together
+from tests.training.problems import short_run
+
+pytestmark = short_run
 
 RADII = torch.linspace(0.1, 1, 10)
 
@@ -32,13 +35,17 @@ def train(name, processes):
         accelerator="cpu",
         devices=processes,
         strategy="ddp" if processes > 1 else "auto",
+        use_distributed_sampler=name != "layer",
         max_epochs=4,
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
     )
-    loader = DataLoader(TensorDataset(u, f), batch_size // processes)
-    trainer.fit(module, loader, loader)
+    samples, size = TensorDataset(u, f), batch_size // processes
+    shard = DistributedSampler(samples, processes, trainer.global_rank)
+    nested = DataLoader(samples, batch_sampler=BatchSampler(shard, size, drop_last=False))
+    loaders = (nested, nested) if name == "layer" else (DataLoader(samples, size),) * 2
+    trainer.fit(module, *loaders)
     layers = [m for m in model.modules() if isinstance(m, nlk.NonlocalLayer)]
     return {
         "strength": torch.tensor(module.strength, dtype=torch.float64).log(),
@@ -74,11 +81,10 @@ def test_two_processes_give_the_results_of_one(ranks):
         torch.testing.assert_close(together, alone, rtol=1e-5, atol=1e-7)
 
 
-def test_the_strength_chosen_in_a_spawned_process_reaches_the_main_one():
+def test_the_strength_chosen_in_a_spawned_process_reaches_the_main_one(trainer):
     module = nlk.OperatorRegression(nlk.NonlocalLayer(horizon=1.0, num_basis=6), dx=0.1)
     spawned = ForkingPickler.loads(ForkingPickler.dumps(module))  # as "ddp_spawn" sends it
-    trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, barebones=True)
-    trainer.fit(spawned, DataLoader(TensorDataset(*torch.randn(2, 3, 1, 40))))
+    trainer(max_epochs=1).fit(spawned, DataLoader(TensorDataset(*torch.randn(2, 3, 1, 40))))
     assert module.strength == spawned.strength > 0
 
 

@@ -5,21 +5,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 import torchnlk as nlk
 from tests.oracles import distance, loss
-
-DX = 0.1
-
-
-def new_layer(horizon=1.0, **options):
-    return nlk.NonlocalLayer(horizon=horizon, num_basis=8, **options)
-
-
-def closed_form(u, f, **options):
-    defaults = {"dx": DX, "horizon": 1.0, "ndim": 1, "boundary": "zeros", "num_basis": 8}
-    return nlk.fit_kernel(u, f, **defaults | options)
-
-
-def gap(layer, fit):
-    return distance(layer.kernel(fit.radii).double().squeeze(), fit.kernel(fit.radii), fit.rho)
+from tests.training.problems import DX, closed_form, gap, new_layer
 
 
 class WithReaction(nn.Module):
@@ -68,10 +54,10 @@ def test_a_fit_is_already_the_minimum(trainer, loader, pairs):
 def test_a_layer_calibrated_on_other_data_keeps_its_norm_and_converges(trainer, loader, pairs):
     u, f = pairs
     layer = closed_form(u[:2] / 100, f[:2] / 100).layer()
-    norm = layer._coordinates.norm.clone()
+    norm = layer.coordinates.norm.clone()
     module = nlk.OperatorRegression(layer, dx=DX, strength=1e-14, lr=1.0)
     trainer(max_steps=8, accumulate_grad_batches=2).fit(module, loader(u, f, batch_size=2))
-    assert torch.equal(layer._coordinates.norm, norm)
+    assert torch.equal(layer.coordinates.norm, norm)
     objective = loss(layer, u, f, DX) + 1e-14 * layer.rkhs_penalty()
     assert torch.autograd.grad(objective, layer.weight)[0].norm() < 1e-8 * objective
 
@@ -160,7 +146,10 @@ def test_bad_batches_are_named(trainer, loader, pairs, change, message):
 
 def test_units_that_overflow_float32_are_refused(trainer, loader, pairs):
     module = nlk.OperatorRegression(new_layer(1e-12), dx=1e-13, strength=0)
-    with pytest.raises(ValueError, match=r"model\.double\(\)"):
+    with (
+        pytest.warns(nlk.KernelWarning, match="overflows"),
+        pytest.raises(ValueError, match=r"model\.double\(\)"),
+    ):
         trainer(max_steps=1).fit(module, loader(1e-15 * pairs[0], pairs[1]))
 
 

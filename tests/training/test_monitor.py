@@ -6,7 +6,10 @@ from tensorboard.plugins.hparams import metadata
 
 import torchnlk as nlk
 from tests import oracles
+from tests.training.problems import short_run
 from torchnlk.report import layers
+
+pytestmark = short_run
 
 OPTIONS = {"horizon": 1.0, "num_basis": 8, "boundary": "zeros"}
 
@@ -35,7 +38,9 @@ def test_the_event_file_holds_scalars_figures_and_hyperparameters(trainer, loade
         assert [image.step for image in log.Images(tag)] == [1, 3]
     content = log.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     assert metadata.parse_session_start_info_plugin_data(content).hparams["lr"].number_value == 0.01
-    assert "baseline_distance" in (tmp_path / "table/version_0/metrics.csv").read_text()
+    assert "baseline_distance" in (tmp_path / "table/version_0/metrics.csv").read_text(
+        encoding="utf-8"
+    )
 
 
 def test_each_layer_of_a_network_is_drawn(trainer, loader, pairs, tmp_path):

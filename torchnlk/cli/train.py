@@ -1,5 +1,9 @@
 """`torchnlk train`: a layer trained under Lightning, beside the closed form."""
 
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -13,7 +17,7 @@ from torchnlk.cli.output import FILES, Output
 from torchnlk.cli.printing import describe
 
 _CHECKPOINT, _LOGS, _BASELINE = "last.ckpt", "tensorboard", "baseline.pt"
-_INTERRUPTED = 130  # the shell's status for Ctrl-C
+_SIGNALLED = 128  # a shell reports a process that a signal ended as this plus its number
 
 Epochs = Annotated[
     int | None, Option(metavar="N", help="Passes over the data. Default: enough to converge.")
@@ -53,7 +57,7 @@ def train(
 
     The closed form supplies the basis, the norm and λ, and training starts from φ = 0. DIR gets
     the files of `torchnlk fit` for the trained kernel, baseline.pt, last.ckpt and tensorboard/.
-    After Ctrl-C, repeat the command with --resume.
+    After Ctrl-C or SIGTERM, repeat the command with --resume.
 
     \b
     Example:
@@ -77,9 +81,9 @@ def train(
         mask_missing=mask_missing,
         average=average,
     )
-    from torchnlk.io import open_data
+    with _stoppable(checkpoint), console.plain_warnings() as doubts:
+        from torchnlk.io import open_data
 
-    with console.plain_warnings() as doubts:
         stream = open_data(data, **reading)
         held_out = open_data(validation, **reading) if validation else None
         if held_out is not None:
@@ -98,21 +102,16 @@ def train(
 
         from torchnlk.training.run import train_to_baseline
 
-        try:
-            trained, run = train_to_baseline(
-                baseline,
-                stream,
-                held_out,
-                checkpoint_path=checkpoint,
-                log_folder=output.folder / _LOGS,
-                epochs=epochs,
-                lr=lr,
-                resume=resume,
-            )
-        except KeyboardInterrupt:
-            advice = f" Repeat the command with --resume to continue from {checkpoint}."
-            console.note("Interrupted." + advice * checkpoint.exists())
-            raise typer.Exit(_INTERRUPTED) from None
+        trained, run = train_to_baseline(
+            baseline,
+            stream,
+            held_out,
+            checkpoint_path=checkpoint,
+            log_name=_LOGS,
+            epochs=epochs,
+            lr=lr,
+            resume=resume,
+        )
     trained = replace(trained, source=stream.description, warnings=tuple(doubts))
     baseline = replace(baseline, source=stream.description)
 
@@ -128,6 +127,35 @@ def train(
         f"to {output.folder}"
     )
     console.conclude(f"{describe(trained)}\n\n{outcome}", summary, as_json)
+
+
+@contextmanager
+def _stoppable(checkpoint: Path) -> Iterator[None]:
+    """On Ctrl-C or a scheduler's SIGTERM, say how to go on, and exit with that signal's status."""
+    received = signal.SIGINT
+
+    def terminate(*_: object) -> None:
+        nonlocal received
+        received = signal.SIGTERM
+        raise KeyboardInterrupt
+
+    in_main = threading.current_thread() is threading.main_thread()  # only it gets signals
+    previous = signal.signal(signal.SIGTERM, terminate) if in_main else None
+    try:
+        yield
+    except KeyboardInterrupt:
+        cause = "Interrupted" if received == signal.SIGINT else "Stopped by SIGTERM"
+        if checkpoint.exists():
+            console.note(
+                f"{cause}. Repeat the command with --resume to continue from the checkpoint "
+                f"{checkpoint}."
+            )
+        else:
+            console.note(f"{cause} before training began, so there is no checkpoint.")
+        raise typer.Exit(_SIGNALLED + received) from None
+    finally:
+        if in_main:
+            signal.signal(signal.SIGTERM, previous)
 
 
 def _require_same_spacing(

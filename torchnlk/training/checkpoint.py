@@ -1,8 +1,13 @@
 """What a Lightning checkpoint holds for torchnlk, under the key "torchnlk": plain values only."""
 
+import io
+import os
 import pickle
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+import fsspec
 import torch
 from torch import nn
 
@@ -11,7 +16,7 @@ from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.nn.operator import NonlocalOperator
 
 KEY = "torchnlk"
-VERSION = 1
+VERSION = 2  # version 1 lacks the keys that are read with `get`
 
 _MODELS: dict[str, Any] = {cls.__name__: cls for cls in (NonlocalLayer, NonlocalOperator)}
 _DTYPES = ("float16", "bfloat16", "float32", "float64")
@@ -22,30 +27,48 @@ def config_of(model: Any) -> dict[str, Any] | None:
     return model.config() if type(model) in _MODELS.values() else None
 
 
-def describe(model: nn.Module, strength: float | None) -> dict[str, Any]:
-    """The entry to store."""
+def describe(
+    model: nn.Module, strength: float | None, generators: Sequence[torch.Generator]
+) -> dict[str, Any]:
+    """The entry to store. `generators` are the global one and then the loader's."""
     return {
         "version": VERSION,
         "model": type(model).__name__,
         "config": config_of(model),
         "dtype": str(next(model.parameters()).dtype).removeprefix("torch."),
         "strength": strength,
-        "random_state": torch.get_rng_state(),
+        "random_state": generators[0].get_state(),
+        "loader_states": [generator.get_state() for generator in generators[1:]],
     }
 
 
-def read(source: Any) -> Any:
-    """Load a checkpoint from a path or an open file, without running any code in it."""
+def random_states(entry: dict[str, Any]) -> list[torch.Tensor]:
+    """The states of the generators that `describe` was given."""
+    return [state.cpu() for state in (entry["random_state"], *entry.get("loader_states", ()))]
+
+
+def fetch(source: Any) -> io.BytesIO:
+    """The bytes of an open file, a path or an fsspec URL."""
+    if hasattr(source, "read"):
+        return io.BytesIO(source.read())
+    # fsspec would take "::" in a local name for a chain of URLs.
+    if os.path.isfile(source):  # noqa: PTH113
+        return io.BytesIO(Path(source).read_bytes())
+    with fsspec.open(os.fspath(source), "rb", expand=False) as file:
+        return io.BytesIO(file.read())
+
+
+def read(content: io.BytesIO, name: Any) -> Any:
+    """Load a checkpoint without running any code in it."""
     try:
-        saved = torch.load(source, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError):
+        return torch.load(content, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError, ValueError):
         raise ValueError(
-            f"{source} is damaged, or holds more than tensors and plain values. "
+            f"{name} is damaged, or holds more than tensors and plain values. "
             "Pass a checkpoint that OperatorRegression wrote."
         ) from None
-    if hasattr(source, "seek"):
-        source.seek(0)
-    return saved
+    finally:
+        content.seek(0)
 
 
 def entry_of(checkpoint: Any) -> dict[str, Any]:
@@ -78,8 +101,8 @@ def rebuild(entry: dict[str, Any], model: nn.Module | None) -> nn.Module:
     return _MODELS[choice("model", entry["model"], list(_MODELS))](**entry["config"], dtype=dtype)
 
 
-def start_next_epoch_afresh(saved: dict[str, Any]) -> None:
-    """Clear the batch count of an epoch that is over.
+def start_next_epoch_afresh(saved: dict[str, Any]) -> bool:
+    """Clear the batch count of an epoch that is over, and return whether it is.
 
     Lightning keeps it if `max_steps` ended the run, and would resume with an epoch of one batch.
     """
@@ -87,3 +110,5 @@ def start_next_epoch_afresh(saved: dict[str, Any]) -> None:
     batches, epochs = loop.get("epoch_loop.batch_progress"), loop.get("epoch_progress")
     if batches and epochs and epochs["total"]["processed"] == epochs["total"]["ready"]:
         batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
+        return True
+    return False

@@ -51,16 +51,17 @@ class OperatorDataModule(LightningDataModule):
         world = (1, 0) if trainer is None else (trainer.world_size, trainer.global_rank)
         # This sampler's order depends only on the seed and the epoch, in one process too.
         sampler: DistributedSampler = DistributedSampler(self._train, *world, seed=self._seed)
-        return DataLoader(self._train, self.batch_size, sampler=sampler)
+        return DataLoader(self._train, batch_size=self.batch_size, sampler=sampler)
 
     def val_dataloader(self) -> DataLoader:
         """The validation samples."""
         assert self._validation is not None
-        return DataLoader(self._validation, self.batch_size)
+        return DataLoader(self._validation, batch_size=self.batch_size)
 
     def test_dataloader(self) -> DataLoader:
         """The test samples."""
-        return DataLoader(self._test, self.batch_size)
+        # Lightning rebuilds the loader to predict, and fails on a batch size given by position.
+        return DataLoader(self._test, batch_size=self.batch_size)
 
     def predict_dataloader(self) -> DataLoader:
         """The test samples."""

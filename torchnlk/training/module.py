@@ -1,6 +1,7 @@
 """Regression of an operator on (u, f) pairs, as a LightningModule."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
@@ -9,23 +10,27 @@ from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor, nn
 
 from torchnlk import _checks
+from torchnlk._errors import warn
 from torchnlk.fitting import KernelFit
-from torchnlk.nn.calibration import call, nonlocal_layers
+from torchnlk.nn.batches import call
+from torchnlk.nn.calibration import nonlocal_layers
 from torchnlk.nn.layer import NonlocalLayer, Spacing
-from torchnlk.training import checkpoint
-from torchnlk.training.loaders import nth_loader, real_in_batch
-from torchnlk.training.newton import EpochNewton
+from torchnlk.training import checkpoint, loaders
+from torchnlk.training.metrics import Metrics
+from torchnlk.training.newton import DampedNewton
 from torchnlk.training.objective import Objective
 from torchnlk.training.preparation import Preparation
+from torchnlk.training.quadratic import Quadratic, choose_strength
 
 _WARM_UP, _HOLD = 10, 100  # the steps at which Adam's learning rate peaks, and starts to fall
+_FAR = 0.05  # a single layer that ends further than this from its minimum gets a warning
 
 
 class OperatorRegression(LightningModule):
     """Minimizes mean over samples of Σ_x (model(u) − f)² · cell volume + strength · RKHS penalty.
 
-    Batches are (u, f), or (u, f, mask) with a mask that is True where f was observed. Layers that
-    are not calibrated yet are calibrated when training starts.
+    Batches are (u, f), (u, f, mask) with a mask that is True where f was observed, or dicts with
+    those as "x", "y" and "mask". Layers that are not calibrated yet are when training starts.
 
     Args:
         model: a `NonlocalLayer`, any module called as `model(u, dx)` or `model(u)`, or a
@@ -34,7 +39,7 @@ class OperatorRegression(LightningModule):
         strength: λ, as in `fit_kernel`. None chooses it by evidence for a single layer, and means
             0 for any other model.
         lr: Adam's peak learning rate. A single layer takes damped Newton steps instead, and each
-            batch leaves e^(−10 lr) of its distance to the minimum.
+            batch leaves e^(−10 max(lr, 0.01)) of its distance to the closed form.
 
     Logs penalty, strength, and for each of train, val and test a loss and an error, as in
     "val_error". An error is ‖model(u) − f‖ / ‖f‖ over all samples.
@@ -70,7 +75,9 @@ class OperatorRegression(LightningModule):
             nonlocal_layers(model)  # refuses a model with nothing to penalize
         settings = {"dx": self.dx, "strength": self.strength, "lr": self.lr}
         self.save_hyperparameters(settings | (checkpoint.config_of(model) or {}))
-        self._sums: dict[str, dict[int, Tensor]] = {"train": {}, "val": {}, "test": {}}
+        self._metrics = {stage: Metrics(stage) for stage in ("train", "val", "test")}
+        self._quadratic: Quadratic | None = None
+        self._resumed: tuple[list[Tensor], bool] | None = None
 
     @property
     def strength(self) -> float | None:
@@ -92,7 +99,7 @@ class OperatorRegression(LightningModule):
     def configure_optimizers(self) -> Any:
         """Newton steps for a single layer; otherwise Adam, with a warm-up and a cosine decay."""
         if isinstance(self.model, NonlocalLayer):
-            return EpochNewton(self.model, self.lr)
+            return DampedNewton(self.model.weight, self.lr)
         optimizer = torch.optim.Adam(self.model.parameters(), self.lr)
         steps = self.trainer.estimated_stepping_batches
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda n: _schedule(n, steps))
@@ -100,47 +107,57 @@ class OperatorRegression(LightningModule):
 
     def on_train_start(self) -> None:
         """Measure the data, calibrate and choose λ. A resumed run keeps its calibration and λ."""
-        data = Preparation(self._objective, self.trainer.train_dataloader, self.trainer.world_size)
-        self._divisor = data.divisor()
-        if isinstance(self.model, NonlocalLayer):
-            self._prepare_layer(self.model, data)
-        else:
-            data.calibrate_network(penalized=bool(self.strength), resumed=self.global_step > 0)
-        self.on_train_epoch_start()  # Lightning skips it when it resumes in mid-epoch
+        self._prepare()
+        self._metrics["train"].clear()  # Lightning skips the epoch's start if it resumes after it
+        if self._resumed is not None:
+            (states, between_epochs), self._resumed = self._resumed, None
+            generators = loaders.generators(self.trainer.train_dataloader)
+            if self.trainer.world_size == 1:  # a checkpoint has only the first process's states
+                for generator, state in zip(generators, states, strict=False):
+                    generator.set_state(state)
+            if between_epochs and self.global_step > 0:
+                loaders.restart(self.trainer)
 
     def on_train_epoch_start(self) -> None:
-        """Start the count of this epoch's batches."""
-        self._batches = 0
-        self._sums["train"].clear()
-        if self._newton is not None:
-            self._newton.start_epoch()
+        """Follow the data if the Trainer has reloaded it."""
+        self._metrics["train"].clear()
+        every = self.trainer.reload_dataloaders_every_n_epochs  # type: ignore[attr-defined]
+        if self._quadratic is not None and every and self.current_epoch >= self._read_at + every:
+            self._prepare()
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        """The penalized loss of one batch, as a share of the loss of a model that returns 0."""
-        total, _, samples = self._add("train", batch, batch_idx, self.trainer.train_dataloader)
-        self._batches += 1
+        """The penalized loss, as a share of the loss of a model that returns 0.
+
+        It is this batch's, or for a single layer that of all the data, corrected for noise in u.
+        """
+        with torch.set_grad_enabled(self._quadratic is None):
+            total, _, samples = self._add("train", batch, batch_idx, self.trainer.train_dataloader)
         self.log("batch_loss", total / samples.clamp(min=1))
+        if self._quadratic is not None:
+            return self._quadratic.loss()
         if self.strength:
             total = total + samples * self.strength * self._objective.penalty()
         return total / self._divisor
 
-    def optimizer_step(self, epoch: int, batch_idx: int, *args: Any, **kwargs: Any) -> None:
-        """Step the optimizer; for a single layer, move the weight once the epoch is complete."""
-        super().optimizer_step(epoch, batch_idx, *args, **kwargs)
-        trainer = self.trainer
-        ended = trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
-        whole = ended and self._batches == batch_idx + 1  # not so if resumed in mid-epoch
-        cut_short = epoch == 0 and self.global_step + 1 == trainer.max_steps
-        if self._newton is not None and (whole or cut_short):
-            *_, samples = self._mean_over_processes(self._sums["train"][0])
-            factor = self._divisor * trainer.accumulate_grad_batches / samples
-            self._newton.descend(factor, self._batches)
-
     def on_train_epoch_end(self) -> None:
         """Log train_loss, train_error, penalty and strength."""
-        self._log_sums("train")
+        if self._newton is not None and self.trainer.should_stop and not self.trainer.is_last_batch:
+            self._newton.finish()  # a callback cut the epoch short, and the minimum is known
+        self._metrics["train"].log(self)
         penalty = self._objective.penalty().item()
         self.log_dict({"penalty": penalty, "strength": self.strength or 0.0}, sync_dist=True)
+
+    def on_train_end(self) -> None:
+        """Warn if a single layer has not come near its minimum."""
+        quadratic, self._quadratic, trainer = self._quadratic, None, self.trainer
+        trial = trainer.fast_dev_run  # type: ignore[attr-defined]
+        if quadratic is None or trial or not trainer.is_global_zero:
+            return
+        if (distance := quadratic.distance()) > _FAR:
+            warn(
+                f"Training ended {distance:.0%} short of the closed form, after "
+                f"{self.global_step} steps. Train for longer, or raise lr."
+            )
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         """Add a batch to val_loss and val_error."""
@@ -152,14 +169,16 @@ class OperatorRegression(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         """Log val_loss and val_error."""
-        self._log_sums("val")
+        self._metrics["val"].log(self)
 
     def on_test_epoch_end(self) -> None:
         """Log test_loss and test_error."""
-        self._log_sums("test")
+        self._metrics["test"].log(self)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        """The model's output for a batch of u, or of tuples that start with u."""
+        """The model's output for a batch of u, of tuples that start with u, or of dicts."""
+        if isinstance(batch, Mapping):
+            return self(batch["x"])
         return self(batch[0] if isinstance(batch, list | tuple) else batch)
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
@@ -171,63 +190,53 @@ class OperatorRegression(LightningModule):
 
     def on_save_checkpoint(self, saved: dict[str, Any]) -> None:
         """Add the format version and what rebuilds the model."""
-        saved[checkpoint.KEY] = checkpoint.describe(self.model, self.strength)
+        generators = loaders.generators(self.trainer.train_dataloader)
+        saved[checkpoint.KEY] = checkpoint.describe(self.model, self.strength, generators)
 
     def on_load_checkpoint(self, saved: dict[str, Any]) -> None:
         """Check the format version, and take up the random state and, unless one was given, λ."""
         entry = checkpoint.entry_of(saved)
         if not self._strength_given:
             self.strength = self.hparams["strength"] = entry["strength"]
-        checkpoint.start_next_epoch_afresh(saved)
-        trainer = self._trainer
-        if (
-            trainer is not None
-            and trainer.state.fn == TrainerFn.FITTING
-            and trainer.world_size == 1
-        ):
-            torch.set_rng_state(entry["random_state"].cpu())
+        between_epochs = checkpoint.start_next_epoch_afresh(saved)
+        if self._trainer is not None and self.trainer.state.fn == TrainerFn.FITTING:
+            self._resumed = checkpoint.random_states(entry), between_epochs
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
         cls, checkpoint_path: Any, *args: Any, model: nn.Module | None = None, **kwargs: Any
     ) -> Self:
         """Rebuild the module. `model` is needed only if it is not one of this package's."""
-        entry = checkpoint.entry_of(checkpoint.read(checkpoint_path))
+        content = checkpoint.fetch(checkpoint_path)
+        entry = checkpoint.entry_of(checkpoint.read(content, checkpoint_path))
         model = checkpoint.rebuild(entry, model)
-        return super().load_from_checkpoint(checkpoint_path, *args, model=model, **kwargs)
+        return super().load_from_checkpoint(content, *args, model=model, **kwargs)
 
     @property
-    def _newton(self) -> EpochNewton | None:
+    def _newton(self) -> DampedNewton | None:
         optimizer = self.trainer.optimizers[0]
-        return optimizer if isinstance(optimizer, EpochNewton) else None
+        return optimizer if isinstance(optimizer, DampedNewton) else None
 
-    def _prepare_layer(self, layer: NonlocalLayer, data: Preparation) -> None:
-        # A chosen λ belongs to the norm of this data, so choosing also calibrates.
-        normal = data.normal_matrix(layer, rebase=self.strength is None or not layer.calibrated)
+    def _prepare(self) -> None:
+        data, layer = Preparation(self._objective, self.trainer), self.model
+        self._read_at = self.current_epoch
+        with loaders.fixed_randomness(self.trainer.train_dataloader):
+            self._divisor = data.divisor()
+            if not isinstance(layer, NonlocalLayer):
+                data.calibrate_network(penalized=bool(self.strength), resumed=self.global_step > 0)
+                return
+            # A chosen λ belongs to the norm of this data, so choosing also calibrates.
+            problems = data.regressions(layer, self.strength is None or not layer.calibrated)
         if self.strength is None:
-            self.strength = self.hparams["strength"] = data.choose_strength(layer)
+            self.strength = self.hparams["strength"] = choose_strength(problems)
+        self._quadratic = Quadratic(layer, problems, self.strength)
         if self._newton is not None:
-            self._newton.precondition(normal, self.strength)
+            self._newton.solve = self._quadratic.newton_step
+            self._newton.batches = self.trainer.accumulate_grad_batches
 
-    def _add(self, stage: str, batch: Any, index: int, loaders: Any, which: int = 0) -> Tensor:
-        """Add to a stage, and return, a batch's sums of errors, of ‖f‖² and of samples."""
+    def _add(self, stage: str, batch: Any, index: int, given: Any, which: int = 0) -> Tensor:
         errors, sizes = self._objective.squares(self._objective.batch(batch))
-        rows = torch.stack([errors, sizes, torch.ones_like(errors)], 1)
-        sums = rows[: real_in_batch(nth_loader(loaders, which), index, len(rows))].sum(0)
-        self._sums[stage][which] = self._sums[stage].get(which, 0) + sums.detach()
-        return sums
-
-    def _log_sums(self, stage: str) -> None:
-        for which, sums in self._sums[stage].items():
-            error, size, samples = self._mean_over_processes(sums)
-            suffix = f"_{which}" if which else ""
-            relative = math.sqrt(error / size) if size else math.nan
-            self.log(f"{stage}_loss{suffix}", error / samples, sync_dist=True)
-            self.log(f"{stage}_error{suffix}", relative, prog_bar=True, sync_dist=True)
-        self._sums[stage].clear()
-
-    def _mean_over_processes(self, sums: Tensor) -> list[float]:
-        return self.trainer.strategy.reduce(sums.clone()).tolist()
+        return self._metrics[stage].add(errors, sizes, index, given, which)
 
 
 def _plain_spacing(dx: Any) -> float | list[float]:

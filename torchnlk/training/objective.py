@@ -1,6 +1,7 @@
 """From a loader's batch to the sums of squares behind the loss."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 
 from torchnlk import _checks
 from torchnlk.geometry.grid import crop
-from torchnlk.nn.calibration import call
+from torchnlk.nn.batches import call
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.nn.operator import NonlocalOperator
 
@@ -21,6 +22,16 @@ class Batch:
     u: Tensor
     f: Tensor  # 0 where not observed
     observed: Tensor | None  # bool, shaped like f
+
+    def rows(self, index: slice | list[int]) -> "Batch":
+        """Some of the samples."""
+        observed = None if self.observed is None else self.observed[index]
+        return Batch(self.u[index], self.f[index], observed)
+
+    def by_group(self, groups: int) -> list["Batch"]:
+        """The channels of each group of a layer."""
+        observed = [None] * groups if self.observed is None else self.observed.chunk(groups, 1)
+        return list(map(Batch, self.u.chunk(groups, 1), self.f.chunk(groups, 1), observed))
 
 
 class Objective:
@@ -42,11 +53,13 @@ class Objective:
         return value.to(weight.real.dtype)
 
     def batch(self, batch: Any) -> Batch:
-        """Convert (u, f), or (u, f, mask) with a mask that is True where f was observed."""
+        """Convert (u, f), (u, f, mask) or a dict with those as "x", "y" and "mask"."""
+        if isinstance(batch, Mapping) and "x" in batch and "y" in batch:
+            batch = batch["x"], batch["y"], batch.get("mask")
         if not isinstance(batch, list | tuple) or len(batch) not in (2, 3):
             raise TypeError(
-                f"A batch is a {type(batch).__name__} that is not (u, f) or (u, f, mask). "
-                "Load pairs, as from TensorDataset(u, f)."
+                f"A batch is a {type(batch).__name__} that is not (u, f), (u, f, mask) or "
+                '{"x": u, "y": f}. Load pairs, as from TensorDataset(u, f).'
             )
         u, f = self.field("u", batch[0]), self.field("f", batch[1])
         if len(batch) == 2 or batch[2] is None:
@@ -75,12 +88,8 @@ class Objective:
 
     def penalty(self) -> Tensor:
         """The squared RKHS norm of the calibrated layers, in float64."""
-        total = next(self.model.parameters()).new_zeros((), dtype=torch.float64)
-        for layer in self.layers:
-            if layer.calibrated:
-                z = layer.weight.double().flatten(1) * layer._coordinates.norm
-                total = total + z.square().sum()
-        return total
+        zero = next(self.model.parameters()).new_zeros((), dtype=torch.float64)
+        return sum((penalty_of(layer) for layer in self.layers if layer.calibrated), zero)
 
     def _cropped(self, f: Tensor, output: torch.Size, inputs: torch.Size) -> Tensor:
         """f on the model's output grid, which "valid" layers make smaller than the input's."""
@@ -93,3 +102,8 @@ class Objective:
                 "Give f the model's output channels and grid."
             )
         return f
+
+
+def penalty_of(layer: NonlocalLayer) -> Tensor:
+    """The layer's squared RKHS norm in float64, in which no choice of units overflows it."""
+    return (layer.weight.double().flatten(1) * layer.coordinates.norm).square().sum()

@@ -3,21 +3,18 @@
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import Any
+from itertools import islice
 
-import numpy as np
 import torch
+from lightning.pytorch import Trainer
 from torch import Tensor, distributed
 
 from torchnlk._errors import warn
-from torchnlk.fitting import KernelAccumulator
-from torchnlk.geometry.grid import crop
 from torchnlk.nn.calibration import calibrate
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.nn.operator import NonlocalOperator
-from torchnlk.solver.ridge import Regression, Ridge
-from torchnlk.solver.strength import select
-from torchnlk.training.loaders import each_sample_once
+from torchnlk.solver.ridge import Regression
+from torchnlk.training import loaders, quadratic
 from torchnlk.training.objective import Batch, Objective
 
 _GLIMPSE = 64  # samples to calibrate on when the norm is only watched, not penalized
@@ -27,13 +24,17 @@ _UNIT_SIZE = (1e-2, 1e2)  # root mean squares that a freshly initialized network
 class Preparation:
     """Reads the training data, each sample once over all processes."""
 
-    def __init__(self, objective: Objective, loader: Any, processes: int) -> None:
-        self.objective, self.processes = objective, processes
-        self._loader = each_sample_once(loader)
+    def __init__(self, objective: Objective, trainer: Trainer) -> None:
+        self.objective, self.trainer, self.processes = objective, trainer, trainer.world_size
 
     def batches(self) -> Iterator[Batch]:
-        """This process's share of the data."""
-        return map(self.objective.batch, self._loader)
+        """This process's share of an epoch. Read it under `loaders.fixed_randomness`."""
+        for index, (raw, repeat) in enumerate(loaders.one_epoch(self.trainer)):
+            if raw is not None:  # Lightning skips such a batch too
+                batch = self.objective.batch(raw)
+                batch = batch.rows(loaders.rows_that_count(repeat, index, len(batch.u)))
+                if len(batch.u):
+                    yield batch
 
     def divisor(self) -> float:
         """The loss of a model that returns 0, summed over a full batch. Refuses unusable data.
@@ -75,42 +76,27 @@ class Preparation:
                 calibrate(model, glimpse, dx, distributed=self.processes > 1)
         self._share_calibration()
 
-    def normal_matrix(self, layer: NonlocalLayer, rebase: bool) -> Tensor:
-        """A single layer's A, (groups, K, K). With `rebase`, also calibrate it."""
-        sums = layer._new_calibration()
-        for batch in self.batches():
-            layer._observe(sums, batch.u, self.objective.dx, self._observed(layer, batch))
-        if self.processes > 1:
-            sums.all_reduce()
-        if rebase:
+    def regressions(self, layer: NonlocalLayer, calibrate: bool) -> list[Regression]:
+        """A single layer's least-squares problems. With `calibrate`, also give it their norm."""
+        objective = self.objective
+        with torch.no_grad():  # names a wrong shape in the layer's words
+            for batch in islice(self.batches(), 1):
+                objective.squares(batch)
+        problems = quadratic.regressions(layer, self.batches(), objective.dx, self.processes > 1)
+        if calibrate:
             if not layer.calibrated:
                 # The minimum is unique, and unlike a random kernel, 0 is near it in any units.
                 torch.nn.init.zeros_(layer.weight)
-            layer._rebase(*sums.solve(), relative=True)
+            quadratic.calibrate_on(layer, problems)
             self._require_finite_norm()
             self._share_calibration()
-        return sums.normal / sums.samples
-
-    def choose_strength(self, layer: NonlocalLayer) -> float:
-        """The λ that the closed form would choose for this layer."""
-        names = ("horizon", "ndim", "boundary", "quadrature")
-        options = {name: getattr(layer, name) for name in names}
-        groups = [KernelAccumulator(dx=self.objective.dx, **options) for _ in range(layer.groups)]
-        for batch in self.batches():
-            inputs, outputs = batch.u.chunk(layer.groups, 1), batch.f.chunk(layer.groups, 1)
-            for group, u, f in zip(groups, inputs, outputs, strict=True):
-                group.update(u, f, None if batch.observed is None else batch.observed.all(1, True))
-        ridges = []
-        for group in groups:
-            data = (group.all_reduce() if self.processes > 1 else group)._gathered()
-            ridges.append(Regression.of(data.sums, data.rule, layer._basis).ridge("rkhs"))
-        return select(_side_by_side(ridges), "evidence").strength
+        return problems
 
     def _share_calibration(self) -> None:
         """Take the first process's eigenvectors: another machine may find other signs."""
         if self.processes > 1:
             for layer in self.objective.layers:
-                for tensor in layer.state_dict().values():
+                for tensor in (layer.weight.detach(), *layer.buffers()):
                     distributed.broadcast(tensor, 0)
 
     def _require_finite_norm(self) -> None:
@@ -120,14 +106,6 @@ class Preparation:
                 "In these units the RKHS norm overflows the model's dtype. "
                 "Use model.double(), or rescale u and the lengths towards 1."
             )
-
-    def _observed(self, layer: NonlocalLayer, batch: Batch) -> Tensor | None:
-        """The layer's output points at which any channel of f is known."""
-        if batch.observed is None:
-            return None
-        observed = batch.observed.any(1, keepdim=True)
-        full_size = layer.boundary == "valid" and observed.shape[2:] == batch.u.shape[2:]
-        return crop(observed, layer.reach(self.objective.dx)) if full_size else observed
 
     def _check_size(self, name: str, size: float) -> None:
         if not math.isfinite(size):
@@ -146,17 +124,6 @@ class Preparation:
                 f"{name} has a root mean square of {size:.3g}, and a NonlocalOperator learns "
                 f"poorly far from 1. Divide {name} by that size."
             )
-
-
-def _side_by_side(ridges: list[Ridge]) -> Ridge:
-    """Independent problems that share one λ, as one problem."""
-    return Ridge(
-        directions=torch.block_diag(*(ridge.directions for ridge in ridges)),
-        gains=np.concatenate([ridge.gains for ridge in ridges]),
-        right=np.concatenate([ridge.right for ridge in ridges]),
-        total=sum(ridge.total for ridge in ridges),
-        count=sum(ridge.count for ridge in ridges),
-    )
 
 
 def _first(inputs: Iterable[Tensor], samples: float) -> Iterator[Tensor]:

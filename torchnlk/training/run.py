@@ -7,12 +7,14 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm import tqdm
 
 from torchnlk._atomic import atomic_path
@@ -21,9 +23,9 @@ from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.training import checkpoint
 from torchnlk.training.module import OperatorRegression
 from torchnlk.training.monitor import KernelMonitor, distance_to
+from torchnlk.training.newton import decay_per_batch
 
 _FOLDS = 15  # the default run shrinks the distance to the minimum by e^15
-_LEAST_EPOCHS = 2
 
 
 def train_to_baseline(
@@ -32,35 +34,39 @@ def train_to_baseline(
     validation: Iterable[Any] | None,
     *,
     checkpoint_path: Path,
-    log_folder: Path,
+    log_name: str,
     epochs: int | None,
     lr: float,
     resume: bool,
 ) -> tuple[KernelFit, dict[str, Any]]:
     """Train a layer with the baseline's basis, norm and λ; return its fit and the run's figures.
 
-    Raises KeyboardInterrupt on Ctrl-C, with the last whole epoch in the checkpoint.
+    The logs go to a folder `log_name` beside the checkpoint.
+    Raises KeyboardInterrupt on Ctrl-C or SIGTERM, with the last whole epoch in the checkpoint.
     """
     layer = baseline.layer()
     torch.nn.init.zeros_(layer.weight)
     module = OperatorRegression(layer, dx=baseline.dx, strength=baseline.strength, lr=lr)
     statistics, per_epoch = _gather(layer, baseline, batches)
     if epochs is None:
-        epochs = max(_LEAST_EPOCHS, math.ceil(_FOLDS / (10 * module.lr * per_epoch)))
+        epochs = math.ceil(_FOLDS / (decay_per_batch(lr) * per_epoch))
     if resume:
         _require_same_run(checkpoint_path, module, epochs)
-    with _quiet_lightning():
+    with _quiet_lightning(), _plainly_named(checkpoint_path.parent) as folder:
+        last = folder / checkpoint_path.name
         trainer = Trainer(
             accelerator="cuda" if torch.cuda.is_available() else "cpu",  # MPS lacks float64
             devices=1,
+            plugins=[LightningEnvironment()],  # one process, even inside a cluster's job
+            default_root_dir=folder,
             max_epochs=epochs,
-            logger=TensorBoardLogger(log_folder, name=""),
-            callbacks=[KernelMonitor(baseline), _EpochBar(), _KeepLast(checkpoint_path)],
+            logger=TensorBoardLogger(folder / log_name, name=""),
+            callbacks=[KernelMonitor(baseline), _EpochBar(), _KeepLast(last)],
             enable_model_summary=False,
             num_sanity_val_steps=0,
         )
         with _interruptible(trainer):
-            trainer.fit(module, batches, validation, ckpt_path=checkpoint_path if resume else None)
+            trainer.fit(module, batches, validation, ckpt_path=last if resume else None)
     figures = {"epochs": epochs, "baseline_distance": distance_to(baseline, layer)}
     if "val_error" in trainer.callback_metrics:
         figures["val_error"] = trainer.callback_metrics["val_error"].item()
@@ -79,7 +85,7 @@ def _gather(layer: NonlocalLayer, fit: KernelFit, batches: Any) -> tuple[KernelA
 
 
 def _require_same_run(path: Path, module: OperatorRegression, epochs: int) -> None:
-    saved = checkpoint.read(path)
+    saved = checkpoint.read(checkpoint.fetch(path), path)
     entry = checkpoint.entry_of(saved)
     same_strength = math.isclose(entry["strength"], module.strength or 0, rel_tol=1e-6)
     if entry["config"] != checkpoint.config_of(module.model) or not same_strength:
@@ -128,13 +134,27 @@ class _EpochBar(ProgressBar):
 
 
 @contextmanager
+def _plainly_named(folder: Path) -> Iterator[Path]:
+    """A path to the folder that Lightning and TensorBoard will not take for a URL."""
+    folder = folder.absolute()
+    folder.mkdir(parents=True, exist_ok=True)
+    if "::" not in str(folder):  # as ever on Windows, where a link would need privileges
+        yield folder
+        return
+    with TemporaryDirectory() as scratch:
+        link = Path(scratch, "out")
+        link.symlink_to(folder, target_is_directory=True)
+        yield link
+
+
+@contextmanager
 def _interruptible(trainer: Trainer) -> Iterator[None]:
-    """Undo Lightning's answer to Ctrl-C, which is to exit and to ignore the signal from then on."""
+    """Undo Lightning's answer to a signal, which is to exit and to ignore Ctrl-C from then on."""
     handler = signal.getsignal(signal.SIGINT)
     try:
         yield
     except SystemExit:
-        if trainer.received_sigterm or not trainer.interrupted:
+        if not trainer.interrupted:
             raise
         signal.signal(signal.SIGINT, handler)
         raise KeyboardInterrupt from None
