@@ -1,14 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv/lowest
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint wheel-check bench
+.PHONY: demo test test-lowest lint wheel-check bench
 
 demo: .venv/.base
 	$(BIN)/torchnlk demo --out results/demo --force
 
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+
+# The core tests, at the lowest versions that pyproject.toml allows of everything but torch.
+test-lowest: $(LOWEST)/.dev
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q -n 2 \
+		--ignore tests/experiments --ignore tests/datasets --ignore tests/test_docs.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -31,3 +37,10 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[dev,fno,bench]'
 	touch .venv/.base $@
+
+$(LOWEST)/.dev: pyproject.toml constraints.txt .ci/lowest.py | $(BIN)/python
+	$(BIN)/python -m venv $(LOWEST)
+	$(BIN)/python .ci/lowest.py >$(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint constraints.txt \
+		--constraint $(LOWEST)/constraints.txt --editable '.[dev]'
+	touch $@
