@@ -8,6 +8,7 @@ MAX_TABLE = 2**28  # basis functions × stencil points in one orthant
 MAX_RADII = 8192  # input channels of a group × distinct radii, in the statistics
 MAX_PAIRS = 2**28  # pairs of a cloud within the horizon, in a fit, which takes a block at a time
 MAX_HELD_PAIRS = 2**26  # the same in a layer, which holds them all
+MAX_CLOUD_ENTRIES = 2**28  # of the sparse matrices that a layer holds for one cloud
 MAX_SPECIES = 32
 MAX_ARRAY = 2**29  # values of one array of a file that are loaded at once
 MAX_STREAMED = 2**36  # values of one array of a file that is read in batches

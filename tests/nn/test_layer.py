@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchnlk as nlk
 from tests.oracles import BOUNDARIES, pairwise_sum
-from torchnlk.nn import apply, convolution
+from torchnlk.nn import convolution, on_grid
 
 DOUBLE = {"dtype": torch.float64}
 
@@ -31,7 +31,7 @@ def check_against_pairs(layer, u, dx):
 @pytest.mark.parametrize("channels", [(1, 1, 1), (4, 6, 2), (3, 3, 3), (2, 1, 1)])
 def test_every_path_matches_the_pairwise_sum(monkeypatch, path, boundary, grid, dx, channels):
     if path != "direct" or len(grid) == 1:
-        monkeypatch.setattr(apply, "choose_path", lambda *_: getattr(convolution, path))
+        monkeypatch.setattr(on_grid, "choose_path", lambda *_: getattr(convolution, path))
     options = {"ndim": len(grid), "boundary": boundary, "groups": channels[2], "num_basis": 5}
     # The horizon sits exactly on a grid point.
     layer = nlk.NonlocalLayer(*channels[:2], horizon=0.3, quadrature="riemann", **options, **DOUBLE)
@@ -77,7 +77,7 @@ def test_the_operator_is_self_adjoint(boundary):
 @pytest.mark.parametrize(("grid", "groups"), [((9,), 1), ((8,), 2), ((6, 5), 1)])
 @pytest.mark.parametrize("path", ["by_fft", "by_matrices"])
 def test_first_and_second_derivatives(monkeypatch, path, boundary, grid, groups):
-    monkeypatch.setattr(apply, "choose_path", lambda *_: getattr(convolution, path))
+    monkeypatch.setattr(on_grid, "choose_path", lambda *_: getattr(convolution, path))
     options = {"ndim": len(grid), "boundary": boundary, "groups": groups, "quadrature": "riemann"}
     layer = nlk.NonlocalLayer(2, 2, horizon=0.2, num_basis=3, **options, **DOUBLE)
 

@@ -60,3 +60,23 @@ def test_bad_arguments_are_named():
         small(boundary="valid")
     with pytest.raises(ValueError, match=r"\(batch, 2, \*grid\)"):
         small()(torch.randn(4, 16), 0.1)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_network_gives_the_same_on_a_cloud_that_is_the_grid(periodic):
+    model = small(2, terms=("difference", "drift"), boundary="periodic" if periodic else "free")
+    twin = nlk.NonlocalOperator(**model.config())
+    twin.load_state_dict(model.state_dict())
+    for block in model.blocks:
+        block.layer.quadrature = "riemann"
+    points = torch.cartesian_prod(torch.arange(8).double() / 8, torch.arange(5).double() / 10)
+    cloud = nlk.PointCloud(points, volumes=1 / 80, cell=(1, 0.5) if periodic else None)
+    u = torch.randn(2, 2, 8, 5)
+    torch.testing.assert_close(twin(u.flatten(2), cloud), model(u, (1 / 8, 1 / 10)).flatten(2))
+
+
+def test_neuraloperators_call_means_the_unit_domain():
+    model, u = small(), torch.randn(2, 2, 16)
+    assert torch.equal(model(x=u, y=u), model(u, 1 / 16))
+    with pytest.raises(TypeError, match="Pass dx"):
+        model(u)

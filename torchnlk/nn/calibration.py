@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 from torchnlk._errors import warn
 from torchnlk.nn.batches import call, inputs_of
-from torchnlk.nn.layer import NonlocalLayer, Spacing
+from torchnlk.nn.layer import NonlocalLayer, Where
 
 
 @torch.no_grad()
 def calibrate(
     model: nn.Module,
     batches: Tensor | Iterable[Any],
-    dx: Spacing | None = None,
+    dx: Where | None = None,
     *,
     distributed: bool = False,
 ) -> None:
@@ -28,6 +28,7 @@ def calibrate(
             or its `forward` needs only u.
         batches: one batch (batch, channels, *grid), or an iterable of u, of pairs (u, f) or of
             dictionaries with u under "x".
+        dx: the grid spacing, or a `PointCloud`.
         distributed: sum over the processes of torch.distributed. Each passes its own samples.
     """
     layers = nonlocal_layers(model)

@@ -1,90 +1,92 @@
-"""Three ways to convolve a field (batch, channels, *grid) with a stencil.
+"""Three ways to convolve a field (batch, channels, *grid) with a sum of stencils.
 
-An even stencil has a real symbol, so the spectral paths mix channels with real products.
+An even stencil has a real symbol and an odd one an imaginary symbol, so the spectral paths mix
+channels with real products. Only the FFT takes stencils that are odd along an axis.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torchnlk.geometry.grid import crop, extend
-from torchnlk.nn.fourier import axis_transform, fast_length, inverse_real_fft, real_fft
+from torchnlk.nn.fourier import axis_transform, fast_length, inverse_fft, real_fft
+from torchnlk.nn.mixing import Stencil, joined, matrices_of, mix, pointwise
 
 Operator = Callable[[Tensor], Tensor]
 
 
-class Stencil(NamedTuple):
-    """The weights coefficients @ table. Maps that are linear in them act on the smaller table."""
-
-    coefficients: Tensor  # (out, in // groups, n)
-    table: Tensor  # (n, m1 + 1, ..., md + 1), one orthant
-    groups: int
-
-    @property
-    def reach(self) -> list[int]:
-        """The half-width along each axis."""
-        return [size - 1 for size in self.table.shape[1:]]
-
-    @property
-    def mixes(self) -> bool:
-        """False if each channel only meets its own kernel."""
-        return self.coefficients.shape[:2] != (self.groups, 1)
-
-    def matrices(self, values: Tensor) -> Tensor:
-        """Combine values (n, points) into (points, groups, in // groups, out // groups)."""
-        blocks = self.coefficients.unflatten(0, (self.groups, -1)).permute(3, 0, 2, 1)
-        return torch.tensordot(values.T, blocks, dims=1)
-
-    def pointwise(self, values: Tensor, run: int = 1) -> Operator:
-        """Multiply x (batch, in, points · run) by the combined values (n, points)."""
-        if not self.mixes:
-            factors = (self.coefficients[:, 0] @ values).repeat_interleave(run, 1)
-            return lambda x: x * factors
-        matrices = self.matrices(values)
-
-        def multiply(x: Tensor) -> Tensor:
-            batch, channels, length = x.shape
-            rows = _transposed(x.flatten(0, 1)).view(len(matrices), run, batch, channels)
-            mixed = _mix(rows.flatten(1, 2), matrices).unflatten(1, (run, batch))
-            return _transposed(mixed.flatten(2).flatten(0, 1)).view(batch, -1, length)
-
-        return multiply
-
-
-def by_fft(stencil: Stencil, grid: Sequence[int], boundary: str) -> Operator:
+def by_fft(
+    stencils: Sequence[Stencil], grid: Sequence[int], boundary: str, dtype: torch.dtype
+) -> Operator:
     """The main path, whose cost does not depend on the horizon."""
-    sizes = _periods(grid, stencil.reach, boundary)
+    reach = stencils[0].reach
+    sizes = _periods(grid, reach, boundary)
     if boundary != "periodic":
         sizes = [fast_length(size) for size in sizes]
-    symbol = stencil.table
-    for axis, size in reversed(list(enumerate(sizes, start=1))):
-        weights = symbol.movedim(axis, -1)
-        wrapped = weights
-        if weights.shape[-1] > size:  # the horizon spans several periods
-            wrapped = functional.pad(weights, (0, -weights.shape[-1] % size))
-            wrapped = wrapped.unflatten(-1, (-1, size)).sum(-2)
-        cosines = (torch.fft.rfft if axis == len(sizes) else torch.fft.fft)(wrapped, size).real
-        symbol = (2 * cosines - weights[..., :1]).movedim(-1, axis)
-    multiply = stencil.pointwise(symbol.flatten(1), run=2)
+    multiply = _multiplier(stencils, sizes, dtype)
 
     def operator(u: Tensor) -> Tensor:
-        spectrum = real_fft(u, sizes)
-        mixed = multiply(spectrum.flatten(2)).unflatten(2, spectrum.shape[2:])
-        out = inverse_real_fft(mixed, sizes, grid)
-        return (crop(out, stencil.reach) if boundary == "valid" else out).contiguous()
+        out = inverse_fft(multiply(real_fft(u, sizes)), sizes, grid)
+        return (crop(out, reach) if boundary == "valid" else out).contiguous()
 
     return operator
 
 
-def by_matrices(stencil: Stencil, grid: Sequence[int], boundary: str) -> Operator:
+def _multiplier(stencils: Sequence[Stencil], sizes: Sequence[int], dtype: torch.dtype) -> Operator:
+    """The product of a spectrum with the symbol."""
+    parts = []  # of the symbol: the real one, the imaginary one, or both
+    for imaginary in (0, 1):
+        chosen = [stencil for stencil in stencils if sum(stencil.odd) % 2 == imaginary]
+        if chosen:
+            factors = [(stencil.coefficients, _symbol(stencil, sizes)) for stencil in chosen]
+            parts.append((imaginary, *joined(factors)))
+    learned = any(c.requires_grad or values.requires_grad for _, c, values in parts)
+    if not (stencils[0].mixes or learned or torch.compiler.is_compiling()):
+        # One operation per call, which counts in thousands of small time steps.
+        symbol = torch.stack([c[:, 0] @ values * 1j**power for power, c, values in parts]).sum(0)
+        symbol = symbol.to(dtype.to_complex()).unflatten(1, (*sizes[:-1], -1))
+        return lambda spectrum: spectrum * symbol
+    groups = stencils[0].groups
+    products = [(power, pointwise(c, values, groups, dtype, run=2)) for power, c, values in parts]
+
+    def multiply(spectrum: Tensor) -> Tensor:
+        interleaved, terms = torch.view_as_real(spectrum).flatten(2), []
+        for imaginary, product in products:
+            term = torch.view_as_complex(
+                product(interleaved).unflatten(2, (*spectrum.shape[2:], 2))
+            )
+            terms.append(term * 1j if imaginary else term)
+        return terms[0] if len(terms) == 1 else terms[0] + terms[1]
+
+    return multiply
+
+
+def _symbol(stencil: Stencil, sizes: Sequence[int]) -> Tensor:
+    """The real or the imaginary part, whichever is not 0, for the table: (n, frequencies)."""
+    symbol = stencil.table
+    for axis, size in reversed(list(enumerate(sizes, start=1))):
+        weights = wrapped = symbol.movedim(axis, -1)
+        if weights.shape[-1] > size:  # the horizon spans several periods
+            wrapped = functional.pad(weights, (0, -weights.shape[-1] % size))
+            wrapped = wrapped.unflatten(-1, (-1, size)).sum(-2)
+        sums = (torch.fft.rfft if axis == len(sizes) else torch.fft.fft)(wrapped, size)
+        mirrored = -2 * sums.imag if stencil.odd[axis - 1] else 2 * sums.real - weights[..., :1]
+        symbol = mirrored.movedim(-1, axis)
+    # Each odd axis brings a factor i.
+    return -symbol.flatten(1) if sum(stencil.odd) % 4 >= 2 else symbol.flatten(1)
+
+
+def by_matrices(
+    stencils: Sequence[Stencil], grid: Sequence[int], boundary: str, dtype: torch.dtype
+) -> Operator:
     """For short axes: cosine and sine transforms as matrix products.
 
     They need no padding, and leave the channels last, which is the layout that mixing wants.
     """
+    stencil = _merged(stencils)
     symbol, analyses, syntheses = stencil.table, [], []
     periods = _periods(grid, stencil.reach, boundary)
     for points, m, period in reversed(list(zip(grid, stencil.reach, periods, strict=True))):
@@ -94,17 +96,19 @@ def by_matrices(stencil: Stencil, grid: Sequence[int], boundary: str) -> Operato
         # The frequencies 0 and period / 2 have no mirror image.
         share = (2 - _is_multiple(len(waves), period / 2, symbol)) / period
         rim = m if boundary == "valid" else 0
-        analyses.append(waves[..., :points].flatten(0, 1))
-        syntheses.append((share[:, None, None] * waves[..., rim : points - rim]).flatten(0, 1))
+        analyses.append(waves[..., :points].flatten(0, 1).to(dtype))
+        back = share[:, None, None] * waves[..., rim : points - rim]
+        syntheses.append(back.flatten(0, 1).to(dtype))
     # The data's frequencies come out with the last axis first.
-    matrices = stencil.matrices(symbol.permute(0, *range(len(grid), 0, -1)).flatten(1))
+    symbol = symbol.permute(0, *range(len(grid), 0, -1)).flatten(1)
+    matrices = matrices_of(stencil.coefficients, symbol, stencil.groups).to(dtype)
 
     def operator(u: Tensor) -> Tensor:
         x, frequencies = u, 1
         for analysis in analyses:
             x = axis_transform(x.reshape(frequencies, -1, analysis.shape[1]), analysis, False)
             frequencies *= len(analysis) // 2
-        x = _mix(x.view(frequencies, -1, u.shape[1]), matrices)
+        x = mix(x.view(frequencies, -1, u.shape[1]), matrices)
         for synthesis in reversed(syntheses):
             frequencies //= len(synthesis) // 2
             x = axis_transform(x.reshape(frequencies, len(synthesis), -1), synthesis, True)
@@ -113,15 +117,18 @@ def by_matrices(stencil: Stencil, grid: Sequence[int], boundary: str) -> Operato
     return operator
 
 
-def direct(stencil: Stencil, grid: Sequence[int], boundary: str) -> Operator:
+def direct(
+    stencils: Sequence[Stencil], grid: Sequence[int], boundary: str, dtype: torch.dtype
+) -> Operator:
     """For a handful of points in 1-D: torch's own convolution, of the second differences of u.
 
     On u itself the centre weight would cancel its neighbours, and leave mostly rounding error.
     """
+    stencil = _merged(stencils)
     (m,) = stencil.reach
     outer_first = stencil.table[:, 1:].flip(1).cumsum(1).cumsum(1)
     table = torch.cat([outer_first, outer_first.flip(1)[:, 1:]], 1)
-    weight = torch.tensordot(stencil.coefficients, table, dims=1)
+    weight = torch.tensordot(stencil.coefficients, table, dims=1).to(dtype)
 
     def operator(u: Tensor) -> Tensor:
         curvature = extend(u, [m], boundary).diff(n=2)
@@ -135,14 +142,9 @@ def _periods(grid: Sequence[int], reach: Sequence[int], boundary: str) -> list[i
     return [points + m * (boundary == "zeros") for points, m in zip(grid, reach, strict=True)]
 
 
-def _mix(rows: Tensor, matrices: Tensor) -> Tensor:
-    """Multiply rows (points, any, in) by the matrices of `Stencil.matrices`."""
-    if matrices.shape[2:] == (1, 1):
-        return rows * matrices.flatten(1)[:, None]
-    if matrices.shape[1] == 1:
-        return rows @ matrices.squeeze(1)
-    grouped = rows.unflatten(2, matrices.shape[1:3]).transpose(1, 2)
-    return (grouped @ matrices).transpose(1, 2).flatten(2)
+def _merged(stencils: Sequence[Stencil]) -> Stencil:
+    coefficients, table = joined([(stencil.coefficients, stencil.table) for stencil in stencils])
+    return Stencil(coefficients, table, stencils[0].groups, stencils[0].odd)
 
 
 def _waves(period: int, positions: int, like: Tensor) -> Tensor:
@@ -153,8 +155,3 @@ def _waves(period: int, positions: int, like: Tensor) -> Tensor:
 
 def _is_multiple(count: int, of: float, like: Tensor) -> Tensor:
     return (torch.arange(count, device=like.device) % of == 0).to(like.dtype)
-
-
-def _transposed(matrix: Tensor) -> Tensor:
-    # Copying a transposed matrix has a fast path. Flattening first sends the gradient down it too.
-    return matrix.reshape(-1).view(matrix.shape).T.contiguous()

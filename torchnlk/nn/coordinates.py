@@ -17,13 +17,14 @@ class Coordinates(nn.Module):
     """c = offset + V (scale · weight), with V the identity until calibration.
 
     After it, V holds the eigenvectors, and both the loss's Hessian and the norm are diagonal in the
-    weight. With K = (in // groups) · num_basis, the buffers keep these shapes from construction on:
+    weight. With K = slots · num_basis, and a row for each column of each group, the buffers keep
+    these shapes from construction on:
 
     Attributes:
         directions: V, (groups, K, K); zero columns stand for unidentifiable directions.
-        scale, offset: (out, K), in units of 1 / `volume`, which keeps them near 1 at any horizon.
-        norm: (out, K). The squared RKHS norm is Σ (norm · weight)².
-        metric: B, (groups, num_basis, num_basis).
+        scale, offset: (rows, K), in units of 1 / `volume`, which keeps them near 1 at any horizon.
+        norm: (rows, K). The squared RKHS norm is Σ (norm · weight)².
+        metric: B, (groups · measures, num_basis, num_basis). `metrics` has those axes apart.
     """
 
     directions: Tensor
@@ -33,15 +34,27 @@ class Coordinates(nn.Module):
     metric: Tensor
     ready: Tensor
 
-    def __init__(self, shape: Sequence[int], groups: int, volume: float, **factory: Any) -> None:
+    # Defaults for whole modules that the first release pickled.
+    measure_of: Sequence[int] = (0,)
+    _seen_ready = False
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        groups: int,
+        volume: float,
+        measure_of: Sequence[int],
+        **factory: Any,
+    ) -> None:
         super().__init__()
         out, channels, size = shape
-        self.volume = volume
+        self.volume, self.measure_of = volume, measure_of
+        measures = groups * (max(measure_of) + 1)
         unknowns = channels * size
         self.register_buffer("directions", torch.empty(groups, unknowns, unknowns, **factory))
         for name in ("scale", "offset", "norm"):
             self.register_buffer(name, torch.empty(out, unknowns, **factory))
-        self.register_buffer("metric", torch.empty(groups, size, size, **factory))
+        self.register_buffer("metric", torch.empty(measures, size, size, **factory))
         self.register_buffer("ready", torch.empty((), **factory))  # a bool could not be averaged
         self.reset_parameters()
 
@@ -61,8 +74,22 @@ class Coordinates(nn.Module):
             self._seen_ready = bool(self.ready)
         return self._seen_ready
 
+    @property
+    def metrics(self) -> Tensor:
+        """B, as (groups, measures, num_basis, num_basis)."""
+        return self.metric.unflatten(0, (len(self.directions), -1))
+
+    def weigh(self, rows: Tensor, metric: Tensor | None = None) -> Tensor:
+        """Multiply rows (groups, any, K) by B, or by this metric: each slot by its measure's."""
+        size = self.metric.shape[-1]
+        metric = (self.metric if metric is None else metric).reshape(len(rows), -1, size, size)
+        if metric.shape[1] > 1:
+            metric = metric[:, list(self.measure_of)]
+        by_slot = rows.unflatten(2, (-1, size)).transpose(1, 2)
+        return (by_slot @ metric.to(rows)).transpose(1, 2).flatten(2)
+
     def forward(self, weight: Tensor) -> Tensor:
-        """Coefficients shaped like the weight, (out, in // groups, num_basis), in its dtype."""
+        """Coefficients shaped like the weight, (rows, slots, num_basis), in its dtype."""
         dtype = weight.dtype
         scaled = self._by_group(weight.flatten(1) * self.scale.to(dtype))
         coefficients = (scaled @ self.directions.to(dtype).mT).flatten(0, 1) + self.offset.to(dtype)
@@ -73,9 +100,9 @@ class Coordinates(nn.Module):
         scale = self.scale.to(coefficients)
         target = coefficients.flatten(1) * self.volume - self.offset.to(coefficients)
         if self.calibrated:
-            directions, metric = self.directions.to(target), self.metric.to(target)
-            overlap = _weigh(directions.mT, metric) @ directions
-            inner = _weigh(self._by_group(target), metric) @ directions
+            directions = self.directions.to(target)
+            overlap = self.weigh(directions.mT) @ directions
+            inner = self.weigh(self._by_group(target)) @ directions
             target = (inner @ torch.linalg.pinv(overlap, hermitian=True)).flatten(0, 1)
         return torch.where(scale > 0, target / scale, 0).view_as(coefficients)
 
@@ -90,7 +117,8 @@ class Coordinates(nn.Module):
         unknowns = coefficients[0].numel()
         directions = torch.stack([_widen(spectrum.vectors, unknowns) for spectrum in spectra])
         deviation = torch.stack([_widen(spectrum.values, unknowns) for spectrum in spectra]).sqrt()
-        amplitudes = _weigh(self._by_group(coefficients.flatten(1)), metric) @ directions
+        directions, deviation = directions.to(coefficients), deviation.to(coefficients)
+        amplitudes = self.weigh(self._by_group(coefficients.flatten(1)), metric) @ directions
         step = deviation
         if relative:
             step = (deviation / deviation[:, :1]).nan_to_num() / self.volume
@@ -110,8 +138,8 @@ class Coordinates(nn.Module):
         Args:
             directions: (groups, K, rank).
             deviation, step: (groups, rank). A unit of weight moves an amplitude by its step.
-            amplitudes: (groups, outputs of a group, rank).
-            metric: (groups, num_basis, num_basis).
+            amplitudes: (groups, columns, rank).
+            metric: (groups, measures, num_basis, num_basis).
         """
         unknowns = directions.shape[1]
         step = step.clamp(max=torch.finfo(self.scale.dtype).max ** 0.5 / self.volume)
@@ -121,7 +149,7 @@ class Coordinates(nn.Module):
         self.directions.copy_(_widen(directions, unknowns))
         self.scale.copy_(_widen(scale * self.volume, unknowns).flatten(0, 1))
         self.norm.copy_(_widen(norm, unknowns).flatten(0, 1))
-        self.metric.copy_(metric)
+        self.metric.copy_(metric.reshape(self.metric.shape))
         self.offset.zero_()
         self.ready.fill_(True)
         self._seen_ready = True
@@ -138,11 +166,6 @@ class Coordinates(nn.Module):
 
 def _widen(tensor: Tensor, width: int) -> Tensor:
     return nn.functional.pad(tensor, (0, width - tensor.shape[-1]))
-
-
-def _weigh(rows: Tensor, metric: Tensor) -> Tensor:
-    """Multiply rows (groups, any, K) by B, once for each input channel."""
-    return (rows.reshape(len(metric), -1, metric.shape[-1]) @ metric).view(rows.shape)
 
 
 # Moments gathered in the old coordinates would steer the new ones wrongly. A layer does not know

@@ -9,20 +9,19 @@ from torch import Tensor
 
 
 def real_fft(u: Tensor, sizes: Sequence[int]) -> Tensor:
-    """`rfftn` of the last axes, padded to `sizes`, with real and imaginary parts interleaved."""
-    # A compiler makes its own choice of gradient, and cannot trace a custom forward derivative.
-    transform = _RealFFT.forward if torch.compiler.is_compiling() else _RealFFT.apply
-    return torch.view_as_real(transform(u, tuple(sizes))).flatten(-2)
+    """`rfftn` of the last axes, padded to `sizes`."""
+    return (_RealFFT.apply if _own_gradient(u) else _RealFFT.forward)(u, tuple(sizes))
 
 
-def inverse_real_fft(spectrum: Tensor, sizes: Sequence[int], grid: Sequence[int]) -> Tensor:
+def inverse_fft(spectrum: Tensor, sizes: Sequence[int], grid: Sequence[int]) -> Tensor:
     """Undo `real_fft`, and cut the padding back to `grid`."""
-    return _inverse(torch.view_as_complex(spectrum.unflatten(-1, (-1, 2))), sizes, grid)
+    padded = torch.fft.irfftn(spectrum, sizes, list(range(-len(sizes), 0)))
+    return padded if sizes == grid else padded[(..., *[slice(points) for points in grid])]
 
 
 def axis_transform(x: Tensor, matrix: Tensor, back: bool) -> Tensor:
     """Map (any, lines, points) to (any, waves, lines) by a matrix (waves, points), or `back`."""
-    transform = _AxisTransform.forward if torch.compiler.is_compiling() else _AxisTransform.apply
+    transform = _AxisTransform.apply if _own_gradient(x) else _AxisTransform.forward
     return transform(x, matrix, back)
 
 
@@ -37,9 +36,9 @@ def fast_length(size: int) -> int:
     return min(lengths)
 
 
-def _inverse(spectrum: Tensor, sizes: Sequence[int], grid: Sequence[int]) -> Tensor:
-    padded = torch.fft.irfftn(spectrum, sizes, list(range(-len(sizes), 0)))
-    return padded[(..., *[slice(points) for points in grid])]
+def _own_gradient(x: Tensor) -> bool:
+    # A compiler makes its own choice of gradient, and cannot trace a custom forward derivative.
+    return x.requires_grad and not torch.compiler.is_compiling()
 
 
 class _RealFFT(torch.autograd.Function):
@@ -61,7 +60,7 @@ class _RealFFT(torch.autograd.Function):
         # The inverse counts each frequency twice, but for those that are their own mirror image.
         alone = 2 * torch.arange(grad.shape[-1], device=grad.device) % ctx.sizes[-1] == 0
         weights = (1 + alone).to(grad.dtype) * (math.prod(ctx.sizes) / 2)
-        return _inverse(grad * weights, ctx.sizes, ctx.grid), None
+        return inverse_fft(grad * weights, ctx.sizes, ctx.grid), None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:  # type: ignore[override]

@@ -1,59 +1,58 @@
 """The nonlocal operator as a torch.nn layer."""
 
-import math
-import weakref
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchnlk import _checks
-from torchnlk._arrays import real_tensor
-from torchnlk._errors import warn
-from torchnlk._limits import MAX_UNKNOWNS, refuse_above
-from torchnlk.geometry.grid import BOUNDARIES, require_interior
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.grid import BOUNDARIES, Grid
+from torchnlk.kernel import stencils
 from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, quadrature_rule
-from torchnlk.nn import apply, state
+from torchnlk.kernel.terms import DEFAULT_TERMS
+from torchnlk.nn import functional
 from torchnlk.nn.batches import inputs_of
 from torchnlk.nn.convolution import Operator
-from torchnlk.nn.coordinates import Coordinates, forget_history
+from torchnlk.nn.kernels import Kernels
+from torchnlk.nn.plan import plan_of
 from torchnlk.nn.precision import no_autocast, working_dtype
-from torchnlk.nn.tables import pinned, stencil_table
+from torchnlk.nn.tables import stencil_table
 from torchnlk.rkhs.calibration import Calibration
-from torchnlk.rkhs.spectrum import Spectrum
 
 Spacing = float | Sequence[float] | Tensor
-
-# Calibration changes a weight's meaning for every layer that shares it, and a weight does not know
-# its layers. So each layer is noted, weakly.
-_layers: "weakref.WeakSet[NonlocalLayer]" = weakref.WeakSet()
+Where = Spacing | PointCloud
 
 
-class NonlocalLayer(nn.Module):
-    """L[u]_o(x) = Σ_i ∫ φ_oi(|y − x|) (u_i(y) − u_i(x)) dy, with learnable radial kernels φ.
+class NonlocalLayer(Kernels):
+    """L[u]_o(x) = Σ_i ∫ φ_oi(|y − x|) (u_i(y) − u_i(x)) dy, or other terms, with learnable φ.
 
-    Lengths are physical, so one layer serves every resolution.
+    Lengths are physical, so one layer serves every resolution, and point clouds too.
 
     Args:
         in_channels, out_channels, groups: as in `torch.nn.Conv1d`.
-        horizon: the radius past which φ is 0, in the unit of dx.
+        horizon: the radius past which φ is 0, in the unit of dx or of the points.
         num_basis: basis functions per kernel.
         degree: of the B-splines, 0 to 3.
-        ndim: dimensions of the grid, 1 to 3.
+        ndim: dimensions of space, 1 to 3.
         boundary: "zeros" (u is 0 outside), "free" (integrate over the grid only), "periodic", or
-            "valid" (keep only the points whose whole neighbourhood is on the grid).
-        quadrature: "riemann" (the paper's sum) or "interpolated" (fourth order on smooth u).
+            "valid" (keep only the points whose whole neighbourhood is on the grid). For grids.
+        quadrature: "riemann" (the paper's sum) or "interpolated" (fourth order). For grids.
         basis: "bspline", "bernstein" or "cosine".
         grading: B-spline knots are horizon · t^grading for even steps of t; over 1 crowds r = 0.
+        terms: what is summed, each with its own kernels: names, or functions g(u_x, u_y, xi).
+        species: the labels of a cloud's points. Each unordered pair gets its own kernels.
+        stacked: give all outputs of a group one joint norm, as a fit may. For `config()`.
 
     Attributes:
-        weight: the one parameter, (out_channels, in_channels // groups, num_basis). Calibration
-            changes its meaning, so read and write the kernel with `kernel` and `set_kernel`.
+        weight: the one parameter; by default (out_channels, in_channels // groups, num_basis).
+            Calibration changes its meaning, so read and write φ with `kernel` and `set_kernel`.
     """
+
+    excited: tuple[float, float] | None = None  # the wavenumbers in the data, if a fit made it
 
     def __init__(
         self,
@@ -69,139 +68,146 @@ class NonlocalLayer(nn.Module):
         groups: int = 1,
         basis: str = "bspline",
         grading: float = 1.0,
+        terms: Any = DEFAULT_TERMS,
+        species: Iterable[Any] | None = None,
+        stacked: bool = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
-        self.in_channels = _checks.integer("in_channels", in_channels, 1)
-        self.out_channels = _checks.integer("out_channels", out_channels, 1)
-        self.groups = _checks.integer("groups", groups, 1)
-        if self.in_channels % self.groups or self.out_channels % self.groups:
+        inputs = _checks.integer("in_channels", in_channels, 1)
+        outputs = _checks.integer("out_channels", out_channels, 1)
+        groups, ndim = _checks.integer("groups", groups, 1), _checks.integer("ndim", ndim, 1, 3)
+        if inputs % groups or outputs % groups:
             raise ValueError(
-                f"groups={groups} does not divide in_channels={in_channels} and "
-                f"out_channels={out_channels}. Choose a common divisor."
+                f"groups={groups} does not divide in_channels={inputs} and "
+                f"out_channels={outputs}. Choose a common divisor."
             )
-        self.ndim = _checks.integer("ndim", ndim, 1, 3)
+        if isinstance(species, str) or not isinstance(species, Iterable | None):
+            raise TypeError(f"species={species!r} is no list of labels. Pass cloud.species.")
+        layout = Layout.checked(terms, ndim, inputs // groups, outputs // groups, species, stacked)
+        functions = Basis.checked(basis, horizon, num_basis, degree, grading)
+        super().__init__(layout, functions, groups, device=device, dtype=dtype)
+        self.in_channels, self.out_channels, self.ndim = inputs, outputs, ndim
         self.boundary = _checks.choice("boundary", boundary, BOUNDARIES)
         self.quadrature = _checks.choice("quadrature", quadrature, QUADRATURES)
-        self._basis = Basis.checked(basis, horizon, num_basis, degree, grading)
-        shape = (self.out_channels, self.in_channels // self.groups, self.num_basis)
-        unknowns = shape[1] * shape[2]
-        remedy = "Lower num_basis or raise groups."
-        refuse_above(MAX_UNKNOWNS, unknowns, "coefficients per output", 4.0 * unknowns**2, remedy)
-        if dtype is not None and not dtype.is_floating_point:
-            raise TypeError(f"dtype={dtype} cannot hold a kernel. Use a real floating-point type.")
-        self.weight = nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
-        ball = (2, math.pi, 4 * math.pi / 3)[self.ndim - 1] * self.horizon**self.ndim
-        self._coordinates = Coordinates(shape, self.groups, ball, device=device, dtype=dtype)
-        self.reset_parameters()
-        _layers.add(self)
+        self._plan = plan_of(layout)
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         super().__setstate__(attributes)
-        _layers.add(self)
+        if "layout" not in attributes:  # a whole module, pickled by the first release
+            channels = self.in_channels // self.groups, self.out_channels // self.groups
+            self.layout = Layout.checked(DEFAULT_TERMS, self.ndim, *channels)
+        self._plan = plan_of(self.layout)
 
-    @property
-    def basis(self) -> Basis:
-        """The functions in which each kernel is expanded."""
-        return self._basis
-
-    @property
-    def coordinates(self) -> Coordinates:
-        """The map from the weight to the coefficients, and the norm."""
-        return self._coordinates
+    @classmethod
+    def of(cls, layout: Layout, basis: Basis, **options: Any) -> "NonlocalLayer":
+        """A float64 layer on the CPU, for a fit to `adopt`. It draws no random numbers."""
+        own: dict[str, Any] = {"device": "cpu", "dtype": torch.float64, "ndim": layout.ndim}
+        own |= {"horizon": basis.horizon, "num_basis": basis.size, "degree": basis.degree}
+        own |= {"basis": basis.kind, "grading": basis.grading, "stacked": layout.stacked}
+        own |= {"terms": layout.terms, "species": layout.species}
+        with torch.random.fork_rng(devices=[]):
+            return cls(layout.inputs, layout.outputs, **own | options)
 
     @property
     def horizon(self) -> float:
         """The radius past which the kernel is 0."""
-        return self._basis.horizon
+        return self.basis.horizon
 
     @property
     def num_basis(self) -> int:
         """The number of basis functions per kernel."""
-        return self._basis.size
+        return self.basis.size
 
     @property
     def degree(self) -> int:
         """The degree of the B-splines."""
-        return self._basis.degree
+        return self.basis.degree
 
     @property
-    def calibrated(self) -> bool:
-        """Whether the layer has a norm, from `calibrate`, a fit or a loaded state."""
-        return self._coordinates.calibrated
+    def terms(self) -> tuple[str, ...]:
+        """The names of the terms."""
+        return tuple(term.name for term in self.layout.terms)
 
     def config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, but for device and dtype, as plain values."""
+        """The arguments that rebuild this layer, but for device and dtype, as plain values.
+
+        A function among the terms stands here by its name, so pass it again.
+        """
         names = "in_channels out_channels horizon num_basis degree ndim boundary quadrature groups"
-        extra = {"basis": self._basis.kind, "grading": self._basis.grading}
-        return {name: getattr(self, name) for name in names.split()} | extra
+        config = {name: getattr(self, name) for name in names.split()}
+        config |= {"basis": self.basis.kind, "grading": self.basis.grading}
+        if not self.layout.plain:
+            config |= {"terms": list(self.layout.keys), "species": [*self.layout.species] or None}
+        if self.layout.stacked and all(term.mixes for term in self.layout.terms):
+            config["stacked"] = True
+        return config
 
-    @torch.no_grad()
-    def reset_parameters(self) -> None:
-        """Forget any calibration, and draw kernels that integrate to about ±1 / √fan-in."""
-        self._coordinates.reset_parameters()
-        fan_in = self.weight.shape[1]
-        self.weight.uniform_(-0.5, 0.5).add_(self.weight.new_tensor(self._basis.constant))
-        if fan_in > 1:
-            signs = 2 * torch.randint_like(self.weight[..., :1], 2) - 1
-            self.weight.mul_(signs / math.sqrt(fan_in))
+    def extra_repr(self) -> str:
+        """The constructor's arguments."""
+        return ", ".join(f"{name}={value!r}" for name, value in self.config().items())
 
-    def forward(self, u: Tensor, dx: Spacing) -> Tensor:
+    def forward(self, u: Tensor, dx: Where) -> Tensor:
         """Map (batch, in_channels, *grid) to (batch, out_channels, *grid).
 
-        `dx` is one spacing, or one per axis. With "valid" the grid loses `reach(dx)` at each end.
+        `dx` is one spacing, one per axis, or a `PointCloud`, whose points then stand for the grid.
+        With "valid" a grid loses `reach(dx)` at each end.
         """
-        self._check_input(u)
+        geometry = self._geometry_of(u, dx)
         dtype = torch.promote_types(u.dtype, self.weight.dtype)
         working = working_dtype(dtype, u.device)
         with no_autocast(u.device):
-            operator = self._bind(pinned(u.shape[2:]), dx, working)
+            kernels = (self._plan, self.basis, self.quadrature, self.coefficients(working))
+            operator = functional.prepare(*kernels, geometry, self.groups, u.shape[2:], working)
             if u.shape[0] == 0:  # FFT libraries refuse an empty batch
                 return operator(u.sum(0, keepdim=True).to(working))[:0].to(dtype)
             return operator(u.to(working)).to(dtype)
 
-    def kernel(self, r: Any) -> Tensor:
-        """φ(r) as (out_channels, in_channels // groups, *r.shape); 0 past the horizon."""
-        coefficients = self.coefficients()
-        r = real_tensor("r", r).to(coefficients.device)
-        return self._basis.evaluate(coefficients, r).to(self.weight.dtype)
-
-    @torch.no_grad()
-    def set_kernel(self, kernel: Callable[[Tensor], Any]) -> None:
-        """Set φ to the least-squares fit of `kernel(r)`, which broadcasts to (out, in, *r.shape).
-
-        r is a float64 CPU tensor. A calibrated layer keeps only the identifiable part.
-        """
-
-        def sample(r: np.ndarray) -> np.ndarray:
-            given = real_tensor("kernel(r)", kernel(torch.from_numpy(r))).double().cpu()
-            values = np.broadcast_to(given.numpy(), (*self.weight.shape[:2], len(r)))
-            if not np.isfinite(values).all():
-                raise ValueError("kernel(r) is NaN or infinite within the horizon. Cap or fix it.")
-            return values.reshape(-1, len(r))
-
-        coefficients = torch.from_numpy(self._basis.project(sample)).reshape(self.weight.shape)
-        coefficients = coefficients.to(self.weight.device)
-        self.weight.copy_(self._coordinates.weight_for(coefficients))
+    def geometry(self, dx: Where) -> Grid | PointCloud:
+        """The grid, with this layer's boundary, or the cloud that `dx` stands for."""
+        if not isinstance(dx, PointCloud):
+            return Grid(_checks.spacing(dx, self.ndim), self.boundary)
+        if dx.ndim != self.ndim:
+            raise ValueError(
+                f"The cloud is in {dx.ndim}-D, and this layer has ndim={self.ndim}. "
+                f"Build the layer with ndim={dx.ndim}."
+            )
+        return dx
 
     def reach(self, dx: Spacing) -> tuple[int, ...]:
-        """The stencil's half-width in cells, per axis: what "valid" crops from each end."""
-        return quadrature_rule(self.quadrature, self.horizon, _checks.spacing(dx, self.ndim)).reach
+        """The operator's half-width in cells, per axis: what "valid" crops from each end."""
+        rule = quadrature_rule(self.quadrature, self.horizon, self._spacing(dx))
+        return tuple(m + self._plan.margin for m in rule.reach)
 
     def stencil(self, dx: Spacing) -> Tensor:
-        """One orthant of the even stencil: (out, in // groups, m1 + 1, ..., md + 1).
+        """The weights of a linear layer: (out, in // groups, *offsets).
 
-        L[u](x) = Σ_o w[|o|] (u(x + o) − u(x)) over the offsets within `reach(dx)`; w[0] is 0.
+        For the default term they are one orthant: L[u](x) = Σ_o w[|o|] (u(x + o) − u(x)), with
+        w[0] = 0. For other terms they are the whole box: L[u](x) = Σ_o w[reach + o] u(x + o).
         """
-        coefficients = self.coefficients()
-        return torch.tensordot(coefficients, self._table(dx, coefficients), dims=1)
+        coefficients, spacing = self.coefficients(), self._spacing(dx)
+        if self.layout.plain:
+            table = stencil_table(self.basis, self.quadrature, spacing, coefficients)
+            kernels = coefficients.view(self.out_channels, -1, self.num_basis)
+            return torch.tensordot(kernels, table, dims=1)
+        if self.layout.species or not self.layout.linear:
+            raise ValueError(
+                "Only a layer that is linear in u and has no species is a stencil. "
+                "Read this one with kernel(r), or apply it with bind."
+            )
+        rule = quadrature_rule(self.quadrature, self.horizon, spacing)
+        grouped = coefficients.unflatten(0, (self.groups, -1))
+        return stencils.stencil(self.layout, rule, self.basis, grouped).flatten(0, 1)
 
-    def bind(self, grid: Sequence[int], dx: Spacing) -> Operator:
-        """Precompute u -> L[u] for the present kernel on one grid, to apply it many times."""
-        shape, dtype = (self.in_channels, *grid), self._working_weight().dtype
-        working = working_dtype(dtype, self.weight.device)
-        operator = self._bind(shape[1:], dx, working)
+    def bind(self, grid: Sequence[int] | PointCloud, dx: Where | None = None) -> Operator:
+        """Precompute u -> L[u] for the present kernel: `bind(grid, dx)`, or `bind(cloud)`."""
+        if isinstance(grid, PointCloud):
+            grid, dx = (len(grid),), grid
+        shape, coefficients = (self.in_channels, *grid), self.coefficients()
+        dtype, working = coefficients.dtype, working_dtype(coefficients.dtype, coefficients.device)
+        kernels = (self._plan, self.basis, self.quadrature, coefficients.to(working))
+        where = (self.geometry(dx), self.groups, shape[1:])  # type: ignore[arg-type]
+        operator = functional.prepare(*kernels, *where, working, repeated=True)
 
         def checked(u: Tensor) -> Tensor:
             if u.shape[1:] != shape:
@@ -213,7 +219,7 @@ class NonlocalLayer(nn.Module):
 
         return checked
 
-    def calibrate(self, u: Tensor | Iterable[Any], dx: Spacing) -> None:
+    def calibrate(self, u: Tensor | Iterable[Any], dx: Where) -> None:
         """Build the SIDA-RKHS from one batch (batch, in_channels, *grid) or an iterable of them.
 
         The weight changes coordinates in place, and the kernel keeps its identifiable part.
@@ -224,77 +230,6 @@ class NonlocalLayer(nn.Module):
             self.observe(calibration, batch, dx)
         self.rebase(*calibration.solve())
 
-    def rkhs_penalty(self) -> Tensor:
-        """The squared SIDA-RKHS norm Σ c_k² / λ_k, summed over output channels: a scalar."""
-        self._require_calibration()
-        return (self._working_weight().flatten(1) * self._coordinates.norm).square().sum()
-
-    def l2_penalty(self) -> Tensor:
-        """The sum of the squared basis coefficients: a scalar."""
-        return self.coefficients().square().sum()
-
-    def L2_penalty(self) -> Tensor:
-        """The squared norm of the kernels in L²(ρ): a scalar."""
-        self._require_calibration()
-        rows = self.coefficients().reshape(self.groups, -1, self.num_basis)
-        return (rows @ self._coordinates.metric.to(rows.dtype) * rows).sum()
-
-    def extra_repr(self) -> str:
-        """The constructor's arguments."""
-        return ", ".join(f"{name}={value!r}" for name, value in self.config().items())
-
-    def get_extra_state(self) -> Tensor:
-        """What the weight's meaning depends on, as a tensor for `state_dict`."""
-        return state.encode({"basis": asdict(self._basis), "ndim": self.ndim}, self.weight)
-
-    def set_extra_state(self, digits: Tensor) -> None:
-        """The weights mean nothing in another basis, so take up the one that they were saved in."""
-        saved = state.decode(digits)
-        basis = Basis.checked(**saved["basis"]) if saved else self._basis
-        if replace(basis, grading=self._basis.grading) == self._basis:
-            self._basis = basis  # a default fit grades its knots unasked
-        ours = {"basis": asdict(self._basis), "ndim": self.ndim}
-        theirs = {key: value for key, value in saved.items() if value != ours[key]}
-        if theirs and basis.size == self.num_basis:  # torch reports another size itself
-            ours = {key: ours[key] for key in theirs}
-            warn(
-                f"The state was saved with {theirs}, and this layer has {ours}, so the kernel "
-                "differs. Build the layer from the saved one's config()."
-            )
-
-    def _load_from_state_dict(self, saved: Any, prefix: str, metadata: Any, *args: Any) -> None:
-        # The first release kept the basis in the metadata, which a state may have lost.
-        if (key := prefix + "_extra_state") not in saved:
-            basis = metadata.get("basis", asdict(self._basis))
-            saved[key] = state.encode({"basis": basis}, torch.empty(0, device="cpu"))
-        super()._load_from_state_dict(saved, prefix, metadata, *args)
-
-    def _working_weight(self, dtype: torch.dtype = torch.float32) -> Tensor:
-        return self.weight.to(torch.promote_types(self.weight.dtype, dtype))
-
-    def coefficients(self, dtype: torch.dtype = torch.float32) -> Tensor:
-        """The kernels' coefficients, shaped like the weight, in at least this precision."""
-        weight = self._working_weight(dtype)
-        with no_autocast(weight.device):
-            working = working_dtype(weight.dtype, weight.device)
-            return self._coordinates(weight.to(working)).to(weight.dtype)
-
-    def _table(self, dx: Spacing, like: Tensor) -> Tensor:
-        return stencil_table(self._basis, self.quadrature, _checks.spacing(dx, self.ndim), like)
-
-    def _bind(self, grid: Sequence[int], dx: Spacing, dtype: torch.dtype) -> Operator:
-        coefficients = self.coefficients(dtype)
-        table = self._table(dx, coefficients)
-        if self.boundary == "valid":
-            reach = [size - 1 for size in table.shape[1:]]
-            require_interior(grid, reach, self.horizon, _checks.spacing(dx, self.ndim))
-        return apply.bind(coefficients, table, grid, self.boundary, self.groups)
-
-    def tied_layers(self) -> list["NonlocalLayer"]:
-        """The other layers that have this very weight."""
-        others = (layer for layer in _layers if layer is not self)
-        return [layer for layer in others if layer._parameters.get("weight") is self.weight]
-
     def new_calibration(self) -> Calibration:
         """Empty sums, for `observe` to fill and `rebase` to take the solution of."""
         if "weight" not in self._parameters:
@@ -302,68 +237,44 @@ class NonlocalLayer(nn.Module):
                 "Calibration rewrites the layer's weight, which here is computed by a "
                 "parametrization or by pruning. Calibrate first, and add that afterwards."
             )
-        return Calibration(self._basis, self.quadrature, self.boundary, self.weight, self.groups)
+        return Calibration(self.basis, self.quadrature, self.boundary, self.weight, self.groups)
 
     def observe(
-        self, calibration: Calibration, u: Tensor, dx: Spacing, observed: Tensor | None = None
+        self, calibration: Calibration, u: Tensor, dx: Where, observed: Tensor | None = None
     ) -> None:
         """Add a batch to the sums. `observed` marks the output points that count."""
-        self._check_input(u)
-        calibration.update(u, _checks.spacing(dx, self.ndim), observed)
+        geometry = self._geometry_of(u, dx)
+        functional.require_geometry(self._plan, geometry, u.shape[2:])
+        if not self.layout.plain or isinstance(geometry, PointCloud):
+            raise NotImplementedError("Calibration takes only the default term on a grid so far.")
+        calibration.update(u, geometry.spacing, observed)
 
-    @torch.no_grad()
-    def rebase(self, spectra: Sequence[Spectrum], metric: Tensor, relative: bool = False) -> None:
-        """Change the weight to the coordinates of a solved calibration."""
-        coefficients = self.coefficients(torch.float64)
-        self.weight.copy_(self._coordinates.rebase(coefficients, spectra, metric, relative))
-        forget_history(self.weight)
-        for layer in self.tied_layers():
-            layer.coordinates.load_state_dict(self.coordinates.state_dict())
-        if not self.rkhs_penalty().isfinite():
-            warn(
-                f"In the units of this data the RKHS norm overflows {self.weight.dtype}. "
-                "Use dtype=torch.float64, or rescale u and the lengths to be nearer 1."
-            )
+    def _bind(self, grid: Sequence[int], dx: Spacing, dtype: torch.dtype) -> Operator:
+        kernels = (self.layout, self.basis, self.quadrature, self.coefficients(dtype))
+        return functional.bind(*kernels, self.geometry(dx), groups=self.groups)
 
-    @torch.no_grad()
-    def adopt(
-        self,
-        coefficients: Tensor,
-        directions: Tensor,
-        deviation: Tensor,
-        amplitudes: Tensor,
-        metric: Tensor,
-    ) -> None:
-        """Take a fit's kernel and norm. A part outside the directions becomes a fixed offset."""
-        frame = (a[None] for a in (directions, deviation, amplitudes, metric, deviation))
-        self.weight.copy_(self._coordinates.assign(*frame).view_as(self.weight))
-        rest = coefficients - self.coefficients()
-        self._coordinates.offset.copy_(rest.flatten(1) * self._coordinates.volume)
+    _coefficients, _rebase, _adopt = Kernels.coefficients, Kernels.rebase, Kernels.adopt
+    _new_calibration, _observe = new_calibration, observe
 
-    _coefficients, _new_calibration, _observe = coefficients, new_calibration, observe
-    _rebase, _adopt = rebase, adopt
+    def _spacing(self, dx: Spacing) -> tuple[float, ...]:
+        if isinstance(dx, PointCloud):
+            raise TypeError("A cloud has no cells and no stencil. Pass a grid spacing dx.")
+        return _checks.spacing(dx, self.ndim)
 
-    def _require_calibration(self) -> None:
-        if not self.calibrated:
-            raise NotCalibratedError(
-                "This norm is built from data, and the layer is not calibrated. Call "
-                "layer.calibrate(u, dx) or torchnlk.calibrate(model, batches, dx) first."
-            )
-
-    def _check_input(self, u: Tensor) -> None:
+    def _geometry_of(self, u: Tensor, dx: Where) -> Grid | PointCloud:
         if not isinstance(u, Tensor) or u.is_complex():
             kind = u.dtype if isinstance(u, Tensor) else type(u).__name__
             raise TypeError(
                 f"u must be a real tensor, not {kind}. Convert arrays with torch.as_tensor, "
                 "and put real and imaginary parts in separate channels."
             )
-        if u.ndim != self.ndim + 2 or u.shape[1] != self.in_channels or 0 in u.shape[2:]:
+        on_cloud = isinstance(dx, PointCloud)
+        axes = 1 if on_cloud else self.ndim
+        if u.ndim != axes + 2 or u.shape[1] != self.in_channels or 0 in u.shape[2:]:
+            rest = "points) on a cloud" if on_cloud else f"*grid) with {axes} non-empty grid axes"
             raise ValueError(
                 f"u has shape {tuple(u.shape)}, but this layer takes (batch, {self.in_channels}, "
-                f"*grid) with {self.ndim} non-empty grid axes. Reshape u, as in u[:, None] for "
-                "one channel, or change the layer's in_channels or ndim."
+                f"{rest}. Reshape u, as in u[:, None] for one channel, or change the layer's "
+                "in_channels or ndim."
             )
-
-
-class NotCalibratedError(ValueError, RuntimeError):
-    """A norm was asked for before the data that defines it was seen."""
+        return self.geometry(dx)

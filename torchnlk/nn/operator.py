@@ -2,28 +2,34 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu
 
 from torchnlk import _checks
-from torchnlk.nn.layer import NonlocalLayer, Spacing
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.pairs import EDGE
+from torchnlk.kernel.terms import DEFAULT_TERMS, resolve
+from torchnlk.nn.layer import NonlocalLayer, Where
 
 
 class NonlocalOperator(nn.Module):
-    """Lifting, nonlocal blocks, projection. It trains at one resolution and runs at another.
+    """Lifting, nonlocal blocks, projection. It trains on one grid or cloud and runs on another.
 
-    Like any network, it learns best from inputs and outputs of about unit size.
+    Like any network, it learns best from inputs and outputs of about unit size. Give a cloud
+    its `volumes`, so that its sums are integrals.
 
     Args:
         in_channels, out_channels: of the input and output fields.
         horizon: how far one block sees, in the unit of dx. A quarter of the domain is a good start.
-        ndim: dimensions of the grid, 1 to 3.
+        ndim: dimensions of space, 1 to 3.
         hidden_channels: width of the network. Each block has half as many kernels.
         n_layers: number of blocks.
         num_basis: B-splines per kernel.
         boundary: "free", "zeros" or "periodic", as in `NonlocalLayer`.
         coordinates: give the network each point's position, as a fraction of the domain.
+        terms: of each block's layer, as in `NonlocalLayer`. They act on each channel alone.
     """
 
     def __init__(
@@ -38,6 +44,7 @@ class NonlocalOperator(nn.Module):
         num_basis: int = 8,
         boundary: str = "free",
         coordinates: bool = True,
+        terms: Any = DEFAULT_TERMS,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -51,18 +58,21 @@ class NonlocalOperator(nn.Module):
         self.num_basis = _checks.integer("num_basis", num_basis, 1)
         self.boundary = _checks.choice("boundary", boundary, ("free", "zeros", "periodic"))
         self.coordinates = bool(coordinates)
+        terms = resolve(terms)
         self.lifting = _perceptron(self.in_channels + self.coordinates * self.ndim, width, width)
-        self.blocks = nn.ModuleList(_Block(width, self._layer()) for _ in range(self.n_layers))
+        self.blocks = nn.ModuleList(_Block(width, self._layer(terms)) for _ in range(self.n_layers))
         self.projection = _perceptron(width, width, self.out_channels)
         self.to(device=device, dtype=dtype)
 
     def config(self) -> dict[str, Any]:
         """The arguments that rebuild this network, but for device and dtype, as plain values."""
         names = "in_channels out_channels horizon ndim hidden_channels n_layers num_basis boundary"
-        return {name: getattr(self, name) for name in [*names.split(), "coordinates"]}
+        config = {name: getattr(self, name) for name in [*names.split(), "coordinates"]}
+        layout = next(m for m in self.modules() if isinstance(m, NonlocalLayer)).layout
+        return config if layout.plain else config | {"terms": list(layout.keys)}
 
-    def forward(self, u: Tensor | None = None, dx: Spacing | None = None, **sample: Any) -> Tensor:
-        """Map (batch, in_channels, *grid) to (batch, out_channels, *grid).
+    def forward(self, u: Tensor | None = None, dx: Where | None = None, **sample: Any) -> Tensor:
+        """Map (batch, in_channels, *grid) to (batch, out_channels, *grid); `dx` may be a cloud.
 
         neuraloperator's Trainer calls `model(x=u, y=f)`. Without `dx`, that means the unit domain.
         """
@@ -74,18 +84,29 @@ class NonlocalOperator(nn.Module):
                 "A NonlocalOperator needs u and the grid spacing, and nothing else. Pass dx, as "
                 "in model(u, dx)."
             )
-        if u.ndim != self.ndim + 2 or u.shape[1] != self.in_channels:
+        cloud = dx if isinstance(dx, PointCloud) else None
+        if cloud is not None:
+            if u.shape[1:] != (self.in_channels, len(cloud)) or cloud.ndim != self.ndim:
+                raise ValueError(
+                    f"u has shape {tuple(u.shape)} on {cloud}, but this network takes (batch, "
+                    f"{self.in_channels}, points) in {self.ndim}-D. Reshape u, or change ndim."
+                )
+        elif u.ndim != self.ndim + 2 or u.shape[1] != self.in_channels:
             raise ValueError(
                 f"u has shape {tuple(u.shape)}, but this network takes (batch, {self.in_channels}, "
                 f"*grid) with {self.ndim} grid axes. Reshape u, as in u[:, None] for one channel."
             )
         u = u.to(next(self.parameters()).dtype)
-        hidden = self.lifting(torch.cat([u, _positions(u)], 1) if self.coordinates else u)
+        if self.coordinates:
+            fractions = _on_grid(u) if cloud is None else u.new_tensor(_in_cloud(cloud).T)
+            # From −2 to 2 across the domain: about unit variance.
+            u = torch.cat([u, (4 * fractions - 2).expand(u.shape[0], *fractions.shape)], 1)
+        hidden = self.lifting(u)
         for block in self.blocks:
             hidden = block(hidden, dx)
         return self.projection(hidden)
 
-    def _layer(self) -> NonlocalLayer:
+    def _layer(self, terms: Any) -> NonlocalLayer:
         # One kernel per channel: the pointwise maps around it mix channels far more cheaply.
         kernels = (self.hidden_channels + 1) // 2
         return NonlocalLayer(
@@ -97,6 +118,7 @@ class NonlocalOperator(nn.Module):
             num_basis=self.num_basis,
             boundary=self.boundary,
             quadrature="interpolated",
+            terms=terms,
         )
 
 
@@ -118,7 +140,7 @@ class _Block(nn.Module):
         with torch.no_grad():
             layer.weight.div_(self.gain)
 
-    def forward(self, hidden: Tensor, dx: Spacing) -> Tensor:
+    def forward(self, hidden: Tensor, dx: Where) -> Tensor:
         value = gelu(self.value(hidden))
         gate = gelu(self.gate(hidden) + 1)  # starts open
         return hidden + self.output(gate * (value + self.gain * self.layer(value, dx)))
@@ -137,7 +159,20 @@ def _perceptron(inputs: int, width: int, outputs: int) -> nn.Module:
     return nn.Sequential(_Pointwise(inputs, width), nn.GELU(), _Pointwise(width, outputs))
 
 
-def _positions(u: Tensor) -> Tensor:
-    """(batch, ndim, *grid), from −2 to 2 across the domain: about unit variance."""
-    axes = [torch.arange(n, device=u.device).to(u.dtype) * (4 / n) - 2 for n in u.shape[2:]]
-    return torch.stack(torch.meshgrid(*axes, indexing="ij")).expand(u.shape[0], -1, *u.shape[2:])
+def _on_grid(u: Tensor) -> Tensor:
+    """Each point's position as a fraction of the domain: (ndim, *grid)."""
+    axes = [torch.arange(n, device=u.device).to(u.dtype) / n for n in u.shape[2:]]
+    return torch.stack(torch.meshgrid(*axes, indexing="ij"))
+
+
+def _in_cloud(cloud: PointCloud) -> np.ndarray:
+    """The same, (points, ndim). A cloud that is a grid gets that grid's values."""
+    if cloud.cell is not None:
+        fractions = cloud.points @ np.linalg.inv(cloud.cell)
+        return fractions - np.floor(fractions + EDGE)
+    shifted = cloud.points - cloud.points.min(0)
+    # A grid's domain is one spacing longer than its points span. On scattered points that gap is
+    # next to nothing.
+    gaps = [np.ptp(axis) / max(1, len(np.unique(axis)) - 1) for axis in shifted.T]
+    lengths = shifted.max(0) + gaps
+    return shifted / np.where(lengths > 0, lengths, 1)

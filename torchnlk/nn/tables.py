@@ -11,18 +11,25 @@ from torch import Tensor
 
 from torchnlk._errors import warn
 from torchnlk.kernel.basis import Basis
-from torchnlk.kernel.quadrature import quadrature_rule
+from torchnlk.kernel.quadrature import Powers, quadrature_rule
 
 
 def stencil_table(
-    basis: Basis, quadrature: str, spacing: tuple[float, ...], like: Tensor | None = None
+    basis: Basis,
+    quadrature: str,
+    spacing: tuple[float, ...],
+    like: Tensor | None = None,
+    powers: Powers = (),
+    centre: bool = False,
 ) -> Tensor:
-    """The table (basis.size, m1 + 1, ..., md + 1), like `like` or in float64. Read-only."""
+    """`Quadrature.table`, with the dtype and device of `like` or in float64. Do not write to it."""
     dtype, device = (torch.float64, "cpu") if like is None else (like.dtype, like.device)
+    powers = powers or (0,) * len(spacing)
     if torch.compiler.is_dynamo_compiling():
         kind, *numbers = astuple(basis)
-        return _opaque_table(kind, *pinned(numbers), quadrature, pinned(spacing), dtype, device)
-    table = _table(basis, quadrature, spacing)
+        arguments = (quadrature, pinned(spacing), pinned(powers), centre, dtype, device)
+        return _opaque_table(kind, *pinned(numbers), *arguments)
+    table = _table(basis, quadrature, spacing, powers, centre)
     if table[0].size == 1:
         warn(
             f"horizon={basis.horizon:.6g} is under one cell (dx={min(spacing):.6g}), so the "
@@ -30,7 +37,14 @@ def stencil_table(
         )
     if not is_plain(like):
         return torch.from_numpy(table).to(device, dtype)
-    return _placed(basis, quadrature, spacing, dtype, device)
+    return _placed(basis, quadrature, spacing, powers, centre, dtype, device)
+
+
+def constant(values: tuple, like: Tensor) -> Tensor:
+    """Nested tuples as a tensor like `like`, which goes to the device once. Do not write to it."""
+    if torch.compiler.is_compiling() or not is_plain(like):
+        return torch.tensor(values, dtype=like.dtype, device=like.device)
+    return _constant(values, like.dtype, like.device)
 
 
 def is_plain(like: Any) -> bool:
@@ -48,18 +62,22 @@ def pinned(numbers: Sequence[Any]) -> list[Any]:
 
 
 @lru_cache(maxsize=32)
-def _table(basis: Basis, quadrature: str, spacing: tuple[float, ...]) -> np.ndarray:
+def _table(basis: Basis, quadrature: str, spacing: tuple[float, ...], *monomial: Any) -> np.ndarray:
     # An array, unlike a tensor, is untouched by inference mode, devices and tracing.
-    rule = quadrature_rule(quadrature, basis.horizon, spacing)
-    return rule.stencils(rule.weights(basis))
+    return quadrature_rule(quadrature, basis.horizon, spacing).table(basis, *monomial)
 
 
 @lru_cache(maxsize=32)
-def _placed(
-    basis: Basis, quadrature: str, spacing: tuple[float, ...], dtype: torch.dtype, device: Any
-) -> Tensor:
+def _placed(*arguments: Any) -> Tensor:
+    *key, dtype, device = arguments
     with torch.inference_mode(False):
-        return torch.from_numpy(_table(basis, quadrature, spacing)).to(device, dtype)
+        return torch.from_numpy(_table(*key)).to(device, dtype)
+
+
+@lru_cache(maxsize=64)
+def _constant(values: tuple, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
 
 
 # The schema is spelled out because torch 2.6 cannot infer one from `list[float]`.
@@ -67,16 +85,18 @@ def _placed(
     "torchnlk::stencil_table",
     mutates_args=(),
     schema="(str kind, float horizon, int size, int degree, float grading, str quadrature, "
-    "float[] spacing, ScalarType dtype, Device device) -> Tensor",
+    "float[] spacing, int[] powers, bool centre, ScalarType dtype, Device device) -> Tensor",
 )
 def _opaque_table(*arguments: Any) -> Tensor:
     """Keeps the compiler out of NumPy and SciPy."""
-    *basis, quadrature, spacing, dtype, device = arguments
-    return _placed(Basis(*basis), quadrature, tuple(spacing), dtype, device).clone()
+    return _placed(*_key(arguments), *arguments[-2:]).clone()
 
 
 @_opaque_table.register_fake
 def _(*arguments: Any) -> Tensor:
-    *basis, quadrature, spacing, dtype, device = arguments
-    shape = _table(Basis(*basis), quadrature, tuple(spacing)).shape
-    return torch.empty(shape, dtype=dtype, device=device)
+    return torch.empty(_table(*_key(arguments)).shape, dtype=arguments[-2], device=arguments[-1])
+
+
+def _key(arguments: tuple) -> tuple:
+    *basis, quadrature, spacing, powers, centre = arguments[:-2]
+    return Basis(*basis), quadrature, tuple(spacing), tuple(powers), centre
