@@ -4,7 +4,7 @@ The penalized loss is const + |y|² for coefficients c = c0 + F y, and ω² is l
 constraint cuts a half-space of y, and the answer is the point of their intersection nearest to 0.
 """
 
-import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -13,53 +13,82 @@ from torch import Tensor
 
 from torchnlk._checks import positive
 from torchnlk._errors import warn
-from torchnlk.kernel.symbol import long_wave_limit, omega_squared
+from torchnlk.kernel.symbol import Symbol, long_wave_limit
 from torchnlk.kernel.zone import Zone
+
+# From coefficients (n,) to rows (cuts, n): ω² of each growing mode, over the size of its terms.
+Cuts = Callable[[Tensor], Tensor]
 
 _MARGINS = np.geomspace(1e-12, 1e-3, 60).tolist()  # on ω² relative to its terms, round by round
 _VERIFY_FINENESS = 32
+_VANISHED = 1e-6  # of the free fit: all that the margin leaves of a kernel of the wrong sign
+_EIGENVALUE_ROUND_OFF = 1e-13
+# A mode that no kernel stiffens, like shear between nearest neighbours, cannot keep a margin.
+_FLOPPY = 1e-3
 
 
 def constrain(
     c0: Tensor,
     factor: Tensor,
-    stencils: Tensor,
+    symbols: Symbol | Tensor,
     dx: tuple[float, ...],
     *,
     stable: bool,
     wave_speed: float | None = None,
 ) -> Tensor:
-    """Return the coefficients (n,) that minimize the penalized loss under the constraints.
+    """Return the coefficients (n,) that minimize the penalized loss under constraints on a grid.
 
     Args:
         c0: (n,) the unconstrained minimizer.
         factor: (n, rank) F, such that the loss at c0 + F y exceeds its minimum by |y|².
-        stencils: (n, m1 + 1, ..., md + 1) the stencil of each basis function, or for several
-            channels symmetric matrices of them, (n, channels, channels, m1 + 1, ...).
+        symbols: that of each coefficient, with parts (n, channels, channels, *orthant). For one
+            channel, even stencils (n, *orthant) will do.
         dx: The spacing of each axis.
-        stable: Require ω² ≥ 0 at every wavenumber.
-        wave_speed: Require ω / k → wave_speed as k → 0 (its square, averaged over the axes).
+        stable: Require the symbol's real symmetric part to have no negative eigenvalue.
+        wave_speed: Require ω / k → wave_speed as k → 0 (its square, averaged over the axes), for
+            one channel or for the longitudinal waves of a vector field.
     """
-    device = c0.device
-    c0, factor, stencils = (tensor.detach().cpu().double() for tensor in (c0, factor, stencils))
+    device, ndim = c0.device, len(dx)
+    if isinstance(symbols, Tensor):
+        symbols = Symbol(symbols if symbols.ndim > ndim + 1 else symbols[:, None, None], ndim)
+    c0, factor = c0.detach().cpu().double(), factor.detach().cpu().double()
+    symbols = symbols.map(lambda part: part.detach().cpu().double())
     if wave_speed is not None:
-        speeds = long_wave_limit(stencils, len(dx)) @ c0.new_tensor(dx).square() / len(dx)
-        c0, factor = _impose(c0, factor, speeds, positive("wave_speed", wave_speed) ** 2)
-    matrices = stencils if stencils.ndim > len(dx) + 1 else stencils[:, None, None]
-    c = _stabilize(c0, factor, matrices) if stable else c0
-    if c is None:
-        speed = "" if wave_speed is None else f" with wave_speed={wave_speed:g}"
-        raise ValueError(
-            f"stable=True cannot be met: among the kernels that the data identifies{speed}, none "
-            "has ω² > 0 at every wavenumber. Use data with more wavelengths, a shorter horizon "
-            'or regularizer="L2", or pass stable=False.'
-        )
-    if torch.tensordot(c, stencils, 1).norm() < 1e-6 * torch.tensordot(c0, stencils, 1).norm():
-        warn(
-            "The best stable kernel is zero: the data describes a medium in which waves grow. "
-            "Check the sign of f, which is L[u] = u_tt − g."
-        )
-    return c.to(device)
+        limits = long_wave_limit(symbols.even, ndim).expand(-1, ndim, ndim, ndim)
+        speeds = torch.einsum("naaa,a->n", limits, c0.new_tensor(dx).square()) / ndim
+        c0, factor = impose_speed(c0, factor, speeds, wave_speed)
+    if not stable:
+        return c0.to(device)
+    symbols = symbols.symmetric_part()
+    cuts = _plane_wave_cuts(symbols, c0)
+    return stabilize(c0, factor, cuts, symbols.even.flatten(1), wave_speed).to(device)
+
+
+def stabilize(
+    c0: Tensor, factor: Tensor, cuts: Cuts, weights: Tensor, wave_speed: float | None = None
+) -> Tensor:
+    """Add `cuts` until there are no more. `weights` (n, any) tell how large an operator is."""
+    c, rows = c0, c0.new_empty(0, len(c0))
+    # Cuts alone approach ω² = 0 from below for ever. A tiny, growing margin ends that.
+    for margin in _MARGINS:
+        if not len(new := cuts(c)):
+            if (c @ weights).norm() < _VANISHED * (c0 @ weights).norm():
+                warn(
+                    "The best stable kernel is zero: the data describes a medium in which waves "
+                    "grow. Check the sign of f, which is L[u] = u_tt − g."
+                )
+            return c
+        rows = torch.cat([rows, new])
+        y = _least_distance(rows @ factor, margin - rows @ c0)
+        if y is None:
+            break
+        c = c0 + factor @ y
+    speed = "" if wave_speed is None else f" with wave_speed={wave_speed:g}"
+    raise ValueError(
+        f"stable=True cannot be met: among the kernels that the data identifies{speed}, none "
+        "is free of growing modes. Use data with more wavelengths, a shorter horizon "
+        'or regularizer="L2", or pass stable=False.'
+    )
 
 
 def symmetrize(c0: Tensor, factor: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,12 +103,12 @@ def symmetrize(c0: Tensor, factor: Tensor, kernels: Tensor) -> tuple[Tensor, Ten
     return c0 - factor @ shift, factor @ right[rank:].T
 
 
-def _impose(c0: Tensor, factor: Tensor, row: Tensor, value: float) -> tuple[Tensor, Tensor]:
-    """Return c0 and F of the same problem restricted to row · c = value."""
-    normal = row @ factor
+def impose_speed(c0: Tensor, factor: Tensor, row: Tensor, speed: float) -> tuple[Tensor, Tensor]:
+    """Return c0 and F of the same problem restricted to row · c = speed²."""
+    normal, value = row @ factor, positive("wave_speed", speed) ** 2
     if normal.norm() <= 1e-13 * (row.abs() @ factor.abs()).norm():
         raise ValueError(
-            f"wave_speed={math.sqrt(value):g} cannot be met: no kernel that the data identifies "
+            f"wave_speed={speed:g} cannot be met: no kernel that the data identifies "
             "affects long waves. Use a longer horizon or richer data, or leave wave_speed out."
         )
     normal, distance = normal / normal.norm(), (value - row @ c0) / normal.norm()
@@ -89,32 +118,30 @@ def _impose(c0: Tensor, factor: Tensor, row: Tensor, value: float) -> tuple[Tens
     return c0 + distance * shift, factor @ plane
 
 
-def _stabilize(c0: Tensor, factor: Tensor, stencils: Tensor) -> Tensor | None:
-    """Cut planes at the minima of ω² until none is negative, also in a much finer search."""
+def _plane_wave_cuts(symbols: Symbol, c0: Tensor) -> Cuts:
+    """Cut at the negative minima of ω², and where there are none look again, far more finely."""
 
     def zone(c: Tensor, fineness: int = 1) -> Zone:
-        stencil = torch.tensordot(c, stencils, 1)
-        return Zone((stencil + stencil.transpose(0, 1)) / 2, fineness=fineness)
+        symbol = symbols.map(lambda part: torch.tensordot(c, part, 1))
+        return Zone(symbol.symmetric_part(), fineness=fineness)
 
     envelope = zone(c0).envelope
-    c, cuts = c0, c0.new_empty(0, len(c0))
-    # Cuts alone approach ω² = 0 from below for ever. A tiny, growing margin ends that.
-    for margin in _MARGINS:
-        phase, _ = zone(c).weakest(below=0)
+    images = symbols.map(lambda part: part[:, None]).with_reflections()
+    below = 0 if symbols.even.shape[1] == 1 else -_EIGENVALUE_ROUND_OFF
+
+    def cuts(c: Tensor) -> Tensor:
+        phase, _ = zone(c).weakest(below)
         if not len(phase):
-            phase, _ = zone(c, _VERIFY_FINENESS).weakest(below=0)
+            phase, _ = zone(c, _VERIFY_FINENESS).weakest(below)
         if not len(phase):
-            return c
-        symbols = (omega_squared(stencils, phase) / envelope(phase)).movedim(-1, 1)
-        modes = torch.linalg.eigh(torch.tensordot(c, symbols, 1)).eigenvectors
-        cuts = torch.cat(
-            [cuts, torch.einsum("kam,nkab,kbm->kmn", modes, symbols, modes).flatten(0, 1)]
-        )
-        y = _least_distance(cuts @ factor, margin - cuts @ c0)
-        if y is None:
-            break
-        c = c0 + factor @ y
-    return None
+            return c.new_empty(0, len(c))
+        matrices = (images.at(phase) / envelope(phase)).movedim(-1, 1).flatten(1, 2)
+        values, modes = torch.linalg.eigh(torch.tensordot(c, matrices, 1))
+        rows = torch.einsum("kam,nkab,kbm->kmn", modes, matrices, modes)
+        sizes = rows.norm(dim=-1)
+        return rows[(values < below) | (sizes >= _FLOPPY * sizes.amax(1, keepdim=True))]
+
+    return cuts
 
 
 def _least_distance(rows: Tensor, bounds: Tensor) -> Tensor | None:

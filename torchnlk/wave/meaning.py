@@ -1,0 +1,40 @@
+"""Which questions about time make sense for which terms."""
+
+from torchnlk.kernel.layout import Layout
+from torchnlk.kernel.terms import StencilTerm, Term
+
+
+def transports(term: Term, ndim: int) -> bool:
+    """Whether a term is odd in ξ, as drift is. Under u_tt = L[u] that makes waves grow."""
+    return isinstance(term, StencilTerm) and any(sum(powers) % 2 for powers in term.coupling(ndim))
+
+
+def is_elastic(layout: Layout) -> bool:
+    """Whether L is made of springs: it is linear and even, and a constant feels no force."""
+    odd = any(transports(term, layout.ndim) for term in layout.terms)
+    return layout.linear and not odd and not layout.centre
+
+
+def is_vector(layout: Layout) -> bool:
+    """Whether the channels are the components of a displacement."""
+    return any(term.linear and not term.mixes for term in layout.terms)
+
+
+def require_linear(layout: Layout, what: str, remedy: str) -> None:
+    """Refuse terms that have no modes."""
+    for term in layout.terms:
+        if not term.linear:
+            raise ValueError(
+                f'{what} has no meaning with the "{term.name}" term, which may be nonlinear in u: '
+                f"its modes depend on the state. {remedy}"
+            )
+
+
+def require_second_order(layout: Layout, what: str, remedy: str) -> None:
+    """Refuse terms that belong in an equation of first order in time."""
+    for term in layout.terms:
+        if transports(term, layout.ndim):
+            raise ValueError(
+                f'{what} has no meaning with the "{term.name}" term, which carries u along in '
+                f"u_t = L[u] and makes the waves of u_tt = L[u] grow. {remedy}"
+            )

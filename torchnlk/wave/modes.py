@@ -1,0 +1,46 @@
+"""Eigenvalues of −L where plane waves do not tell: at a grid's edges, and on a cloud."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from torchnlk.kernel.zone import Mode
+
+DENSE_UNKNOWNS = 600
+_LANCZOS_TOLERANCE = 1e-5
+
+
+def extreme_modes(
+    apply: Callable[[np.ndarray], np.ndarray], size: int, symmetric: bool, bound: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return eigenvalues that include the extreme ones, and their vectors as rows.
+
+    A small matrix gives all of them, a large symmetric one two, and any other None.
+
+    Args:
+        apply: multiplies each row of its argument by the matrix.
+        bound: the size that no eigenvalue exceeds.
+    """
+    if size <= DENSE_UNKNOWNS:
+        values, vectors = (np.linalg.eigh if symmetric else np.linalg.eig)(apply(np.eye(size)).T)
+        return values, vectors.T
+    if not symmetric:
+        return None
+    if not bound:
+        return np.zeros(1), np.eye(1, size)
+    # ARPACK's tolerance is relative to each eigenvalue, so shift the lowest away from 0.
+    shifted = LinearOperator((size, size), lambda x: apply(x) / bound + x, dtype=float)
+    start = np.random.default_rng(0).standard_normal(size)
+    values, vectors = eigsh(shifted, 2, which="BE", v0=start, ncv=40, tol=_LANCZOS_TOLERANCE)
+    return (values - 1) * bound, vectors.T
+
+
+def fastest_growth(values: np.ndarray, round_off: float, order: int = 2) -> Mode | None:
+    """Return the eigenvalue of −L that grows fastest, unless rounding explains its growth."""
+    scale = abs(values).max(initial=0)
+    grows = values.real < -round_off * scale
+    if order == 2:  # rounding splits a repeated eigenvalue by its square root
+        grows |= abs(values.imag) > round_off**0.5 * scale
+    modes = (Mode((), complex(value), order) for value in values[grows])
+    return max(modes, key=lambda mode: mode.rate, default=None)
