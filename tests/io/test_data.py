@@ -4,8 +4,8 @@ import h5py
 import numpy as np
 import pytest
 
-from torchnlk.io import data as data_module
 from torchnlk.io import open_data, read_data, variable
+from torchnlk.io.meaning import standard_order
 from torchnlk.wave import trajectory_pairs
 
 
@@ -41,7 +41,7 @@ def test_files_may_differ_in_grid_size_only_in_a_stream(npz, line):
     ("change", "message"),
     [
         (lambda d: {"x": 2 * d.x, "u": d.u, "f": d.f}, "dx is 0.2 here and 0.1 there"),
-        (lambda d: {"x": d.x, "u": d.u[None], "f": d.f[None]}, "channels"),
+        (lambda d: {"x": d.x, "u": np.stack([d.u] * 2, 1), "f": d.f}, "channels"),
         (lambda d: {"x": d.x, "u": d.u, "dt": 1}, "pairs and the other trajectories"),
     ],
 )
@@ -51,7 +51,7 @@ def test_files_must_agree(change, message, npz, line):
 
 
 def test_a_stream_repeats_and_masks(npz, line, monkeypatch):
-    monkeypatch.setattr(data_module, "_BATCH_VALUES", 42)
+    monkeypatch.setattr(standard_order, "_BATCH_VALUES", 42)
     line.f[2, 5] = np.nan
     stream = open_data(npz(x=line.x, u=line.u.T, f=line.f.T), mask_missing=True)
     for u, f, _ in stream:
@@ -69,7 +69,7 @@ def test_hdf5_too_large_to_load_streams_in_little_memory(tmp_path, monkeypatch):
     with h5py.File(path, "w") as file:
         file.update(x=np.arange(2000), u=u, f=-u)
     monkeypatch.setattr(variable, "MAX_ARRAY", u.size // 10)
-    monkeypatch.setattr(data_module, "_BATCH_VALUES", u.size // 40)
+    monkeypatch.setattr(standard_order, "_BATCH_VALUES", u.size // 40)
     with pytest.raises(ValueError, match="exceed the limit"):
         read_data(path)
     stream = open_data(path)
@@ -84,7 +84,7 @@ def test_hdf5_too_large_to_load_streams_in_little_memory(tmp_path, monkeypatch):
 @pytest.mark.parametrize("batch", [1, 50, 10**6])
 @pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
 def test_trajectories_stream_as_pairs(batch, order, npz, line, monkeypatch):
-    monkeypatch.setattr(data_module, "_BATCH_VALUES", batch)
+    monkeypatch.setattr(standard_order, "_BATCH_VALUES", batch)
     t = np.arange(7)[:, None] / 4
     u, g = line.u[0] * t**3, line.f[0] * t
     stream = open_data(npz(x=line.x, t=t[order], u=u[order].T, g=g[order].T))

@@ -112,7 +112,9 @@ def test_single_samples_and_channels(npz, line):
     u, f = line.u, line.f
     assert read_data(npz(x=line.x, u=u[0, :, None], f=f[:1])).u.shape == (1, 21)
     assert read_data(npz(dx=0.1, u=u[:, None], f=f[:, None])).u.shape == (3, 21)
-    assert read_data(npz(x=line.x, u=u[None], f=f[None])).u.shape == (1, 3, 21)
+    with pytest.warns(KernelWarning, match="--axes scx.*--axes ssx"):
+        assert read_data(npz(x=line.x, u=u[None], f=f[None])).u.shape == (1, 3, 21)
+    assert read_data(npz(x=line.x, u=u[None], f=f[None]), axes="ssx").u.shape == (3, 21)
     data = read_data(npz(x=line.x, u=np.stack([u, u], axis=1), f=f))
     assert (data.u.shape, data.f.shape) == ((3, 2, 21), (3, 1, 21))
 
@@ -154,7 +156,7 @@ def test_a_list_of_nodes_with_samples_in_rows(npz):
         (lambda d: {"dx": 0.2}, "x steps by 0.1, but the file also has dx = 0.2"),
         (lambda d: {"dx": 0}, "dx=0.0 is out of range"),
         (lambda d: {"u": d.u.astype(str)}, "array of numbers"),
-        (lambda d: {"u": np.where(d.u == d.u[1, 4], np.nan, d.u)}, r"u has a .*NaN.*\[1, 4\]"),
+        (lambda d: {"f": np.where(d.f == d.f[1, 4], np.nan, d.f)}, r"f has a .*NaN.*\[1, 4\]"),
         (lambda d: {"f": d.f * np.inf}, "f is not finite"),
     ],
 )

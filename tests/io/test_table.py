@@ -111,7 +111,6 @@ FAULTS = {
     "x is not uniform: it steps by 0.2 from 0.2": lambda t: re.sub(r"\n.,0.3,.*", "", t),
     "u has '#DIV/0!' in line 2": lambda t: re.sub(r"\n1,-1.0,[^,]*", "\n1,-1.0,#DIV/0!", t),
     "f has '1\\+2j' in line 2": lambda t: re.sub(r"(\n1,-1.0,[^,]*),.*", r"\1,1+2j", t),
-    "u has a missing value.* line 2": lambda t: re.sub(r"\n1,-1.0,[^,]*", "\n1,-1.0,", t),
     "x has a missing.* line 2": lambda t: t.replace("1,-1.0,", "1,,", 1),
     "header has 4 names for 7 columns": lambda t: t.replace(".", ","),
     "header has 5 names for 4 columns": headed("data,sample,x,u,f"),

@@ -4,6 +4,7 @@
 among them, and `data` serves the result. Both folders share `variable`, `names` and `options`.
 """
 
-from torchnlk.io.data import Data, DataStream, State, open_data, read_data, read_state
+from torchnlk.io.data import Data, State, open_data, read_data, read_state
+from torchnlk.io.stream import DataStream
 
 __all__ = ["Data", "DataStream", "State", "open_data", "read_data", "read_state"]

@@ -1,43 +1,67 @@
-"""What the name of a variable says about it, in the many ways that people spell one."""
+"""What the name of a variable or of an axis says about it, in the many ways people spell one."""
 
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from functools import lru_cache
-from itertools import zip_longest
 from os.path import commonprefix
 from typing import NamedTuple
 
-from torchnlk.io.options import FIELDS, ROLES, Options, naming
-from torchnlk.io.variable import Variable, stack
+from torchnlk.io.options import FIELDS, ROLES, SPACE, Options
+from torchnlk.io.variable import Variable
 
 _SAMPLE = "sample run case trial realization realisation experiment simulation trajectory"
-_LOAD = "force forcing load source bodyforce"
+_LOAD = "force forces forcing load source bodyforce externalforce"
+_POSITION = "position positions pos coor location"
+OPERATOR_VALUE = ("f", "lu", "internalforce", "forceinternal", "cf", "rf")  # even beside a time
+
+
+def _axis_words(letter: str) -> str:
+    stems = f"{_POSITION} coord coordinate coordinates point points node".split()
+    joined = " ".join(f"{stem}{letter} {letter}{stem}" for stem in stems)
+    return f"{letter} {letter}s {letter}{letter} {joined}"
+
+
 # Earlier words win. Roles that are absent here go by their own name only.
 _WORDS = {
-    "u": "u displacement disp input inputs",
-    "f": f"f lu rhs output outputs target targets {_LOAD}",
-    "g": f"g {_LOAD}",
+    "u": "u displacement displacements disp displ usol uu input inputs tensor",
+    "f": f"{' '.join(OPERATOR_VALUE)} rhs output outputs target targets {_LOAD} forcedensity",
+    "g": f"g {_LOAD} forcedensity",
     "v": "v velocity",
-    "x": "x xs xx position pos grid mesh coord coords coordinate coordinates",
-    "y": "y ys yy",
-    "z": "z zs zz",
-    "t": "t time times ts tt",
+    "x": f"{_axis_words('x')} {_POSITION} grid mesh coord coords coordinate coordinates",
+    "y": _axis_words("y"),
+    "z": _axis_words("z"),
+    "points": "points nodes xyz",
+    "volumes": "volumes volume vol",
+    "cell": "cell box lattice",
+    "t": "t time times ts tt timevalue",
+    "frame": "frame frames timestep step increment",
     "sample": f"{_SAMPLE} samples id",
     "channel": "channel component",
     "dx": "dx deltax spacing",
     "dt": "dt deltat",
 }
-_ALIASES = {role: _WORDS.get(role, role).split() for role in ROLES}
-_SCALARS = ("dx", "dy", "dz", "dt", "horizon")
-_FILLER = re.compile(r"val|vals|values?|data|all|array|mat|mesh|grid|axis|coord(inate)?s?")
-_UNIT = re.compile(r"in|[kcmunµμ]?m|[munµμ]?s|sec|[km]?n|[kmg]?pa")
+ALIASES = {role: tuple(_WORDS.get(role, role).split()) for role in ROLES}
+_AXES = {
+    **{letter: ALIASES[letter][:3] for letter in SPACE},
+    "t": (*ALIASES["t"], *ALIASES["frame"], "snapshot"),
+    "s": (*_SAMPLE.split(), "batch", "member", "ensemble"),
+    "c": ("channel", "component", "comp", "direction", "spatial", "xyz"),
+    "p": ("point", "node", "atom", "particle", "vertex"),
+}
+_FILLER = re.compile(
+    r"val|vals|values?|data|all|array|mat|mesh|grid|axis|coord(inate)?s?"
+    r"|star|sol|field|nodal|comp(onent)?"
+)
+_UNIT = re.compile(r"in|[kcmunµμ]?m|[munµμ]?s|sec|[km]?n|[kmg]?pa|px|pixels?")
 _SPLIT = re.compile(r"train(ing)?|test(ing)?|valid(ation)?")
-_NUMBER = re.compile(r"\d+(?:\.\d+)?")
+_ABAQUS = re.compile(r"^(?:u|[cr]f|coord)[.:-](?=(?:u|[cr]f|coor)\d)", re.I)  # U.U1
+NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
-class _Name(NamedTuple):
+class Name(NamedTuple):
+    """A name, taken apart."""
+
     word: str  # "u" for "train/U_val2 (mm)"
     family: tuple[str, ...]  # every word of the path, which u1 and u2 share
     numbers: tuple[float, ...]
@@ -46,8 +70,11 @@ class _Name(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def _parse(name: str) -> _Name:
-    bare = re.sub(r"\bl[(\[](u\d*)[)\]]", r"l\1", name.casefold())  # the u of L[u] is no unit
+def parse(name: str) -> Name:
+    """Take a name apart, dropping its letter case, its unit and words that say nothing."""
+    bare = _ABAQUS.sub("", name.partition("@")[0].casefold())
+    bare = re.sub(r"\bl[(\[](u\d*)[)\]]", r"l\1", bare)  # the u of L[u] is no unit
+    bare = re.sub(r"(?<=\w{4})\s*[(\[]([xyz])[)\]]", r"_\1", bare)  # nor the x of disp[x]
     bare = re.sub(r"[(\[{](?![\d:, ]+[)\]}]).*[)\]}]", "", bare)
     levels = [re.findall(r"[^\W\d_]+", level) for level in bare.split("/")]
     levels = [words for words in levels if words] or [[""]]
@@ -60,157 +87,95 @@ def _parse(name: str) -> _Name:
     if first in _SAMPLE.split() and rest:  # "sample_id" labels the samples; "sample2_u" is one
         first, *rest = [first] if rest[0] in ("id", "no", "nr", "number", "index") else rest
     word = "".join([first, *rest]) or levels[-1][-1]
-    numbers = tuple(map(float, _NUMBER.findall(bare)))
-    return _Name(word, family, numbers, family[: -len(levels[-1])], splits)
+    numbers = tuple(map(float, NUMBER.findall(bare)))
+    return Name(word, family, numbers, family[: -len(levels[-1])], splits)
 
 
-def _fits_pattern(name: str, pattern: str) -> bool:
-    """Tell whether a name given by the caller means this variable, or a family that has it."""
-    name, pattern = name.casefold(), pattern.casefold().strip("/")
-    if name == pattern or fnmatchcase(name, pattern):
-        return True
-    family = _parse(pattern).family
-    return not _NUMBER.search(pattern) and _parse(name).family[-len(family) :] == family
+def stem(word: str, words: Sequence[str]) -> str | None:
+    """Return the one of `words` of which `word` is a component, as fx is of f."""
+    if word[:-1] in words and word[-1] in (SPACE + "uvw" if word[:-1] in "fg" else SPACE):
+        return word[:-1]
+    return word[1:] if word[1:] in words and word[0] in SPACE and len(word) > 3 else None
 
 
 def plays(role: str, name: str) -> bool:
     """Tell whether a name is one of the usual ones for `role`."""
-    return _parse(name).word in (*_ALIASES[role], *_components(role))
+    word = parse(name).word
+    return word in ALIASES[role] or (role in FIELDS and stem(word, ALIASES[role]) is not None)
+
+
+def fits_pattern(name: str, pattern: str) -> bool:
+    """Tell whether a name given by the caller means this variable, or a family that has it."""
+    name, pattern = name.casefold(), pattern.casefold().strip("/")
+    if name == pattern or fnmatchcase(name, pattern):
+        return True
+    family = parse(pattern).family
+    return not NUMBER.search(pattern) and parse(name).family[-len(family) :] == family
 
 
 def has_role(name: str, options: Options) -> bool:
     """Tell whether a name means anything to us, as a header's cells do and a title's do not."""
-    patterns = filter(None, (options.names or {}).values())
-    return any(plays(role, name) for role in ROLES) or any(_fits_pattern(name, p) for p in patterns)
+    patterns = [p for given in (options.names or {}).values() if given for p in given.split(",")]
+    return any(plays(role, name) for role in ROLES) or any(fits_pattern(name, p) for p in patterns)
+
+
+def axis_letter(dim: str) -> str:
+    """Return the letter for an axis that a file calls `dim`, as "t" for "n_frames", or "?"."""
+    word = parse(re.sub(r"^(n|num)_|^n(?=[xyzt]$)", "", dim, flags=re.I)).word
+    return next((k for k, words in _AXES.items() if {word, word.removesuffix("s")} & {*words}), "?")
+
+
+def are_lettered(names: Sequence[str]) -> bool:
+    """Tell whether names differ just as components do: ux, uy, or u, v, or x_disp, y_disp."""
+    marks = _marks([parse(name).word for name in names])
+    one_place = len({(parse(name).numbers, parse(name).folder) for name in names}) == 1
+    lettered = {*marks} <= {*SPACE} or {*marks} <= {*"uvw"}
+    return one_place and lettered and len({*marks}) == len(names) > 1
+
+
+def are_indexed(names: Sequence[str]) -> bool:
+    """Tell whether names are numbered in a way that only components are: U.U1, or Force:0."""
+    return all(_ABAQUS.match(name) or re.search(r":\s*\d$", name) for name in names)
 
 
 def are_components(variable: Variable) -> bool:
-    """Tell whether a stack is of the kind ux, uy, so that it runs over channels."""
-    return len({_parse(part).word for part in variable.parts} & _components(*FIELDS)) > 1
-
-
-def _components(*roles: str) -> set[str]:
-    return {role + axis for role in roles if role in FIELDS for axis in "xyz"}
+    """Tell whether a variable is a stack that runs over channels."""
+    return bool(variable.parts) and variable.dims[0] == "component"
 
 
 def numbering(variable: Variable) -> list[tuple[float, ...]]:
     """Return the numbers in the names of a stack's members."""
-    return [_parse(part).numbers for part in variable.parts]
+    return [parse(part).numbers for part in variable.parts]
 
 
 def pair_up(first: Variable, second: Variable) -> bool:
     """Tell whether the members of two stacks correspond, as u_a, u_b do to f_a, f_b."""
+    ours, theirs = (["".join(parse(part).family) for part in v.parts] for v in (first, second))
+    return numbering(first) == numbering(second) and _marks(ours) == _marks(theirs)
 
-    def marks(variable: Variable) -> list[str]:
-        words = ["".join(_parse(part).family) for part in variable.parts]
-        start, end = len(commonprefix(words)), len(commonprefix([word[::-1] for word in words]))
-        return [word[start : len(word) - end] for word in words]
 
-    return numbering(first) == numbering(second) and marks(first) == marks(second)
+def _marks(words: Sequence[str]) -> list[str]:
+    """Return what is left of each word without the start and the end that all share."""
+    start, end = len(commonprefix(words)), len(commonprefix([word[::-1] for word in words]))
+    return [word[start : len(word) - end] for word in words]
+
+
+def pattern_of(variable: Variable) -> str:
+    """Return what the caller would write to name a variable, which may be a stack."""
+    if not variable.parts:
+        return variable.name
+    if are_components(variable):
+        return ",".join(variable.parts)
+    start = commonprefix(variable.parts)
+    return f"{start}*{commonprefix([part[len(start) :][::-1] for part in variable.parts])[::-1]}"
+
+
+def natural(label: str) -> tuple[list[str], list[float]]:
+    """Return a key that sorts run2 before run10, and t0.25 before t0.5."""
+    return NUMBER.split(label), [float(number) for number in NUMBER.findall(label)]
 
 
 def listing(variables: Sequence[Variable]) -> str:
     """Name the first few variables and their shapes."""
     more = f" and {len(variables) - 12} more" if len(variables) > 12 else ""
     return (", ".join(map(str, variables[:12])) or "no arrays") + more
-
-
-class Finder:
-    """Hands out the variables of one file by role, each at most once."""
-
-    def __init__(self, variables: Sequence[Variable], options: Options) -> None:
-        self.variables = variables
-        self.unused = {variable.name: variable for variable in variables}
-        self._anchor = _parse("")
-        self._given = {
-            role: self._take(self._named(role, name)) if name else None
-            for role, name in (options.names or {}).items()
-        }
-
-    def is_given(self, role: str) -> bool:
-        """Tell whether the caller has decided this role."""
-        return role in self._given
-
-    def find(self, role: str, words: Sequence[str] | None = None) -> Variable | None:
-        """Return the variable that plays `role`. Numbered ones come stacked, in their order."""
-        found = self._given[role] if role in self._given else self._search(role, words)
-        if role == "u" and found:
-            self._anchor = _parse(found.parts[0] if found.parts else found.name)
-        return found
-
-    def missing(self, role: str, also: str = "") -> ValueError:
-        """Return the error for a role that no variable plays."""
-        return ValueError(
-            f"no variable is named {role}; the file has {listing(self.variables)}. "
-            f"Say which is {role} with {naming(role)}.{also}"
-        )
-
-    def _named(self, role: str, pattern: str) -> list[Variable]:
-        members = [variable for variable in self.variables if variable.name == pattern]
-        members = members or [v for v in self.variables if _fits_pattern(v.name, pattern)]
-        if not members:
-            raise ValueError(
-                f"no variable is named {pattern!r}; the file has {listing(self.variables)}. "
-                f"Pass one of these in {naming(role)}."
-            )
-        if "*" not in pattern:
-            _require_one_series(role, members)
-        return members
-
-    def _search(self, role: str, words: Sequence[str] | None) -> Variable | None:
-        words = _ALIASES[role] if words is None else words
-        ranked = defaultdict(list)
-        for variable in self.unused.values():
-            name = _parse(variable.name)
-            if not (name.word in words or name.word in _components(role)):
-                continue
-            if not _suits(role, variable) or len(name.splits | self._anchor.splits) > 1:
-                continue
-            order = words.index(name.word) if name.word in words else len(words)
-            apart = name.folder != self._anchor.folder
-            ranked[apart, order, len(name.folder), name.family[-1] != role].append(variable)
-        if not ranked:
-            return None
-        members = _without_namesakes(role, ranked[min(ranked)])
-        _require_one_series(role, members)
-        return self._take(members)
-
-    def _take(self, members: Sequence[Variable]) -> Variable:
-        for member in members:
-            self.unused.pop(member.name, None)
-        if len(members) == 1:
-            return members[0]
-        return stack(sorted(members, key=lambda v: (_parse(v.name).numbers, _parse(v.name).family)))
-
-
-def _suits(role: str, variable: Variable) -> bool:
-    """Tell a spacing from an array, so that the end time T is not taken for the times t."""
-    if variable.fault or variable.locate:
-        return True
-    return variable.size <= 3 if role in _SCALARS else variable.size != 1
-
-
-def _without_namesakes(role: str, members: list[Variable]) -> list[Variable]:
-    """Prefer u to U, and to a u0 of another shape."""
-    exact = [member for member in members if member.name.rpartition("/")[2] == role]
-    if len(exact) != 1:
-        return members
-    numbers, shape = _parse(exact[0].name).numbers, exact[0].shape
-    return exact + [m for m in members if _parse(m.name).numbers != numbers and m.shape == shape]
-
-
-def _require_one_series(role: str, members: Sequence[Variable]) -> None:
-    """Refuse several variables unless one number, or one component, tells them apart."""
-    names = [_parse(member.name) for member in members]
-    numbers = [name.numbers for name in names]
-    if len(set(numbers)) == 1 and {name.word for name in names} <= _components(role):
-        if len({name.word for name in names}) == len(names):
-            return
-    elif len({name.family for name in names}) == 1 and len(set(numbers)) == len(names):
-        varying = sum(len(set(place)) > 1 for place in zip_longest(*numbers))
-        if varying <= 1:
-            return
-    raise ValueError(
-        f"{listing(members)} could each be {role}. Choose with {naming(role, members[0].name)}, "
-        "where * may stand for any text to take several as samples."
-    )

@@ -9,8 +9,10 @@ from typing import Any
 from torchnlk._checks import choice, integer, positive
 
 SPACE = "xyz"
-FIELDS = ("u", "f", "g", "v")
-ROLES = (*FIELDS, *SPACE, "t", "sample", "channel", "dx", "dy", "dz", "dt", "horizon")
+FIELDS = ("u", "f", "g", "v", "w")  # v is a velocity, or like w a further component of u
+CLOUD = ("points", "volumes", "cell", "species")
+SCALARS = ("dx", "dy", "dz", "dt", "horizon")
+ROLES = (*FIELDS, *SPACE, *CLOUD, "t", "frame", "sample", "channel", *SCALARS)
 
 
 @dataclass
@@ -25,6 +27,7 @@ class Options:
     columns: str | Sequence[str] | None = None
     decimal: str | None = None
     mask_missing: bool = False
+    boundary: str | None = None
 
     def __post_init__(self) -> None:
         if self.dt is not None:
@@ -33,6 +36,8 @@ class Options:
             self.ndim = integer("ndim", self.ndim, 1, 3)
         if self.decimal is not None:
             choice("decimal", self.decimal, (".", ","))
+        if self.boundary is not None:
+            choice("boundary", self.boundary, ("valid", "zeros", "free", "periodic"))
         if isinstance(self.columns, str):
             self.columns = self.columns.split(",")
         if self.names is not None and not (
@@ -45,12 +50,12 @@ class Options:
         if self.axes is not None and not _are_axes(self.axes):
             raise ValueError(
                 f"axes={self.axes!r} is not understood. Give one letter per axis of u: s (sample), "
-                f"c (channel), t (time), and at least one of x, y, z, as in {hint('axes', 'sx')}."
+                f"c (channel), t (time), and x, y, z or p (points), as in {hint('axes', 'sx')}."
             )
 
 
 def _are_axes(axes: Any) -> bool:
-    if not isinstance(axes, str) or not re.fullmatch("[sct]*[xyz][sctxyz]*", axes):
+    if not isinstance(axes, str) or not re.fullmatch("[sct]*(p[sct]*|[xyz][sctxyz]*)", axes):
         return False
     return all(axes.count(letter) <= 1 for letter in "ctxyz")
 

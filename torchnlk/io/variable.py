@@ -12,6 +12,8 @@ from torchnlk._limits import MAX_ARRAY, refuse_above
 
 Index = tuple[slice, ...]
 
+_ROUND_OFF = 1e-4  # the imaginary share that a spectral solver leaves in a real solution
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -23,7 +25,9 @@ class Variable:
     fault: str = ""  # why it holds no numbers, if that is known
     locate: Callable[[int], str] | None = None  # for a table's column: row -> "line 7"
     parts: tuple[str, ...] = ()  # for a stack: the names of the variables along axis 0
-    axes: str = ""  # a letter per axis, when the file tells
+    dims: tuple[str, ...] = ()  # the file's name for each axis, "" where it has none
+    chunks: tuple[int, ...] | None = None  # if it stays on disk: the blocks that are stored as one
+    note: str = ""  # what was done to the stored values, for the description
 
     @property
     def size(self) -> int:
@@ -50,22 +54,31 @@ class Variable:
     def read(self, index: Index | None = None) -> np.ndarray:
         """Return a block, by default everything, as float64."""
         self.check()
-        values = self.stored(index)
-        _require_real(self.name, values.dtype)
-        return values.astype(np.float64, copy=False)
+        return _real(self.name, self.stored(index))
 
     def flat(self) -> "Variable":
         """Return a row or a column as a plain vector, and any other array as it is."""
-        if len(self.shape) < 2 or self.size not in self.shape or self.parts:
+        if len(self.shape) < 2 or self.size not in self.shape or self.parts or any(self.dims):
             return self
         return replace(self, shape=(self.size,), load=lambda index: self.stored().ravel()[index])
 
 
-def _require_real(name: str, dtype: np.dtype) -> None:
-    if dtype.kind == "c" or dtype.names == ("real", "imag"):
-        raise ValueError(f"{name} is complex. Save its real and imaginary parts as two samples.")
-    if dtype.kind not in "biuf":
-        raise ValueError(f"{name} holds {dtype.name} values. Save it as an array of numbers.")
+def _real(name: str, values: np.ndarray) -> np.ndarray:
+    """Convert to float64. Durations become seconds, and dates the seconds since the earliest."""
+    if values.dtype.kind in "mM":
+        elapsed = values - np.nanmin(values) if values.dtype.kind == "M" else values
+        return elapsed / np.timedelta64(1, "s")
+    if values.dtype.kind == "c":
+        real, imaginary = (np.nan_to_num(abs(part)).max() for part in (values.real, values.imag))
+        if imaginary > _ROUND_OFF * real:
+            raise ValueError(
+                f"{name} is complex, and the kernel is real. If the equation has real "
+                "coefficients, save the real and imaginary parts as two samples."
+            )
+        values = values.real
+    if values.dtype.kind not in "biuf":
+        raise ValueError(f"{name} holds {values.dtype.name} values. Save an array of numbers.")
+    return values.astype(np.float64, copy=False)
 
 
 def refuse_large(name: str, count: int) -> None:
@@ -79,6 +92,8 @@ def decoding(kind: str) -> Iterator[None]:
     """Give one message for the many errors that a library raises on a damaged file."""
     try:
         yield
+    except (ImportError, MemoryError):
+        raise
     except Exception as error:
         detail = str(error).partition("\n")[0][:120] or type(error).__name__
         raise ValueError(
@@ -100,27 +115,32 @@ def unreadable(name: str, fault: str) -> Variable:
     return Variable(name, (), load, fault)
 
 
-def stack(members: Sequence[Variable]) -> Variable:
-    """Join variables of one shape along a new first axis."""
+def stack(members: Sequence[Variable], dim: str = "") -> Variable:
+    """Join variables of one shape along a new first axis, whose name is `dim`."""
     members = [member.flat() for member in members]
     first, last = members[0], members[-1]
     for member in members:
         member.check()
-        if member.shape != first.shape:
+        if (member.shape, member.dims) != (first.shape, first.dims):
             raise ValueError(
                 f"{first} and {member} differ in shape. Give each grid a file of its own, "
                 "and pass the files together."
             )
 
     def load(index: Index) -> np.ndarray:
-        blocks = [member.stored(index[1:]) for member in members[index[0]]]
-        for block in blocks:
-            _require_real(name, block.dtype)
-        return np.stack(blocks)
+        return np.stack([member.stored(index[1:]) for member in members[index[0]]])
 
     name = first.name + (", " if len(members) == 2 else " ... ") + last.name
     parts = tuple(member.name for member in members)
-    return Variable(name, (len(members), *first.shape), load, locate=first.locate, parts=parts)
+    return replace(
+        first,
+        name=name,
+        shape=(len(members), *first.shape),
+        load=load,
+        parts=parts,
+        dims=(dim, *(first.dims or ("",) * len(first.shape))),
+        chunks=first.chunks and (1, *first.chunks),
+    )
 
 
 def flatten(name: str, value: Any) -> Iterator[Variable]:
@@ -149,3 +169,13 @@ def flatten(name: str, value: Any) -> Iterator[Variable]:
 def printable(text: str) -> str:
     """Replace control characters, which a name in a file could use to drive a terminal."""
     return "".join(character if character.isprintable() else "?" for character in text)
+
+
+@contextmanager
+def about(name: str) -> Iterator[None]:
+    """Start every complaint with the name of the file."""
+    try:
+        yield
+    except ValueError as error:
+        error.args = (printable(f"{name}: {error}"),)
+        raise

@@ -124,3 +124,8 @@ def _torch_variables(path: Path) -> list[Variable]:
             "loaded. Save a dict of tensors and plain numbers."
         )
     return list(flatten(path.stem if isinstance(content, Variable) else "", content))
+
+
+def group_atom_files(paths: list[Any]) -> list[Any]:
+    """Return the paths."""
+    return paths

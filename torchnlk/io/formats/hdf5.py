@@ -77,6 +77,8 @@ def _lazy(name: str, node: Any, reverse: bool, field: str | None = None) -> Vari
         with decoding("HDF5"), h5py.File(filename, "r") as file:
             dataset = file[address].fields(field) if field else file[address]
             values = np.transpose(dataset[index[::-1]]) if reverse else dataset[index]
+        if values.dtype.names == ("real", "imag"):
+            values = values["real"] + 1j * values["imag"]
         # netCDF marks missing values with a number of the author's choice.
         return values if fill is None else np.where(values == fill, np.nan, values)
 

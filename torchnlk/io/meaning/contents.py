@@ -1,19 +1,26 @@
-"""One file, understood: its fields, its grid and a description, before any field is loaded."""
+"""One file, understood: its fields, where they live and a description, before they are loaded."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from torchnlk.io.meaning.axes import find_axes
+from torchnlk.io.meaning.axes import find_grid_axes, find_list_axes, named_axes
 from torchnlk.io.meaning.coordinates import Coordinate
+from torchnlk.io.meaning.evidence import Evidence
+from torchnlk.io.meaning.finder import Finder
+from torchnlk.io.meaning.points import Domain, is_point_list, locate_points
 from torchnlk.io.meaning.roles import find_roles
-from torchnlk.io.meaning.rows import is_listed_by_row, put_on_grid
-from torchnlk.io.meaning.spacing import grid_steps, numbers, stored_steps, time_step
-from torchnlk.io.meaning.standard_order import OrderedArray
-from torchnlk.io.names import Finder, listing
-from torchnlk.io.options import FIELDS, SPACE, Options, hint
+from torchnlk.io.meaning.rows import gather_rows, is_listed_by_row, refuse_overlooked_coordinates
+from torchnlk.io.meaning.spacing import SAME_STEP, frame_times, grid_steps, numbers, stored_steps
+from torchnlk.io.meaning.standard_order import ALL, OrderedArray
+from torchnlk.io.names import listing
+from torchnlk.io.options import FIELDS, SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable, printable
+
+_Found = Mapping[str, Variable]
+_Coordinates = dict[str, Coordinate]
 
 
 @dataclass(frozen=True)
@@ -22,83 +29,118 @@ class Contents:
 
     name: str
     fields: Mapping[str, OrderedArray]  # "u", and any of "f", "g" and "v"
-    dx: tuple[float, ...]
-    origin: tuple[float, ...]
-    dt: float | None  # None unless u is a trajectory
+    domain: Domain
+    t: np.ndarray | None  # None unless u is a trajectory
+    dt: float | None  # None if the times are uneven, too
     horizon: float | None
     description: str
+    mask_missing: bool
+
+    def read(self, role: str, blocks: slice = ALL, times: slice = ALL) -> np.ndarray:
+        """Return a block of a field. NaN stands for a gap in u, or for f that was not observed."""
+        values = self.fields[role].read(blocks, times)
+        missing = np.isnan(values)
+        if role == "u" or not missing.any() or (role == "f" and self.mask_missing):
+            return values
+        bad = missing & ~np.isnan(self.read("u", blocks, times)).any(axis=2, keepdims=True)
+        if bad.any():
+            raise self.fields[role].missing(blocks, times, bad)
+        return values if role == "f" else np.nan_to_num(values)
 
 
 def interpret(
-    name: str, variables: Sequence[Variable], options: Options, *, state: bool = False
+    name: str, variables: Sequence[Variable], options: Options, *, state: bool, as_cloud: bool
 ) -> Contents:
-    """Interpret variables as pairs or trajectories, or else as an initial `state`."""
+    """Interpret variables as pairs or trajectories, or else as an initial `state`.
+
+    With `as_cloud`, a list of points stays one even if it forms a lattice.
+    """
     finder = Finder(variables, options)
-    found = find_roles(finder, options, state=state)
+    named = found = find_roles(finder, options, state=state)
     unused = list(finder.unused.values())
     moving = not state and "f" not in found
-    named = {role: variable.name for role, variable in found.items()}
+    if not (found.keys() & set(SPACE) or finder.is_given("x")):
+        refuse_overlooked_coordinates(found["u"], unused)
     if is_listed_by_row(found):
-        found = put_on_grid(found, unused, options, moving=moving)
+        found = gather_rows(found, unused, options, moving=moving)
     elif len(options.axes or "x") == 1:
-        found = {
-            role: variable.flat() if role in FIELDS else variable
-            for role, variable in found.items()
-        }
+        found = {role: v.flat() if role in FIELDS else v for role, v in found.items()}
 
-    coordinates = _coordinates(found, moving)
-    axes = _axes(found, coordinates, options, moving)
-    fields = _fields(found, coordinates, axes if moving else axes.replace("t", "s"), options)
-    dx = grid_steps(found, coordinates, axes, options)
-    dt = time_step(found, coordinates, axes, options) if moving else None
+    notes = [variable.note for variable in found.values()]
+    coordinates = _times(found, moving, notes)
+    if is_point_list(found):
+        domain = locate_points(found, options, as_cloud=as_cloud)
+        axes = _list_axes(found, coordinates, options, moving)
+    else:
+        read = (Coordinate.read(letter, found[letter]) for letter in SPACE if letter in found)
+        coordinates = {axis.role: axis for axis in read if axis} | coordinates
+        axes = _grid_axes(found, coordinates, options, moving)
+        domain = _grid(found, coordinates, axes, options)
+    t, dt = frame_times(found, coordinates, axes, options) if moving else (None, None)
+
+    evidence = Evidence(
+        _fields(found, coordinates, axes, domain, moving), domain, t, options, notes
+    )
+    if not state:
+        evidence.join_components()
+    flattened = sum(letter in named for letter in SPACE) > len(domain.letters)
+    if (
+        flattened
+        or {"1", "p"} & set(named_axes(found["u"]) + axes)
+        or "component" in found["u"].dims
+    ):
+        evidence.drop_zero_components()
+    if not state:
+        evidence.judge_the_force()
+        evidence.doubt_a_zero_end()
+    if not state or options.boundary:
+        evidence.drop_repeated_ends()
+    for array in evidence.fields.values():
+        if array.variable.stored((slice(1),) * len(array.axes)).dtype.kind == "c":
+            notes.append(
+                f"the imaginary part of {array.variable.name} is round-off, and is dropped"
+            )
+    description = _describe(name, named, unused, evidence, dt)
     horizon = numbers(found["horizon"], 1)[0] if "horizon" in found else None
-    starts = {letter: coordinate.points.min() for letter, coordinate in coordinates.items()}
-    origin = tuple(starts.get(letter, 0.0) for letter in SPACE if letter in axes)
-    description = _describe(name, named, unused, fields, dx, dt)
-    return Contents(name, fields, dx, origin, dt, horizon, description)
+    fields, domain = evidence.fields, evidence.domain
+    return Contents(name, fields, domain, t, dt, horizon, description, options.mask_missing)
 
 
-def _coordinates(found: Mapping[str, Variable], moving: bool) -> dict[str, Coordinate]:
-    read = (Coordinate.read(role, found[role]) for role in (*SPACE, "t") if role in found)
-    coordinates = {coordinate.role: coordinate for coordinate in read if coordinate}
-    if not moving and "t" in coordinates and not coordinates["t"].places(found["u"].shape):
-        del coordinates["t"]  # pairs need no times
-    return coordinates
+def _times(found: _Found, moving: bool, notes: list[str]) -> _Coordinates:
+    """Return the coordinate t, if u has one."""
+    t = Coordinate.read("t", found["t"]) if "t" in found else None
+    u = found["u"]
+    if t and not t.places(u) and moving and len(t.points) - 1 in u.shape:
+        notes.append(f"{t.variable.name} has one entry more than u, and its last is dropped")
+        t = Coordinate("t", t.variable, t.points[:-1], t.along)  # as in PDEBench
+    return {"t": t} if t and (moving or t.places(u)) else {}
 
 
-def _fields(
-    found: Mapping[str, Variable],
-    coordinates: Mapping[str, Coordinate],
-    axes: str,
-    options: Options,
-) -> dict[str, OrderedArray]:
-    orders = {
-        letter: np.argsort(coordinate.points)
-        for letter, coordinate in coordinates.items()
-        if letter in axes and (np.diff(coordinate.points) < 0).any()
-    }
-    return {
-        role: OrderedArray(
-            role, found[role], _companion_axes(found["u"], axes, found[role]), orders, options
+def _list_axes(found: _Found, coordinates: _Coordinates, options: Options, moving: bool) -> str:
+    u = found["u"]
+    count = next(found[letter].size for letter in SPACE if letter in found)
+    if options.axes is None:
+        return find_list_axes(u, count, len(found.keys() & set(SPACE)), coordinates, moving=moving)
+    axes = re.sub(f"[{SPACE}]+", "p", options.axes)
+    if len(axes) != len(u.shape) or axes.count("p") > 1 or u.shape[axes.index("p")] != count:
+        raise ValueError(
+            f"axes={options.axes!r} does not fit {u} on {count:,} points. "
+            f"Give {hint('axes')} a letter per axis, with p for the points."
         )
-        for role in FIELDS
-        if role in found
-    }
+    _check_lengths(u, axes, coordinates)
+    return axes
 
 
-def _axes(
-    found: Mapping[str, Variable],
-    coordinates: Mapping[str, Coordinate],
-    options: Options,
-    moving: bool,
-) -> str:
+def _grid_axes(found: _Found, coordinates: _Coordinates, options: Options, moving: bool) -> str:
     """Return the letters of u's axes, from the caller, the file or inference."""
     u, ndim = found["u"], options.ndim
     if ndim is None:
         given = np.size(options.dx) if options.dx is not None else 1
         stored = len(stored_steps(found))
         ndim = max(given, stored) if max(given, stored) > 1 else None
-    axes = options.axes or u.axes or find_axes(u, coordinates, ndim, moving=moving)
+    axes = options.axes or find_grid_axes(u, coordinates, ndim, moving=moving)
+    if "p" in axes:
+        raise ValueError(f"axes={axes!r} needs a list of points. Name it with {naming('points')}.")
     if len(axes) != len(u.shape):
         raise ValueError(f"axes={axes!r} does not fit {u}. Give {hint('axes')} a letter per axis.")
     grid = [n for letter, n in zip(axes, u.shape, strict=True) if letter in SPACE]
@@ -109,23 +151,65 @@ def _axes(
         )
     if min(grid) < 2:
         raise ValueError(f"{u} has a single point along a grid axis. Check {hint('axes')}.")
+    _check_lengths(u, axes, coordinates)
+    return axes
+
+
+def _check_lengths(u: Variable, axes: str, coordinates: _Coordinates) -> None:
     for letter, coordinate in coordinates.items():
         if letter in axes and u.shape[axes.index(letter)] != len(coordinate.points):
             raise ValueError(
                 f"axes={axes!r} gives {u} {u.shape[axes.index(letter)]} points along {letter}, but "
                 f"{coordinate.variable.name} has {len(coordinate.points)}. Check {hint('axes')}."
             )
-    return axes
+
+
+def _grid(found: _Found, coordinates: _Coordinates, axes: str, options: Options) -> Domain:
+    letters = "".join(letter for letter in SPACE if letter in axes)
+    dx = grid_steps(found, coordinates, axes, options)
+    origin = tuple(coordinates[a].points.min() if a in coordinates else 0.0 for a in letters)
+    period = np.multiply([found["u"].shape[axes.index(letter)] for letter in letters], dx)
+    cell = found["cell"].read().squeeze() if "cell" in found else np.empty(0)
+    boxes = (box.squeeze() for box in (period, np.diag(period)))
+    slack = SAME_STEP * min(dx)
+    periodic = any(cell.shape == b.shape and np.allclose(cell, b, atol=slack) for b in boxes)
+    ignored = [role for role in ("volumes", "species", "cell")[: 3 - periodic] if role in found]
+    note = f"{' and '.join(ignored)} would need a list of points, and so is not used" * bool(
+        ignored
+    )
+    return Domain(letters, dx, origin, periodic=periodic, note=note)
+
+
+def _fields(
+    found: _Found, coordinates: _Coordinates, axes: str, domain: Domain, moving: bool
+) -> dict[str, OrderedArray]:
+    orders = {
+        letter: np.argsort(coordinate.points)
+        for letter, coordinate in coordinates.items()
+        if letter in axes and (moving or letter != "t") and (np.diff(coordinate.points) < 0).any()
+    }
+    fields = {}
+    for role in (role for role in FIELDS if role in found):
+        own = _companion_axes(found["u"], axes, found[role])
+        own = own if moving else own.replace("t", "s")
+        fields[role] = OrderedArray(role, found[role], own, orders, domain.slots)
+    return fields
 
 
 def _companion_axes(u: Variable, axes: str, other: Variable) -> str:
-    """Return the letters for f, g or v, which may differ from u only in their channels."""
+    """Return the letters for f, g or v, whose channels and order of axes may be their own."""
 
     def lengths(variable: Variable, letters: str) -> list[tuple[str, int]]:
         pairs = zip(letters, variable.shape, strict=True)
-        return [(letter, n) for letter, n in pairs if letter != "c" and n > 1]
+        return sorted(((a, n) for a, n in pairs if a != "c" and n > 1), key=lambda pair: pair[0])
 
-    for letters in (axes, axes.replace("c", ""), other.axes):
+    by_name = dict(zip(u.dims, axes, strict=False))
+    shared = "".join(by_name.get(dim, "c") for dim in other.dims)
+    bare = axes.replace("c", "")
+    candidates = [shared] if all(other.dims) and all(u.dims) and shared.count("c") <= 1 else []
+    candidates += ["c" + bare] if other.dims[:1] == ("component",) else []
+    candidates += [axes, bare, bare.replace("p", "pc")]
+    for letters in candidates:
         if len(letters) == len(other.shape) and lengths(other, letters) == lengths(u, axes):
             return letters
     raise ValueError(
@@ -134,26 +218,30 @@ def _companion_axes(u: Variable, axes: str, other: Variable) -> str:
 
 
 def _describe(
-    name: str,
-    named: Mapping[str, str],
-    unused: Sequence[Variable],
-    fields: Mapping[str, OrderedArray],
-    dx: Sequence[float],
-    dt: float | None,
+    name: str, named: _Found, unused: Sequence[Variable], evidence: Evidence, dt: float | None
 ) -> str:
+    fields, domain = evidence.fields, evidence.domain
     samples, times, channels, *grid = fields["u"].shape
-    count = f"{samples} {'sample' if dt is None else 'run'}{'s' * (samples != 1)}"
-    if dt is not None:
-        count += f" of {times} times (dt = {dt:g}, {'with' if 'g' in fields else 'no'} forcing)"
+    count = f"{samples} {'sample' if evidence.t is None else 'run'}{'s' * (samples != 1)}"
+    if evidence.t is not None:
+        step = f"dt = {dt:g}" if dt else "uneven"
+        count += f" of {times} times ({step}, {'with' if 'g' in fields else 'no'} forcing)"
     outputs = fields["f"].shape[2] if "f" in fields else channels
     if channels > 1 or outputs > 1:
         count += f" with {channels} -> {outputs} channels"
-    steps = ", ".join(f"{step:g}" for step in dx)
-    used = ", ".join(f"{role} = {variable}" for role, variable in named.items())
-    lines = [
-        f"{name}: {count} on a grid of {' x '.join(map(str, grid))} points, dx = {steps}",
-        f"  variables: {used}",
-    ]
-    if unused:
-        lines.append(f"  not used: {listing(unused)}")
+    kind = "periodic " * domain.periodic
+    if domain.cloud is None:
+        steps = ", ".join(f"{step:g}" for step in domain.dx)
+        where = f"{kind}grid of {' x '.join(map(str, grid))} points, dx = {steps}"
+    else:
+        species = f", species {', '.join(map(str, domain.cloud.labels))}" * bool(
+            domain.cloud.labels
+        )
+        where = f"{kind}cloud of {grid[0]:,} points in {domain.cloud.ndim}-D{species}"
+    hidden = {"mesh", *(SPACE if "points" in named else "")}
+    shown = [r for r in named if r not in hidden and (r in fields or r not in FIELDS)]
+    used = ", ".join(f"{role} = {named[role].name}" for role in shown)
+    lines = [f"{name}: {count} on a {where}", f"  variables: {used}"]
+    lines += [f"  not used: {listing(unused)}"] * bool(unused)
+    lines += [f"  note: {note}" for note in dict.fromkeys([domain.note, *evidence.notes]) if note]
     return "\n".join(map(printable, lines))

@@ -36,32 +36,52 @@ class Coordinate:
         points = np.moveaxis(values, along, 0).reshape(values.shape[along], -1)[:, 0]
         return cls(role, variable, points, along)
 
-    def places(self, shape: tuple[int, ...]) -> list[int]:
-        """Return the axes of an array with this `shape` that the points may belong to."""
-        own = self.variable.flat().shape
+    def places(self, u: Variable) -> list[int]:
+        """Return the axes of `u` that the points may belong to."""
+        own, shape = self.variable.flat().shape, u.shape
+        dim = self.variable.dims[self.along] if self.variable.dims else ""
+        if dim and dim in u.dims and shape[u.dims.index(dim)] == len(self.points):
+            return [u.dims.index(dim)]
         starts = [start for start in range(len(shape)) if shape[start : start + len(own)] == own]
         if len(own) > 1 and starts:
             return [start + self.along for start in starts]
         return [axis for axis, length in enumerate(shape) if length == len(self.points)]
 
-    def step(self) -> float:
-        """Return the spacing, refusing points that are less uniform than rounding explains."""
+    def step(self, remedy: str = "Restore missing points, or save more digits.") -> float:
+        """Return the spacing, refusing points that are not uniform."""
         points = np.sort(self.points)
-        index = np.arange(len(points)) - (len(points) - 1) / 2
-        centred = points - points.mean()
-        step = float(index @ centred / (index @ index))
-        error = np.abs(centred - step * index).max()
-        if error > _tolerance(points, step):
-            gaps = np.diff(points)
-            usual = np.median(gaps)
-            worst = np.abs(gaps - usual).argmax()
-            raise ValueError(
-                f"{self.variable.name} is not uniform: it steps by {gaps[worst]:.6g} from "
-                f"{points[worst]:.6g} to {points[worst + 1]:.6g}, but usually by {usual:.6g}. "
-                "Restore missing points, save more digits, or interpolate onto a uniform grid."
-            )
-        doubt = max(error, np.spacing(np.abs(points).max())) / (len(points) - 1)
-        return _roundest(step, doubt + 1e-11 * step)
+        if step := uniform_step(points):
+            return step
+        gaps = np.diff(points)
+        usual = np.median(gaps)
+        worst = np.abs(gaps - usual).argmax()
+        raise ValueError(
+            f"{self.variable.name} is not uniform: it steps by {gaps[worst]:.6g} from "
+            f"{points[worst]:.6g} to {points[worst + 1]:.6g}, but usually by {usual:.6g}. {remedy} "
+            "If the spacing really varies, also save each point's weight as volumes."
+        )
+
+
+def uniform_step(points: np.ndarray) -> float | None:
+    """Return the spacing of ascending points, if they are as uniform as rounding explains."""
+    index = np.arange(len(points)) - (len(points) - 1) / 2
+    centred = points - points.mean()
+    step = float(index @ centred / (index @ index))
+    error = np.abs(centred - step * index).max()
+    if error > _tolerance(points, step):
+        return None
+    doubt = max(error, np.spacing(np.abs(points).max())) / (len(points) - 1)
+    return _roundest(step, doubt + 1e-11 * step)
+
+
+def distinct(values: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sorted distinct values, and the index of each of `values` among them.
+
+    Values within `tolerance` times their range are one, as 0.3 and 0.30000000000000004 are.
+    """
+    levels = np.unique(values)
+    levels = levels[np.r_[True, np.diff(levels) > tolerance * (levels[-1] - levels[0])]]
+    return levels, np.searchsorted(levels, values, side="right") - 1
 
 
 def _roundest(step: float, doubt: float) -> float:

@@ -1,61 +1,89 @@
 """Which variable is u, which is f, and whether a file holds pairs, trajectories or a state."""
 
+import re
+from dataclasses import replace
+
+import numpy as np
+
 from torchnlk._errors import warn
 from torchnlk._limits import MAX_STREAMED, refuse_above
-from torchnlk.io.names import Finder, listing, numbering, pair_up, plays
+from torchnlk.io.meaning.finder import Finder
+from torchnlk.io.names import (
+    OPERATOR_VALUE,
+    are_components,
+    listing,
+    numbering,
+    pair_up,
+    parse,
+    pattern_of,
+    plays,
+)
 from torchnlk.io.options import FIELDS, SPACE, Options, hint, naming
-from torchnlk.io.variable import Variable
+from torchnlk.io.variable import Variable, in_memory
 
-_SHARED_ROLES = (*SPACE, "sample", "channel", "dx", "dy", "dz", "horizon")
+_SHARED_ROLES = ("frame", "sample", "channel", "dx", "dy", "dz", "horizon")
+_LIKE_A_FORCING = re.compile(r"forc|load|source|rhs|drive|^[bfgqs][xyz]?$")
+
+
+class NoTrajectory(ValueError):
+    """A file has u, but neither f nor enough times. It may be one frame of a series."""
 
 
 def find_roles(finder: Finder, options: Options, *, state: bool) -> dict[str, Variable]:
-    """Return the variables by role. Data without "f" is a trajectory."""
+    """Return the variables by role. Data without "f" is a trajectory.
+
+    A list of points comes as "x", "y" and "z", with the list itself as "points".
+    """
     found = _state_roles(finder) if state else _data_roles(finder, options)
-    fields = {role: found[role] for role in FIELDS if role in found}
-    paired = sum(bool(field.parts) for field in fields.values()) > 1
-    for role, field in fields.items():
+    found |= _position_roles(finder, found["u"])
+    found |= {role: variable for role in _SHARED_ROLES if (variable := finder.find(role))}
+    dimensions = sum(letter in found for letter in SPACE)
+    fields = [role for role in FIELDS if role in found]
+    for role in fields:
+        if dimensions > 1 and "*" not in ((options.names or {}).get(role) or ""):
+            found[role] = _numbered_components(role, found, quiet=role != "u" or "sample" in found)
+    paired = sum(bool(found[role].parts) for role in fields) > 1
+    for role in fields:
+        field = found[role]
         _check_field(found["u"], field)
         # The headings u, f, u, f are two samples, but u and u0 alone are two different things.
         if not (paired or finder.is_given(role)) and len(set(map(len, numbering(field)))) > 1:
             raise ValueError(
                 f"{field.name} could each be {role}. Choose with {naming(role, field.parts[0])}."
             )
-    return found | {role: variable for role in _SHARED_ROLES if (variable := finder.find(role))}
+    if not state:
+        found |= _further_components(finder, found, dimensions)
+        if not (found.keys() & {"f", "g"} or finder.is_given("g")):
+            _doubt_the_unused(finder, found["u"])
+    return found
 
 
 def _data_roles(finder: Finder, options: Options) -> dict[str, Variable]:
     """Find u with f, or u with a time and perhaps g."""
-    u = finder.find("u")
+    u = finder.find("u") or finder.find("u", ("data", "solution", "sol", "exact"))
     if u is None:
         x, y = finder.unused.get("x"), finder.unused.get("y")
         if not (x and y and len(finder.unused) == 2 and len(x.flat().shape) > 1):
-            raise finder.missing("u")
+            raise ValueError(finder.lacks("u"))
         finder.unused.clear()
         return {"u": x, "f": y}  # as machine-learning data sets call them
     times = {role: variable for role in ("t", "dt") if (variable := finder.find(role))}
     timed = bool(times) or options.dt is not None
-    # Beside a time, "force" drives the motion; without one, it is the operator's value.
-    f = finder.find("f", ("f", "lu") if timed else None)
-    if f and timed and not finder.is_given("f"):
+    # Beside several times, "force" may drive the motion; else it is the operator's value.
+    static = "t" in times and not times["t"].fault and not np.ptp(times["t"].read())
+    f = finder.find("f", OPERATOR_VALUE if timed and not static else None)
+    if f and timed and not (static or finder.is_given("f") or "internal" in f.name.casefold()):
         warn(
             f"{f.name} is read as L[u], and each time as a sample. Confirm that with "
-            f"{naming('f', f.name)}; if it is the forcing, pass {naming('g', f.name)}."
+            f"{naming('f', pattern_of(f))}; for a forcing, pass {naming('g', pattern_of(f))}."
         )
     if f:
         return {"u": u, "f": f, **times}
     if not timed:
-        raise finder.missing("f", f" For a trajectory, save its times t or pass {hint('dt')}.")
-    if g := finder.find("g"):
-        return {"u": u, "g": g, **times}
-    others = (variable for name, variable in finder.unused.items() if not plays("v", name))
-    alike = [other for other in others if other.shape == u.shape or plays("g", other.name)]
-    if alike and not finder.is_given("g"):
-        warn(
-            f"The trajectory is read without forcing, and {listing(alike)} is not used. "
-            f"Pass {naming('g')} if that is the forcing, or {naming('g', '')} if there is none."
+        raise NoTrajectory(
+            f"{finder.lacks('f')} For a trajectory, save its times t or pass {hint('dt')}."
         )
-    return {"u": u, **times}
+    return {"u": u, **({"g": g} if (g := finder.find("g")) else {}), **times}
 
 
 def _state_roles(finder: Finder) -> dict[str, Variable]:
@@ -70,15 +98,114 @@ def _state_roles(finder: Finder) -> dict[str, Variable]:
         elif variable := finder.find(role):
             found[role] = variable
     if "u" not in found:
-        raise finder.missing("u", " The initial displacement may also be called u0.")
+        raise ValueError(f"{finder.lacks('u')} The initial displacement may also be called u0.")
     return found
+
+
+def _position_roles(finder: Finder, u: Variable) -> dict[str, Variable]:
+    """Find the coordinates, by axis or as a list of points, and what else a cloud has."""
+    found = {letter: variable for letter in SPACE if (variable := finder.find(letter))}
+    if finder.is_given("points") or not found:
+        found = found if (points := finder.find("points")) is None else {"points": points}
+    elif list(found) == ["x"] and _lists_points(found["x"], u):
+        found = {"points": found["x"]}
+    if "points" in found:
+        points = found["points"].flat()
+        values = points.read().reshape(points.shape[0] if points.shape else 1, -1)
+        columns = values if points.parts or len(values) < values.shape[1] > len(SPACE) else values.T
+        if len(points.shape) > 2 or len(columns) > len(SPACE):
+            raise ValueError(
+                f"{points} is no list of points. Save it as (points, dimensions), once for all "
+                f"samples, or ignore it with {naming('points', '')}."
+            )
+        for letter, column in zip(SPACE, columns, strict=False):
+            found[letter] = in_memory(points.name, column, locate=points.locate)
+    if found:
+        found |= {r: v for r in ("volumes", "cell", "species") if (v := finder.find(r))}
+        # Volumes that come from a mesh only serve if its nodes form no lattice.
+        found |= {"mesh": v} if (v := finder.find("mesh", ("nodeshares",))) else {}
+    return found
+
+
+def _lists_points(x: Variable, u: Variable) -> bool:
+    """Tell points, as in x (n, 2) or the columns x1, x2, from one axis that is repeated."""
+    if len(x.shape) != 2 or x.fault or (x.shape == u.shape and not x.parts and x.shape[0] < 4):
+        return False
+    if not 1 < x.shape[not x.parts] <= len(SPACE) < x.shape[bool(x.parts)]:
+        return False
+    columns = x.read() if x.parts else x.read().T
+    # Columns that all ascend are the grids of several samples.
+    return are_components(x) or bool(
+        (columns != columns[0]).any() and (np.diff(columns) <= 0).any()
+    )
+
+
+def _numbered_components(role: str, found: dict[str, Variable], *, quiet: bool) -> Variable:
+    """In a plane or in space, take U1, U2 and U3 for components rather than for samples."""
+    field = found[role]
+    counted = [(float(number),) for number in range(len(SPACE) + 1)]
+    count = len(field.parts)
+    numbered = count > 1 and numbering(field) in (counted[:count], counted[1 : count + 1])
+    folders = {part.rpartition("/")[0] for part in field.parts}
+    if not numbered or count > len(SPACE) or len(folders) > 1 or are_components(field):
+        return field
+    components = replace(field, dims=("component", *field.dims[1:]))
+    first = found["u"].parts[0] if found["u"].parts else ""
+    if not re.match(r"u[\W_]?\d", first.rpartition("/")[2]):
+        return field if "sample" in parse(first).family else components
+    # People also call their samples u1 and u2. In a table of nodes that is the rarer meaning.
+    if not quiet:
+        warn(
+            f"{field.name} are read as {'components' if field.locate else 'samples'}. For "
+            f"components pass {naming(role, pattern_of(components))}, for samples "
+            f"{naming(role, pattern_of(field))}, and likewise for f."
+        )
+    return components if field.locate else field
+
+
+def _further_components(
+    finder: Finder, found: dict[str, Variable], dimensions: int
+) -> dict[str, Variable]:
+    """Find the v and w that go with a plain u, as image correlation and COMSOL name them."""
+    u, f = found["u"], found.get("f")
+    lettered = parse(u.parts[0] if u.parts else u.name).word == "u" and not are_components(u)
+    if not lettered or finder.is_given("u") or not (dimensions > 1 or (f and are_components(f))):
+        return {}
+    further = {}
+    for role in "vw":
+        variable = finder.find(role, (role,))
+        if variable is None:
+            break
+        if sorted(variable.shape) != sorted(u.shape):
+            finder.unused[variable.name] = variable
+            break
+        further[role] = variable
+    return further
+
+
+def _doubt_the_unused(finder: Finder, u: Variable) -> None:
+    """Warn of a variable that may be the forcing. All of a table's columns have u's shape."""
+    listed = u.locate or "node" in u.dims
+    alike = [
+        other
+        for name, other in finder.unused.items()
+        if plays("g", name)
+        or (_LIKE_A_FORCING.search(parse(name).word) and other.size > 1 and listed)
+        or (other.shape == u.shape and not listed and not plays("v", name))
+    ]
+    if alike:
+        warn(
+            f"The trajectory is read without forcing, and {listing(alike)} is not used. "
+            f"Pass {naming('g')} if that is the forcing, or {naming('g', '')} if there is none."
+        )
 
 
 def _check_field(u: Variable, field: Variable) -> None:
     field.check()
     remedy = "Check the file, or fit a part of the data."
     refuse_above(MAX_STREAMED, field.size, f"values of {field.name}", 8.0 * field.size, remedy)
-    if u.parts and field.parts and not pair_up(u, field):
+    series = u.parts and field.parts and not (are_components(u) or are_components(field))
+    if series and not pair_up(u, field):
         raise ValueError(
             f"{u.name} ({len(u.parts)} arrays) and {field.name} ({len(field.parts)} arrays) are "
             f"not named alike, so they do not pair up. Add the missing one, or choose with "

@@ -1,107 +1,165 @@
-"""From one row per point, in any order, to arrays on the grid."""
+"""From a table with one row per sample, time and point, in any order, to arrays on its points."""
 
 import math
-import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from torchnlk.io.meaning.standard_order import invalid, not_finite
-from torchnlk.io.names import are_components, listing
-from torchnlk.io.options import FIELDS, Options, naming
+from torchnlk._errors import warn
+from torchnlk.io.meaning.coordinates import distinct, uniform_step
+from torchnlk.io.meaning.standard_order import not_finite
+from torchnlk.io.names import are_components, listing, natural, parse
+from torchnlk.io.options import FIELDS, SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable, in_memory
 
-_KEYS = {"sample": "s", "channel": "c", "t": "t", "x": "x", "y": "y", "z": "z"}
+_KEYS = ("sample", "channel", "t", "frame", *SPACE)
+_PER_POINT = (*SPACE, "volumes", "species")
+_ROUND_OFF = 1e-9  # of a key's range: values this close are one
+_PRINTED = 1e-5  # the same for points, if that makes every frame complete
+_FILLED = 0.5  # with a smaller share of its rows, a table has moving points rather than gaps
+_Codes = dict[str, np.ndarray]
 
 
 def is_listed_by_row(found: Mapping[str, Variable]) -> bool:
-    """Tell whether the points of u form one list, beside lists of their labels and coordinates."""
+    """Tell whether the values of u form one list, beside lists of their labels and coordinates."""
     u = found["u"].flat()
     keys = [found[role].flat() for role in _KEYS if role in found]
     if u.locate:
         return bool(keys)
     if len(keys) < 2 or len(u.shape) > 2 or any(key.shape != keys[0].shape for key in keys):
         return False
-    return len(keys[0].shape) == 1 and u.shape.count(keys[0].size) == 1
+    labelled = found.keys() & {"sample", "channel", "t"}
+    return bool(labelled) and len(keys[0].shape) == 1 and u.shape.count(keys[0].size) == 1
 
 
-def put_on_grid(
+def gather_rows(
     found: Mapping[str, Variable], unused: Sequence[Variable], options: Options, *, moving: bool
 ) -> dict[str, Variable]:
-    """Return the variables with u and its companions as full arrays whose `axes` are known."""
-    count = next(found[role] for role in _KEYS if role in found).flat().shape[-1]
+    """Return the variables, with fields as arrays whose axes are named. Missing rows are NaN."""
+    keys = [role for role in _KEYS if role in found and not (role == "frame" and "t" in found)]
+    count = found[keys[0]].flat().shape[-1]
     locate = found["u"].locate or (lambda row: f"entry {row}")
+    columns = {role: _key_column(role, found[role], locate) for role in keys}
     levels, codes = {}, {}
-    for role in (role for role in _KEYS if role in found):
-        values, code = _levels(role, found[role], locate)
-        numbers_rows = role == "sample" and len(values) == count
-        if len(values) > 1 and not numbers_rows:
+    for role in (role for role in keys if role not in SPACE):
+        values, code = _levels(role, columns[role])
+        if len(values) > 1:
             levels[role], codes[role] = values, code
-    arranged = {role: variable for role, variable in found.items() if role not in _KEYS}
-    arranged |= {role: in_memory(found[role].name, values) for role, values in levels.items()}
-    point = _combine(list(codes.values()), count)
-    if not codes.keys() & set("xyz"):
-        codes["x"] = _occurrence(point)
-    elif "sample" not in codes and _repeats_in_blocks(point, unused):
-        codes = {"sample": _occurrence(point), **codes}
-    levels = {role: levels.get(role, np.arange(code.max() + 1) + 1) for role, code in codes.items()}
-    order = _complete_order(codes, levels, locate, unused)
+    space = [columns[letter] for letter in SPACE if letter in keys]
+    space = space if any(map(np.ptp, space)) else []
+    point = _points(space, _ROUND_OFF) if space else None
+    if "sample" in codes and _numbers_points(found["sample"], codes, point):
+        identifier, _ = codes.pop("sample"), levels.pop("sample")
+        point = identifier if point is None else point
+    frames = math.prod(map(len, levels.values()))
+    if space and point is not None and frames * (point.max() + 1) > count:
+        loose = _points(space, _PRINTED)
+        point = loose if frames * (loose.max() + 1) == count else point
+    slot = _combine(list(codes.values()), count)
+    if point is None:
+        point = _occurrence(slot)
+    elif "sample" not in codes and _repeats_in_blocks(
+        both := _combine([slot, point], count), unused
+    ):
+        codes = {"sample": _occurrence(both), **codes}
+        levels = {"sample": np.arange(codes["sample"].max() + 1) + 1, **levels}
+    first = _first_rows(point)
+    shape = (*map(len, levels.values()), len(first))
 
-    shape = tuple(map(len, levels.values()))
-    for role in (role for role in FIELDS if role in found):
-        column = found[role].flat()
-        if count not in column.shape or len(column.shape) > 2:
-            raise ValueError(f"{found['u']} and {column} differ in shape. Give each point both.")
-        values = _finite(role, column, options)
-        values = values if column.shape[-1] == count else values.T
-        lead = _stack_letter(column, codes, moving) if values.ndim == 2 else ""
-        values = values[..., order].reshape(*values.shape[:-1], *shape)
-        axes = lead + "".join(_KEYS[key] for key in codes)
-        arranged[role] = in_memory(column.name, values, axes=axes, parts=column.parts)
+    def spell(position: int) -> str:
+        *indices, own = np.unravel_index(position, shape)
+        pairs = [(key, levels[key][i]) for key, i in zip(levels, indices, strict=True)]
+        pairs += [(key, columns[key][first[own]]) for key in SPACE if key in keys and space]
+        return ", ".join(f"{k}={v}".removesuffix(".0") for k, v in pairs or [("point", own)])
+
+    if count < _FILLED * math.prod(shape):
+        raise ValueError(
+            f"the samples or frames do not share their points: {count:,} rows hold {shape[-1]:,} "
+            "different ones. Save the coordinates of the undeformed body in every row, and give "
+            "samples on different grids a file each."
+        )
+    slot = np.ravel_multi_index([*codes.values(), point], shape)
+    _check_slots(slot, shape, spell, locate, unused, lenient=moving or options.mask_missing)
+
+    arranged = {role: variable for role, variable in found.items() if role not in _KEYS}
+    for role, values in levels.items():
+        arranged[role] = in_memory(
+            found[role].name if role in found else role, values, dims=(role,)
+        )
+    for role in (role for role in _PER_POINT if role in found and space):
+        values = columns[role] if role in SPACE else found[role].stored()
+        if values.size == count:
+            arranged[role] = in_memory(found[role].name, values.ravel()[first], dims=("node",))
+    for role, values in _field_values(found, unused, count, options).items():
+        lead = (_stack_dim(found[role], codes, moving),) * (values.ndim == 2)
+        placed = np.full((*values.shape[:-1], math.prod(shape)), np.nan)
+        placed[..., slot] = values
+        array = in_memory(found[role].name, placed.reshape(*values.shape[:-1], *shape))
+        dims = (*lead, *levels, "node" if space else "x")
+        arranged[role] = replace(array, dims=dims, parts=found[role].parts)
     return arranged
 
 
-def _levels(
-    role: str, column: Variable, locate: Callable[[int], str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct values of a key, and the index of each row among them."""
-    is_label = role in ("sample", "channel")
-    values = column.stored() if is_label else column.read()
+def _key_column(role: str, column: Variable, locate: Callable[[int], str]) -> np.ndarray:
+    values = column.stored() if role in ("sample", "channel") else column.read()
     if column.parts and (values != values[0]).any():
         raise ValueError(
             f"the columns {column.name} differ, and each could be {role}. Choose with "
             f"{naming(role, column.parts[0])}, and name another axis likewise as y or z."
         )
     values = values[0] if column.parts else values.ravel()
-    text = values.dtype.kind in "OSU"
-    blank = values.astype(str) == "" if text else ~np.isfinite(values)
+    blank = values == "" if values.dtype.kind in "OSU" else ~np.isfinite(values)
     if blank.any():
         raise ValueError(
             f"{column.name} has a missing or infinite value in {locate(blank.argmax())}. Mend it."
         )
-    levels, code = np.unique(values.astype(str) if text else values, return_inverse=True)
-    if text:
-        order = sorted(range(len(levels)), key=lambda level: _natural(levels[level]))
-        return levels[order], np.argsort(order)[code]
-    if is_label or len(levels) == 1:
-        return levels, code
-    # Samples may spell one point as 0.3 and as 0.30000000000000004.
-    gaps = np.diff(levels)
-    distinct = np.r_[True, gaps > 1e-3 * np.quantile(gaps, 0.9)]
-    return levels[distinct], (np.cumsum(distinct) - 1)[code]
+    return values
 
 
-def _natural(label: str) -> str:
-    """Return a key that sorts run2 before run10."""
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), label)
+def _levels(role: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct values of a key, and the index of each row among them."""
+    if values.dtype.kind not in "OSU":
+        return distinct(values.astype(float), _ROUND_OFF if role == "t" else 0)
+    labels = sorted(set(values.tolist()), key=lambda label: natural(str(label)))
+    index = {label: number for number, label in enumerate(labels)}
+    return np.array(labels), np.fromiter(map(index.__getitem__, values.tolist()), np.int64)
+
+
+def _points(columns: Sequence[np.ndarray], tolerance: float) -> np.ndarray:
+    """Number the distinct points in the order in which they first appear."""
+    point = _combine([distinct(column, tolerance)[1] for column in columns], len(columns[0]))
+    return np.argsort(np.argsort(_first_rows(point)))[point]
+
+
+def _first_rows(code: np.ndarray) -> np.ndarray:
+    first = np.full(code.max() + 1, len(code))
+    np.minimum.at(first, code, np.arange(len(code)))
+    return first
 
 
 def _combine(codes: Sequence[np.ndarray], count: int) -> np.ndarray:
     """Number the distinct combinations of codes in lexical order."""
-    combined = np.zeros(count, dtype=np.int64)
-    for code in codes:
-        combined = np.unique(combined * (code.max() + 1) + code, return_inverse=True)[1]
+    combined = codes[0] if codes else np.zeros(count, dtype=np.int64)
+    for code in codes[1:]:
+        combined = combined * (code.max() + 1) + code
+        if combined.max() < 4 * count:  # counting is much faster than sorting
+            combined = (np.cumsum(np.bincount(combined) > 0) - 1)[combined]
+        else:
+            combined = np.unique(combined, return_inverse=True)[1]
     return combined
+
+
+def _numbers_points(column: Variable, codes: _Codes, point: np.ndarray | None) -> bool:
+    """Tell whether a column that may label the samples counts the rows or the points instead."""
+    code = codes["sample"]
+    if code.max() + 1 == len(code):
+        return True
+    if parse(column.name).word != "id":
+        return False
+    if point is not None and (point == point[_first_rows(code)][code]).all():
+        return True
+    return len(codes) > 1 and _combine(list(codes.values()), len(code)).max() + 1 == len(code)
 
 
 def _occurrence(point: np.ndarray) -> np.ndarray:
@@ -122,58 +180,95 @@ def _repeats_in_blocks(point: np.ndarray, unused: Sequence[Variable]) -> bool:
     return not any((b == b[:, :1]).all() and (b != b[0]).any() for b in blocks)
 
 
-def _complete_order(
-    codes: Mapping[str, np.ndarray],
-    levels: Mapping[str, np.ndarray],
+def _check_slots(
+    slot: np.ndarray,
+    shape: tuple[int, ...],
+    spell: Callable[[int], str],
     locate: Callable[[int], str],
     unused: Sequence[Variable],
-) -> np.ndarray:
-    """Return the rows in the order of the grid, refusing repeated and missing ones."""
-
-    def spell(indices: Sequence[int]) -> str:
-        pairs = zip(codes, indices, strict=True)
-        return ", ".join(f"{key}={levels[key][i]}".removesuffix(".0") for key, i in pairs)
-
-    order = np.lexsort(list(codes.values())[::-1])
-    rows = np.stack(list(codes.values()), axis=1)[order]
-    repeated = (rows[1:] == rows[:-1]).all(axis=1)
-    if repeated.any():
-        first = repeated.argmax()
+    *,
+    lenient: bool,
+) -> None:
+    """Refuse repeated rows. Missing ones are gaps if we are `lenient`."""
+    rows = np.bincount(slot, minlength=math.prod(shape))
+    if rows.max() > 1:
+        repeated = int((rows > 1).argmax())
+        first, second = np.flatnonzero(slot == repeated)[:2]
         others = f" (of {listing(unused)})" if unused else ""
         raise ValueError(
-            f"{locate(order[first])} and {locate(order[first + 1])} both have "
-            f"{spell(rows[first])}. Delete the duplicate, or name the column{others} that tells "
-            f"them apart with {naming('sample')}, or likewise as t or y."
+            f"{locate(first)} and {locate(second)} both have {spell(repeated)}. Delete the "
+            f"duplicate, or name the column{others} that tells them apart with "
+            f"{naming('sample')}, or likewise as t or y."
         )
-    shape = tuple(map(len, levels.values()))
-    if len(rows) < math.prod(shape):
-        expected = np.stack(np.unravel_index(np.arange(len(rows) + 1), shape), axis=1)
-        first = np.r_[(expected[:-1] != rows).any(axis=1), True].argmax()
-        raise ValueError(
-            f"the row for {spell(expected[first])} is missing: {len(rows):,} rows do not fill a "
-            f"grid of {' x '.join(map(str, shape))}. If the file is truncated, copy it again. "
-            "Samples on different grids need a file each."
-        )
-    return order
+    if missing := len(rows) - len(slot):
+        lack = f"row for {spell(int(rows.argmin()))} is missing ({missing:,} of {len(rows):,} are)"
+        if not lenient:
+            raise ValueError(
+                f"the {lack}. If the file is truncated, copy it again. "
+                f"Else leave such points out with {hint('mask_missing', True)}."
+            )
+        warn(f"The {lack}. These count as gaps; check that the file is not truncated.")
 
 
-def _finite(role: str, column: Variable, options: Options) -> np.ndarray:
-    """Read a field, and name the place of a missing value while the rows are as in the file."""
-    values = column.read()
-    bad = invalid(role, values, options)
-    if bad.any():
-        index = np.argwhere(bad)[0].tolist()
-        name = column.parts[index[0]] if column.parts else column.name
-        place = f"in {column.locate(index[-1])}" if column.locate else f"at index {index}"
-        raise not_finite(role, name, values[bad][0], place)
-    return values
+def _field_values(
+    found: Mapping[str, Variable], unused: Sequence[Variable], count: int, options: Options
+) -> dict[str, np.ndarray]:
+    """Read the fields, and name the place of a bad value while the rows are as in the file."""
+    fields = {}
+    for role in (role for role in FIELDS if role in found):
+        column = found[role].flat()
+        if count not in column.shape or len(column.shape) > 2:
+            raise ValueError(f"{found['u']} and {column} differ in shape. Give each point both.")
+        values = column.read() if column.shape[-1] == count else column.read().T
+        if role == "u":
+            values = np.where(_failed_matches(unused, count), np.nan, values)
+        bad = np.isinf(values)
+        if role == "g" or (role == "f" and not options.mask_missing):
+            bad |= np.isnan(values) & ~np.isnan(fields["u"]).reshape(-1, count).any(axis=0)
+        if bad.any():
+            index = np.argwhere(bad)[0].tolist()
+            name = column.parts[index[0]] if column.parts else column.name
+            place = f"in {column.locate(index[-1])}" if column.locate else f"at index {index}"
+            raise not_finite(role, name, values[bad][0], place)
+        fields[role] = values
+    return fields
 
 
-def _stack_letter(column: Variable, codes: Mapping[str, np.ndarray], moving: bool) -> str:
+def _failed_matches(unused: Sequence[Variable], count: int) -> np.ndarray:
+    """Mark the rows where image correlation failed, which DICe and VIC give a sigma of -1."""
+    for column in unused:
+        if parse(column.name).word == "sigma" and column.shape == (count,) and not column.fault:
+            sigma = column.read()
+            if not (sigma[sigma != -1] < 0).any():
+                return sigma == -1
+    return np.zeros(count, dtype=bool)
+
+
+def _stack_dim(column: Variable, codes: _Codes, moving: bool) -> str:
     """Say what the numbered columns u1, u2, ... run over."""
     if not are_components(column):
-        if moving and "t" not in codes:
-            return "t"
+        if moving and not codes.keys() & {"t", "frame"}:
+            return "time"
         if "sample" not in codes or "channel" in codes:
-            return "s"
-    return "c"
+            return "samples"
+    return "component"
+
+
+def refuse_overlooked_coordinates(u: Variable, unused: Sequence[Variable]) -> None:
+    """Refuse to put points on a line by dx alone, if they have coordinates by another name."""
+    for other in unused:
+        if other.fault or max(other.shape, default=0) not in u.shape[:: -1 if u.locate else 1]:
+            continue
+        if u.locate and other.stored().dtype.kind in "iuf" and np.isfinite(other.read()).all():
+            levels, code = distinct(other.read().ravel(), _ROUND_OFF)
+            if 2 < len(levels) <= len(code) / 2 and uniform_step(levels):
+                raise ValueError(
+                    f"{other.name} looks like a coordinate or a label, but its name is not known. "
+                    f"Say which it is, as in {naming('x', other.name)}, and likewise for y, t or "
+                    f"sample; or pass {naming('x', '')} if the rows lie along a line."
+                )
+        elif len(other.shape) == 2 and 1 < other.shape[1] <= len(SPACE) and other.shape != u.shape:
+            warn(
+                f"{other} is not used, and the points are put on a line. If it lists them, pass "
+                f"{naming('points', other.name)} without dx; else pass {naming('x', '')}."
+            )

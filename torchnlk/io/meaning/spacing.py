@@ -1,4 +1,4 @@
-"""The steps dx and dt, from the caller, a stored number or the coordinates."""
+"""The spacing dx and the times of the frames, from the caller or from the file."""
 
 import math
 from collections.abc import Mapping
@@ -7,7 +7,8 @@ import numpy as np
 
 from torchnlk._checks import positive, spacing
 from torchnlk._errors import warn
-from torchnlk.io.meaning.coordinates import Coordinate
+from torchnlk.io.meaning.coordinates import Coordinate, uniform_step
+from torchnlk.io.meaning.roles import NoTrajectory
 from torchnlk.io.names import numbering
 from torchnlk.io.options import SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable
@@ -17,8 +18,9 @@ SAME_STEP = 1e-3  # the relative difference up to which two spacings are one, di
 
 def numbers(variable: Variable, most: int) -> list[float]:
     """Read one positive number, or up to `most`. A table repeats its number in every row."""
-    variable.read()
-    values = variable.stored().ravel()
+    values = variable.read().ravel()
+    if variable.stored().dtype == np.float32:
+        values = values.astype(np.float32)
     if variable.parts and not variable.locate:
         rows = values.reshape(len(variable.parts), -1)
         values = rows[0] if (rows == rows[0]).all() else values
@@ -56,32 +58,49 @@ def grid_steps(
             coordinate = coordinates["x"] if length == len(coordinates["x"].points) else None
         if coordinate and number > 0 and len(stored) == 1:
             own = None  # beside y, a lone dx speaks of x only
-        steps.append(_settle(letter, coordinate, own, given_steps[number] if given_steps else None))
+        steps.append(settle(letter, coordinate, own, given_steps[number] if given_steps else None))
     return tuple(steps)
 
 
-def time_step(
+def frame_times(
     found: Mapping[str, Variable],
     coordinates: Mapping[str, Coordinate],
     axes: str,
     options: Options,
-) -> float:
-    """Return the time between the frames of a trajectory."""
-    u = found["u"]
-    if "t" not in axes or u.shape[axes.index("t")] < 3:
-        raise ValueError(
+) -> tuple[np.ndarray, float | None]:
+    """Return the ascending times of a trajectory's frames, and their step if it is even."""
+    u, coordinate = found["u"], coordinates.get("t")
+    count = u.shape[axes.index("t")] if "t" in axes else 1
+    if count < 3:
+        raise NoTrajectory(
             f"without f, {u} must be a trajectory, but it has fewer than 3 times. "
             f"Name f with {naming('f')}, or the time axis with {hint('axes')}."
         )
-    if u.parts and axes[0] == "t" and "t" not in coordinates:
-        gaps = np.diff([sum(numbers) for numbers in numbering(u)])
-        if not np.allclose(gaps, gaps[0], rtol=SAME_STEP, atol=0):
-            raise ValueError(f"the frames {u.name} are not evenly numbered. Add the missing ones.")
+    times = np.sort(coordinate.points) if coordinate else np.zeros(1)
+    if coordinate and (repeated := times[1:][np.diff(times) == 0]).size:
+        raise ValueError(
+            f"{coordinate.variable.name} has the time {repeated[0]:g} twice. "
+            "Delete the repeated frame, or save the times with more digits."
+        )
+    if coordinate and not uniform_step(times):
+        if options.dt is None:
+            return times, None
+        warn(f"dt={options.dt:g} is used as given, although the file's times are uneven.")
+        return options.dt * np.arange(count), options.dt
+    if not coordinate and ("frame" in found or (u.parts and axes[0] == "t")):
+        frames = found["frame"].read().ravel() if "frame" in found else map(sum, numbering(u))
+        gaps = np.diff(list(frames))
+        if not np.allclose(gaps, gaps[0], rtol=SAME_STEP, atol=0) or gaps[0] < 0:
+            raise ValueError(
+                f"the frames of {u.name} are not evenly numbered. "
+                "Add the missing ones, or save the time of each as t."
+            )
     stored = numbers(found["dt"], 1)[0] if "dt" in found else None
-    return _settle("t", coordinates.get("t"), stored, options.dt)
+    dt = settle("t", coordinate, stored, options.dt)
+    return times[0] + dt * np.arange(count), dt
 
 
-def _settle(
+def settle(
     letter: str, coordinate: Coordinate | None, stored: float | None, given: float | None
 ) -> float:
     """Return the spacing of one axis: the caller's, else the file's own, else its points'."""

@@ -1,0 +1,135 @@
+"""Which files belong together: one array each, one frame each, or whole data sets."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from glob import glob
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchnlk.io.formats.detect import group_atom_files, read_variables
+from torchnlk.io.formats.series import frame_numbers, join_frames
+from torchnlk.io.meaning.contents import Contents, interpret
+from torchnlk.io.meaning.roles import NoTrajectory
+from torchnlk.io.meaning.spacing import SAME_STEP
+from torchnlk.io.names import natural
+from torchnlk.io.options import Options
+from torchnlk.io.stream import channels, public_dx
+from torchnlk.io.variable import Variable, about
+
+_File = tuple[str, list[Variable]]
+
+
+def load_files(given: Any, options: Options) -> list[_File]:
+    """Return the name and the variables of each file, or of each set of files that make one."""
+    one = (
+        isinstance(given, str | np.ndarray) or not isinstance(given, Iterable) or _in_memory(given)
+    )
+    items = [given] if one else list(given)
+    if not items or not all(isinstance(i, str | os.PathLike) or _in_memory(i) for i in items):
+        raise TypeError(
+            f"path={given!r:.60} names no file. Pass a path, a list of paths, "
+            "an xarray Dataset or a pandas DataFrame."
+        )
+    files = []
+    for source in group_atom_files([source for item in items for source in _expand(item)]):
+        name = _name(source if isinstance(source, list) else [source])
+        with about(name):
+            files.append((name, read_variables(source, options)))
+    return _merged(files)
+
+
+def understand(files: Sequence[_File], options: Options, **kind: bool) -> list[Contents]:
+    """Interpret the files, which must go together. `kind` is for `interpret`."""
+    kind = {"state": False, "as_cloud": False} | kind
+    try:
+        contents = _each(files, options, kind)
+    except NoTrajectory:
+        if len(files) == 1:
+            raise
+        numbers = frame_numbers([name for name, _ in files])
+        order = np.argsort(numbers, kind="stable")
+        names, frames = zip(*(files[index] for index in order), strict=True)
+        with about(_name(names)):
+            series = _name(names), join_frames(frames, names, numbers[order])
+        contents = _each([series], options, kind)
+    if len({file.domain.cloud is None for file in contents}) > 1:
+        contents = _each(files, options, kind | {"as_cloud": True})
+    for file in contents[1:]:
+        with about(file.name):
+            _require_alike(contents[0], file)
+    return contents
+
+
+def _each(files: Sequence[_File], options: Options, kind: dict[str, bool]) -> list[Contents]:
+    contents = []
+    for name, variables in files:
+        with about(name):
+            contents.append(interpret(name, variables, options, **kind))
+    return contents
+
+
+def _in_memory(item: Any) -> bool:
+    return any(
+        kind.__name__ in ("Dataset", "DataArray", "DataFrame") for kind in type(item).__mro__
+    )
+
+
+def _expand(item: Any) -> list[Any]:
+    """Turn a folder, or a pattern that no shell has expanded, into its files."""
+    if _in_memory(item):
+        return [item]
+    path = Path(item).expanduser()
+    found = []
+    if path.is_dir():
+        found = [p for p in path.iterdir() if p.is_file() and not p.name.startswith(".")]
+        # Notes, parameters and the heavy data of an index lie beside the data.
+        found = [p for p in found if p.suffix in (".pvd", ".series", ".xdmf")] or found
+        kinds = Counter(natural(p.suffix)[0][0] for p in found)
+        found = [p for p in found if natural(p.suffix)[0][0] == kinds.most_common(1)[0][0]]
+    elif not path.exists():
+        found = [Path(name) for name in glob(str(path))]  # noqa: PTH207 (Path.glob needs a root)
+    return sorted(found, key=lambda p: natural(str(p))) or [path]
+
+
+def _name(sources: Sequence[Any]) -> str:
+    names = [type(s).__name__ if _in_memory(s) else str(s) for s in sources]
+    return ", ".join(names) if len(names) < 4 else f"{names[0]} ... {Path(names[-1]).name}"
+
+
+def _merged(files: list[_File]) -> list[_File]:
+    """Read files that each hold one array, as x.npy, u.npy and f.npy do, as one file."""
+    lone = all(
+        len(v) == 1 or (v and v[0].name == Path(name).name.split(".")[0] and v[0].dims)
+        for name, v in files
+    )
+    if not lone or not 1 < len(files) == len({variables[0].name for _, variables in files}):
+        return files
+    merged: dict[str, Variable] = {}
+    for name, variables in files:
+        for variable in variables:
+            known = merged.setdefault(variable.name, variable)
+            if known is not variable and not np.array_equal(known.stored(), variable.stored()):
+                raise ValueError(
+                    f"{name}: {variable.name} differs between the files. Use the same."
+                )
+    return [(_name([name for name, _ in files]), list(merged.values()))]
+
+
+def _require_alike(first: Contents, other: Contents) -> None:
+    ours, theirs = first.domain, other.domain
+    if (first.t is None) != (other.t is None):
+        difference = "one has pairs and the other trajectories"
+    elif (ours.cloud is None) != (theirs.cloud is None):
+        difference = "one has a grid and the other a cloud"
+    elif len(ours.letters) != len(theirs.letters):
+        difference = f"it is {len(theirs.letters)}-D here and {len(ours.letters)}-D there"
+    elif not np.allclose(ours.dx, theirs.dx, SAME_STEP, 0):
+        difference = f"dx is {public_dx(other)} here and {public_dx(first)} there"
+    elif channels(first) != channels(other):
+        difference = f"u and f have {channels(other)} channels here and {channels(first)} there"
+    else:
+        return
+    raise ValueError(f"this file does not go with {first.name}: {difference}. Fit them apart.")

@@ -1,0 +1,69 @@
+"""Files that each hold one frame, as the variables of one file."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from torchnlk.io.names import natural, plays
+from torchnlk.io.options import FIELDS
+from torchnlk.io.variable import Variable, in_memory, stack, unreadable
+
+
+def frame_numbers(names: Sequence[str]) -> np.ndarray:
+    """Return the number that tells the names apart, or else their places in the list."""
+    texts, numbers = zip(*map(natural, names), strict=True)
+    if any(text != texts[0] for text in texts):
+        return np.arange(len(names), dtype=float)
+    table = np.array(numbers).reshape(len(names), -1)
+    varying = table[:, np.ptp(table, axis=0) > 0]
+    if varying.shape[1] != 1 and len(np.unique(np.argsort(varying, axis=0), axis=1).T) != 1:
+        raise ValueError(
+            f"The names from {names[0]} to {names[-1]} do not count the frames of one run. "
+            "Pass one run at a time, with each of its files once."
+        )
+    return varying[:, 0]
+
+
+def join_frames(
+    frames: Sequence[Sequence[Variable]], names: Sequence[str], numbers: np.ndarray
+) -> list[Variable]:
+    """Join the variables that every frame has. Tables grow longer, and arrays get a first axis."""
+    by_name = [{variable.name: variable for variable in frame} for frame in frames]
+    shared = [
+        [own[name] for own in by_name] for name in by_name[0] if all(name in own for own in by_name)
+    ]
+    columns = next((members for members in shared if members[0].locate), None)
+    if columns is None:
+        counter, joined = in_memory("frame", numbers, dims=("frame",)), list(map(_stacked, shared))
+    else:
+        starts = np.cumsum([0, *(column.size for column in columns)])
+
+        def locate(row: int) -> str:
+            file = int(np.searchsorted(starts, row, side="right")) - 1
+            own = columns[file].locate or str
+            return f"{own(row - starts[file])} of {Path(names[file]).name}"
+
+        counter = in_memory("frame", np.repeat(numbers, np.diff(starts)), locate=locate)
+        joined = [replace(_chained(members, names), locate=locate) for members in shared]
+    return [*(variable for variable in joined if not plays("frame", variable.name)), counter]
+
+
+def _chained(members: Sequence[Variable], names: Sequence[str]) -> Variable:
+    faults = (f"in {n} {m.fault}" for m, n in zip(members, names, strict=True) if m.fault)
+    values = np.concatenate([member.stored().ravel() for member in members])
+    return in_memory(members[0].name, values, fault=next(faults, ""))
+
+
+def _stacked(members: Sequence[Variable]) -> Variable:
+    """Stack a field or whatever else changes, and keep the rest, such as the points, once."""
+    first = members[0]
+    if fault := next((member.fault for member in members if member.fault), ""):
+        return unreadable(first.name, fault)
+    if len({member.shape for member in members}) > 1:
+        return unreadable(first.name, "changes its shape between the frames. Keep the same points.")
+    is_field = any(plays(role, first.name) for role in FIELDS)
+    if not is_field and all(np.array_equal(first.stored(), m.stored()) for m in members[1:]):
+        return first
+    return replace(stack(members, "frame"), name=first.name, parts=())

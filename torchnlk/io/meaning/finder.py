@@ -1,0 +1,141 @@
+"""Looking up a file's variables by role."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import zip_longest
+
+from torchnlk.io.names import (
+    ALIASES,
+    are_indexed,
+    are_lettered,
+    fits_pattern,
+    listing,
+    parse,
+    stem,
+)
+from torchnlk.io.options import FIELDS, SCALARS, Options, naming
+from torchnlk.io.variable import Variable, stack
+
+
+class Finder:
+    """Hands out the variables of one file by role, each at most once."""
+
+    def __init__(self, variables: Sequence[Variable], options: Options) -> None:
+        self.variables = variables
+        self.unused = {variable.name: variable for variable in variables}
+        self._anchor = parse("")
+        self._given = {
+            role: self._named(role, name) if name else None
+            for role, name in (options.names or {}).items()
+        }
+
+    def is_given(self, role: str) -> bool:
+        """Tell whether the caller has decided this role."""
+        return role in self._given
+
+    def find(self, role: str, words: Sequence[str] | None = None) -> Variable | None:
+        """Return the variable that plays `role`. Numbered ones come stacked, in their order."""
+        found = self._given[role] if role in self._given else self._search(role, words)
+        if role == "u" and found:
+            self._anchor = parse(found.parts[0] if found.parts else found.name)
+        return found
+
+    def lacks(self, role: str) -> str:
+        """Say that no variable plays a role, and how to name one."""
+        return (
+            f"no variable is named {role}; the file has {listing(self.variables)}. "
+            f"Say which is {role} with {naming(role)}."
+        )
+
+    def _named(self, role: str, pattern: str) -> Variable:
+        exact = {variable.name: variable for variable in self.variables}
+        if pattern in exact:
+            return self._take([exact[pattern]])
+        listed = [name.strip() for name in pattern.split(",")]
+        if len(listed) > 1 and exact.keys() >= set(listed):
+            return self._take([exact[name] for name in listed], components=True)
+        members = [v for v in self.variables if fits_pattern(v.name, pattern)]
+        members = members or [
+            v for v in exact.values() if stem(parse(v.name).word, [parse(pattern).word])
+        ]
+        if not members:
+            raise ValueError(
+                f"no variable is named {pattern!r}; the file has {listing(self.variables)}. "
+                f"Pass one of these in {naming(role)}."
+            )
+        if "*" not in pattern:
+            _require_one_series(role, members)
+        return self._take(members)
+
+    def _search(self, role: str, words: Sequence[str] | None) -> Variable | None:
+        words = ALIASES[role] if words is None else words
+        ranked = defaultdict(list)
+        for variable in self.unused.values():
+            name = parse(variable.name)
+            order = _rank(role, name.word, words)
+            if order is None or not _suits(role, variable):
+                continue
+            if len(name.splits | self._anchor.splits) <= 1:
+                apart = name.folder != self._anchor.folder
+                exact = name.family[-1] == role
+                ranked[apart, order, len(name.folder), not exact].append(variable)
+        if not ranked:
+            return None
+        members = _without_namesakes(role, ranked[min(ranked)])
+        _require_one_series(role, members)
+        return self._take(members)
+
+    def _take(self, members: Sequence[Variable], *, components: bool = False) -> Variable:
+        for member in members:
+            self.unused.pop(member.name, None)
+        if len(members) == 1:
+            return members[0]
+        if not components:
+            members = sorted(members, key=lambda v: (parse(v.name).numbers, parse(v.name).family))
+            names = [member.name for member in members]
+            components = are_lettered(names) or are_indexed(names)
+        return stack(members, "component" * components)
+
+
+def _rank(role: str, word: str, words: Sequence[str]) -> float | None:
+    """Say how well a word suits a role: lower is better, and None is not at all."""
+    if word in words:
+        return words.index(word)
+    whole = stem(word, words) if role in FIELDS else None
+    if whole is None:
+        return None
+    # Beside u, ux may be a derivative. Beside disp_x and disp_y, disp is their magnitude.
+    return words.index(whole) + (0.5 if len(whole) == 1 else -0.25)
+
+
+def _suits(role: str, variable: Variable) -> bool:
+    """Tell a number from an array, so that the end time T is not taken for the times t."""
+    if role == "cell":
+        return variable.size <= 9 and not variable.locate
+    if variable.fault or variable.locate or role == "volumes":
+        return True
+    return variable.size <= 3 if role in SCALARS else variable.size != 1
+
+
+def _without_namesakes(role: str, members: list[Variable]) -> list[Variable]:
+    """Prefer u to U, and to a u0 of another shape."""
+    exact = [member for member in members if member.name.rpartition("/")[2] == role]
+    if len(exact) != 1:
+        return members
+    numbers, shape = parse(exact[0].name).numbers, exact[0].shape
+    return exact + [m for m in members if parse(m.name).numbers != numbers and m.shape == shape]
+
+
+def _require_one_series(role: str, members: Sequence[Variable]) -> None:
+    """Refuse several variables unless one number, or one component, tells them apart."""
+    names = [parse(member.name) for member in members]
+    numbers = [name.numbers for name in names]
+    if len(members) == 1 or are_lettered([member.name for member in members]):
+        return
+    varying = sum(len(set(place)) > 1 for place in zip_longest(*numbers))
+    if len({name.family for name in names}) == 1 == varying and len(set(numbers)) == len(names):
+        return
+    raise ValueError(
+        f"{listing(members)} could each be {role}. Choose with {naming(role, members[0].name)}, "
+        "where * may stand for any text to take several as samples, and commas list components."
+    )
