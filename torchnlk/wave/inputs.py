@@ -1,26 +1,11 @@
-"""Users' layers, fields and time-dependent loads, checked."""
+"""Users' fields and time-dependent loads, checked."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchnlk._arrays import real_tensor
-from torchnlk.nn.layer import NonlocalLayer
-
-
-def require_medium(layer: Any) -> None:
-    """Refuse anything but a layer that maps a field to a field of the same channels."""
-    if not isinstance(layer, NonlocalLayer):
-        raise TypeError(
-            f"layer is a {type(layer).__name__}. Pass a NonlocalLayer; for a fit, fit.layer()."
-        )
-    if layer.in_channels != layer.out_channels:
-        raise ValueError(
-            f"The layer maps {layer.in_channels} channels to {layer.out_channels}, so "
-            "u_tt = L[u] has no meaning. Use a layer with in_channels equal to out_channels."
-        )
 
 
 def finite_tensor(name: str, value: Any) -> Tensor:
@@ -50,25 +35,6 @@ def like(name: str, value: Tensor, field: Tensor) -> Tensor:
             f"displacement's {tuple(field.shape)}. Give it on the whole grid."
         )
     return value.to(field).expand_as(field)
-
-
-def state(name: str, value: Any, layer: NonlocalLayer, *, frames: bool = False) -> Tensor:
-    """Return a field (batch, channels, *grid) on the layer's device, in at least its precision.
-
-    The batch axis is optional, and so is a lone channel's. `frames` allows more axes in front.
-    """
-    field = finite_tensor(name, value)
-    channels, lead = layer.in_channels, field.shape[: -layer.ndim]
-    if channels == 1 and (frames or len(lead) < 2):
-        fits = field.ndim >= layer.ndim
-    else:
-        fits = lead[-1:] == (channels,) and (frames or len(lead) <= 2)
-    if not fits or not field.numel():
-        raise ValueError(
-            f"{name} has shape {tuple(field.shape)}, but this layer takes (batch, {channels}, "
-            f"*grid) with {layer.ndim} grid axes, none empty. Reshape {name}."
-        )
-    return field.to(layer.weight.device, torch.promote_types(field.dtype, layer.weight.dtype))
 
 
 def schedule(

@@ -3,16 +3,22 @@
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.terms import StencilTerm, Term
 
+FIRST_ORDER = "Run it at first order with fit.forecast or `torchnlk simulate`."
+
 
 def transports(term: Term, ndim: int) -> bool:
     """Whether a term is odd in ξ, as drift is. Under u_tt = L[u] that makes waves grow."""
     return isinstance(term, StencilTerm) and any(sum(powers) % 2 for powers in term.coupling(ndim))
 
 
+def natural_order(layout: Layout) -> int:
+    """The order in time to assume when the data did not tell: waves, unless a term forbids them."""
+    return 1 if any(transports(term, layout.ndim) for term in layout.terms) else 2
+
+
 def is_elastic(layout: Layout) -> bool:
     """Whether L is made of springs: it is linear and even, and a constant feels no force."""
-    odd = any(transports(term, layout.ndim) for term in layout.terms)
-    return layout.linear and not odd and not layout.centre
+    return layout.linear and natural_order(layout) == 2 and not layout.centre
 
 
 def is_vector(layout: Layout) -> bool:

@@ -3,16 +3,22 @@
 from collections.abc import Callable
 
 import numpy as np
+import torch
 from scipy.sparse.linalg import LinearOperator, eigsh
+from torch import Tensor
 
 from torchnlk.kernel.zone import Mode
 
-DENSE_UNKNOWNS = 600
+_DENSE_UNKNOWNS = 600
 _LANCZOS_TOLERANCE = 1e-5
 
 
 def extreme_modes(
-    apply: Callable[[np.ndarray], np.ndarray], size: int, symmetric: bool, bound: float
+    apply: Callable[[np.ndarray], np.ndarray],
+    size: int,
+    symmetric: bool,
+    bound: float,
+    lowest: bool = True,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return eigenvalues that include the extreme ones, and their vectors as rows.
 
@@ -21,8 +27,9 @@ def extreme_modes(
     Args:
         apply: multiplies each row of its argument by the matrix.
         bound: the size that no eigenvalue exceeds.
+        lowest: False spares a large matrix the search for its lowest eigenvalue, the slow one.
     """
-    if size <= DENSE_UNKNOWNS:
+    if size <= _DENSE_UNKNOWNS:
         values, vectors = (np.linalg.eigh if symmetric else np.linalg.eig)(apply(np.eye(size)).T)
         return values, vectors.T
     if not symmetric:
@@ -32,8 +39,16 @@ def extreme_modes(
     # ARPACK's tolerance is relative to each eigenvalue, so shift the lowest away from 0.
     shifted = LinearOperator((size, size), lambda x: apply(x) / bound + x, dtype=float)
     start = np.random.default_rng(0).standard_normal(size)
-    values, vectors = eigsh(shifted, 2, which="BE", v0=start, ncv=40, tol=_LANCZOS_TOLERANCE)
+    count, which = (2, "BE") if lowest else (1, "LA")
+    values, vectors = eigsh(shifted, count, which=which, v0=start, ncv=40, tol=_LANCZOS_TOLERANCE)
     return (values - 1) * bound, vectors.T
+
+
+def only_springs(bonds: Tensor, round_off: float) -> bool:
+    """Whether each of the symmetric matrices (..., size, size) stores energy by itself."""
+    return not bonds.numel() or bool(
+        torch.linalg.eigvalsh(bonds).min() >= -round_off * bonds.abs().max()
+    )
 
 
 def fastest_growth(values: np.ndarray, round_off: float, order: int = 2) -> Mode | None:

@@ -1,7 +1,5 @@
 """Time stepping of u_tt = L[u] + g by the velocity Verlet (leapfrog) scheme."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +7,14 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchnlk._checks import integer, positive, spacing
+from torchnlk._checks import integer, positive
 from torchnlk._errors import warn
-from torchnlk.geometry.grid import crop
-from torchnlk.nn.layer import NonlocalLayer, Spacing
-from torchnlk.wave.inputs import finite_tensor, is_finite, like, require_medium, schedule, state
-from torchnlk.wave.operator import bind
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.nn.layer import NonlocalLayer
+from torchnlk.wave.excitation import warn_if_unexcited
+from torchnlk.wave.inputs import finite_tensor, is_finite, like, schedule
+from torchnlk.wave.meaning import FIRST_ORDER, require_linear, require_second_order
+from torchnlk.wave.medium import Medium
 from torchnlk.wave.stability import require_stable_run
 
 
@@ -32,13 +32,15 @@ def simulate(
     u0: Any,
     v0: Any = None,
     *,
-    dx: Spacing,
+    dx: Any = None,
     dt: float,
     steps: int,
     force: Any = None,
     collar: Any = None,
     save_every: int = 1,
     allow_unstable: bool = False,
+    cloud: PointCloud | None = None,
+    held: Any = None,
 ) -> WaveRun:
     """Solve u_tt = L[u] + g from t = 0, to second order in dt.
 
@@ -47,10 +49,10 @@ def simulate(
 
     Args:
         layer: The operator L, with as many output as input channels.
-        u0: The initial displacement, (batch, channels, *grid). The batch axis may be left out,
-            and so may the channel axis if there is one channel.
+        u0: The initial displacement, (batch, channels, *grid or points). The batch axis may be
+            left out, and so may the channel axis if there is one channel.
         v0: The initial velocity, broadcastable to `u0`. None means rest.
-        dx: The grid spacing, a number or one per axis.
+        dx: The grid spacing, a number or one per axis; or a cloud.
         dt: The time step, at most `max_stable_dt(layer, dx)`.
         steps: The number of steps.
         force: g, as a function of the float t that returns something broadcastable to `u0`, a
@@ -60,20 +62,20 @@ def simulate(
             layer's boundary. With boundary="valid" and no collar, those cells keep `u0`.
         save_every: Keep one frame in this many steps.
         allow_unstable: Run even if the kernel has a growing mode or dt is past the limit.
+        cloud: The points, in place of `dx`.
+        held: True at each point that keeps `u0`, or follows `collar` in place of the outer cells.
     """
-    require_medium(layer)
+    medium = Medium.checked(layer, dx, cloud).with_collar(collar, held)
     dt, steps = positive("dt", dt), integer("steps", steps, 0)
     save_every = integer("save_every", save_every, 1)
-    u0 = state("u0", u0, layer)
+    u0 = medium.state("u0", u0)
     v0 = like("v0", finite_tensor("v0", 0 if v0 is None else v0), u0)
-    grid = u0.shape[-layer.ndim :]
-    boundary = layer.boundary if collar is None else "valid"
-    operator = bind(layer, boundary, u0, dx)
+    inside, operator = medium.moving(u0, held), medium.operator(u0)
     force_at = None if force is None else schedule("force", force, u0, dt, (steps, steps + 1))
     collar_at = None if collar is None else schedule("collar", collar, u0, dt, (steps + 1,))
     if not (allow_unstable or u0.is_meta):
-        require_stable_run(layer, boundary, grid, dx, dt)
-    inside = _interior(grid, layer.reach(dx) if boundary == "valid" else (), u0.device)
+        require_stable_run(medium, inside.shape, dt, steps)
+    warn_if_unexcited(medium, layer.excited, u0, v0)
     kick = dt * inside.to(u0.dtype)  # the collar gains no velocity
 
     # v runs half a step ahead of u, which leaves two additions per step.
@@ -98,27 +100,29 @@ def simulate(
     return WaveRun(t, torch.stack(displacements), torch.stack(velocities))
 
 
-def energy(layer: NonlocalLayer, u: Any, v: Any, dx: Spacing) -> Tensor:
+def energy(
+    layer: NonlocalLayer, u: Any, v: Any, dx: Any = None, *, cloud: PointCloud | None = None
+) -> Tensor:
     """Return the kinetic plus the stored energy, ½ ∫ (v² − u L[u]) dx; differentiable.
 
     `u` is (..., channels, *grid) and the result is (...), so `energy(layer, run.u, run.v, dx)`
     is (frames, batch). For one channel, u may also be (..., *grid). With boundary="valid", every
-    bond between two points of the grid counts, those of the collar too.
+    bond between two points of the grid counts, those of the collar too. On a cloud, its volumes
+    weigh the points.
 
     Without a force, with a collar at rest and with channels coupled symmetrically, `simulate`
     keeps it within O(dt²) of its first value, without drift.
     """
-    require_medium(layer)
-    u = state("u", u, layer, frames=True)
+    medium = Medium.checked(layer, dx, cloud)
+    require_second_order(layer.layout, "The energy", FIRST_ORDER)
+    require_linear(layer.layout, "The energy", "Sum that term's own potential.")
+    if medium.boundary == "valid":
+        medium = medium.with_boundary("free")
+    u = medium.state("u", u, frames=True)
     v = like("v", finite_tensor("v", v), u)
-    operator = bind(layer, "free" if layer.boundary == "valid" else layer.boundary, u, dx)
-    density = (v**2 - u * operator(u)) / 2
-    total = density.flatten(-layer.ndim).sum(-1) * math.prod(spacing(dx, layer.ndim))
+    density = (v**2 - u * medium.operator(u)(u)) / 2
+    if isinstance(medium.geometry, PointCloud):
+        total = density @ density.new_tensor(medium.geometry.volumes)
+    else:
+        total = density.flatten(-layer.ndim).sum(-1) * medium.rule.cell_volume
     return total.sum(-1) if total.shape[-1:] == (layer.in_channels,) else total
-
-
-def _interior(grid: Sequence[int], reach: Sequence[int], device: torch.device) -> Tensor:
-    """True at the points that are not in the collar."""
-    inside = torch.zeros(*grid, dtype=torch.bool, device=device)
-    crop(inside, reach).fill_(True)
-    return inside

@@ -14,7 +14,8 @@ from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.terms import LinearTerm
 from torchnlk.kernel.zone import Mode, round_off
-from torchnlk.wave.modes import extreme_modes, fastest_growth
+from torchnlk.wave.meaning import natural_order
+from torchnlk.wave.modes import extreme_modes, fastest_growth, only_springs
 
 _RELAXATION_TOLERANCE = 1e-10
 
@@ -39,32 +40,37 @@ class Stiffness:
         )
 
     @cached_property
-    def matrix(self) -> sparse.csr_array:
-        """−L, sparse."""
+    def matrix(self) -> sparse.bsr_array:
+        """−L, sparse. A pair that meets through several images has a block for each."""
         between, own = (blocks.detach().numpy() for blocks in self._blocks)
-        points, size = np.arange(len(own)), own.shape[1]
-        rows = size * np.append(self._x, points)[:, None, None] + np.arange(size)[:, None]
-        columns = size * np.append(self._y, points)[:, None, None] + np.arange(size)
-        rows, columns = (index.ravel() for index in np.broadcast_arrays(rows, columns))
-        return sparse.csr_array((np.concatenate([-between, own]).ravel(), (rows, columns)))
+        points = np.arange(len(own))
+        rows, columns = np.append(self._x, points), np.append(self._y, points)
+        order, starts = rows.argsort(kind="stable"), np.append(0, np.bincount(rows).cumsum())
+        return sparse.bsr_array((np.concatenate([-between, own])[order], columns[order], starts))
 
     @cached_property
     def bound(self) -> float:
         """No eigenvalue is larger in size."""
-        return float(abs(self.matrix).sum(1).max())
+        between, own = (blocks.detach().abs().sum(2) for blocks in self._blocks)
+        return float(own.index_add(0, torch.from_numpy(self._x), between).max())
 
     @cached_property
     def symmetric(self) -> bool:
         """Whether the operator conserves energy."""
-        return bool(abs(self.matrix - self.matrix.T).max() <= self.round_off * self.bound)
+        if natural_order(self.layout) == 1:
+            return False
+        kernels = self._kernels.detach().numpy()
+        each = (kernels[:, self.layout.places(term)] for term in self.layout.terms)
+        return all(
+            abs(own - own.swapaxes(-2, -3)).max() <= self.round_off * abs(own).max() for own in each
+        )
 
     @cached_property
     def only_springs(self) -> bool:
         """Whether each bond by itself stores energy, so that no mode can grow."""
         if self.layout.centre or not self.symmetric:
             return False
-        between = self._blocks[0].detach()
-        return bool(torch.linalg.eigvalsh(between).min() >= -self.round_off * between.abs().max())
+        return only_springs(self._blocks[0].detach(), self.round_off)
 
     @cached_property
     def extremes(self) -> np.ndarray | None:
@@ -74,9 +80,9 @@ class Stiffness:
 
     def modes(self) -> tuple[np.ndarray, np.ndarray] | None:
         """See `extreme_modes`."""
-        matrix = self.matrix
+        matrix, lowest = self.matrix, not self.only_springs
         return extreme_modes(
-            lambda rows: (matrix @ rows.T).T, matrix.shape[0], self.symmetric, self.bound
+            lambda rows: (matrix @ rows.T).T, matrix.shape[0], self.symmetric, self.bound, lowest
         )
 
     def growing_mode(self, order: int = 2) -> Mode | None:
@@ -96,32 +102,27 @@ class Stiffness:
         return total.view(count, count, size, size).transpose(1, 2).reshape(count * size, -1)
 
     def acoustic_tensor(self, direction: np.ndarray) -> Tensor:
-        """The limit of ω² / k² in a periodic cell, as a matrix on the channels; differentiable.
+        """The limit of ω² / k² in a periodic cell, as a matrix on the channels.
 
         This is Born's method of long waves: the stiffness against a uniform strain, less what the
         points regain by shifting within the cell.
         """
-        between, own = self._blocks
+        between, own = (blocks.detach() for blocks in self._blocks)
         along, roots = torch.from_numpy(direction @ self.pairs.xi), torch.from_numpy(self._roots)
         pull = between * (along * roots[self._y])[:, None, None]
         loads = torch.zeros_like(own).index_add(0, torch.from_numpy(self._x), pull)
         strained = torch.tensordot(along * roots[self._x], pull, 1) / 2
-        columns = loads.detach().flatten(0, 1).T.numpy()
         # Where every point is a centre of symmetry, the loads are round-off.
-        noise = self.round_off * float(pull.detach().abs().max()) * len(pull) / len(own)
-        solved = [
+        noise = self.round_off * float(pull.abs().max()) * len(pull) / len(own)
+        columns = loads.flatten(0, 1).T.numpy()
+        shifts = [
             minres(self.matrix, load, rtol=_RELAXATION_TOLERANCE)[0]
             if abs(load).max() > noise
             else 0 * load
             for load in columns
         ]
-        shifts = torch.from_numpy(np.stack(solved, -1)).view_as(loads)
-        # This form is stationary in the shifts, so they need no gradient.
-        work = torch.einsum("xca,xcb->ab", loads, shifts)
-        stored = torch.einsum("xca,xcd,xdb->ab", shifts, own, shifts) - torch.einsum(
-            "pca,pcd,pdb->ab", shifts[self._x], between, shifts[self._y]
-        )
-        return (strained - work - work.T + stored) / self.cloud.volumes.sum()
+        regained = torch.from_numpy(columns @ np.transpose(shifts))
+        return (strained - (regained + regained.T) / 2) / self.cloud.volumes.sum()
 
     def forms(self, mode: np.ndarray) -> np.ndarray:
         """modeᵀ (−L) mode for each coefficient alone, flat. It does not depend on the kernels."""
