@@ -122,8 +122,7 @@ def equation_of(
             "periodic if it has a cell."
         )
     medium = medium.with_collar(collar, held)
-    start = medium.state("u0", u0).detach()
-    start = start.reshape(-1, medium.layer.in_channels, *start.shape[-medium.axes :]).contiguous()
+    start = medium.batched(medium.state("u0", u0).detach()).contiguous()
     local = {name: real_tensor(name, value).double() for name, value in fit.local.items()}
     return Equation(medium, order_of(fit, order), local, start, medium.moving(start, held))
 

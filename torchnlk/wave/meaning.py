@@ -31,8 +31,8 @@ def require_linear(layout: Layout, what: str, remedy: str) -> None:
     for term in layout.terms:
         if not term.linear:
             raise ValueError(
-                f'{what} has no meaning with the "{term.name}" term, which may be nonlinear in u: '
-                f"its modes depend on the state. {remedy}"
+                f'{what} has no meaning with the "{term.name}" term, which may be nonlinear in u. '
+                f"{remedy}"
             )
 
 

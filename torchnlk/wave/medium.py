@@ -14,6 +14,7 @@ from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
 from torchnlk.kernel.symbol import Symbol
 from torchnlk.nn import functional
 from torchnlk.nn.convolution import Operator
+from torchnlk.nn.fourier import fast_length
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.wave.inputs import finite_tensor
 from torchnlk.wave.stiffness import Stiffness
@@ -124,10 +125,11 @@ class Medium:
     def moving(self, field: Tensor, held: Any = None) -> Tensor:
         """True at the points that obey the equation: neither held, nor in the collar of "valid"."""
         shape = field.shape[-self.axes :]
-        moving = torch.zeros(shape, dtype=torch.bool, device=field.device)
+        moving = torch.ones(shape, dtype=torch.bool, device=field.device)
         if self.boundary == "valid":
-            require_interior(shape, self._collar, self.layer.horizon, self.rule.spacing)
-        crop(moving, self._collar).fill_(True)
+            reach = self.layer.reach(self.rule.spacing)
+            require_interior(shape, reach, self.layer.horizon, self.rule.spacing)
+            crop(moving.fill_(False), reach).fill_(True)
         if held is None:
             return moving
         held = held if isinstance(held, Tensor) else torch.tensor(np.array(held))
@@ -139,21 +141,22 @@ class Medium:
         return moving & ~held.to(field.device)
 
     def operator(self, field: Tensor) -> Operator:
-        """Return u -> L[u] for fields with these points and dtype. It is 0 in a "valid" collar."""
+        """Return u -> L[u] for fields like this one. Its values in a "valid" collar are junk."""
         layer, shape = self.layer, (self.layer.in_channels, *field.shape[-self.axes :])
+        if self.boundary == "valid":
+            # The interior sees no boundary, so take the quickest that keeps the shape.
+            quickest = "periodic" if all(n == fast_length(n) for n in shape[1:]) else "zeros"
+            return self.with_boundary(quickest if layer.layout.linear else "free").operator(field)
         # In float32, ω²(0) would miss 0 by enough for a constant to grow over a long run.
         kernels = (layer.layout, layer.basis, layer.quadrature, layer.coefficients(torch.float64))
         apply = functional.bind(*kernels, self.geometry, groups=layer.groups, dtype=field.dtype)
-        padding = [m for m in reversed(self._collar) for _ in range(2)]
+        rank = len(shape) + 1
+        return lambda u: (
+            apply(u)
+            if u.ndim == rank and u.shape[1] == shape[0]
+            else apply(u.reshape(-1, *shape)).reshape(u.shape)
+        )
 
-        def operator(u: Tensor) -> Tensor:
-            shaped = u.shape[1:] == shape
-            result = apply(u if shaped else u.reshape(-1, *shape))
-            result = torch.nn.functional.pad(result, padding) if padding else result
-            return result if shaped else result.reshape(u.shape)
-
-        return operator
-
-    @property
-    def _collar(self) -> tuple[int, ...]:
-        return self.layer.reach(self.rule.spacing) if self.boundary == "valid" else ()
+    def batched(self, field: Tensor) -> Tensor:
+        """A field as (batch, channels, *points)."""
+        return field.reshape(-1, self.layer.in_channels, *field.shape[-self.axes :])

@@ -79,14 +79,14 @@ def simulate(
     kick = dt * inside.to(u0.dtype)  # the collar gains no velocity
 
     # v runs half a step ahead of u, which leaves two additions per step.
-    u, v = u0, v0 * inside
+    u, v = medium.batched(u0), medium.batched(v0 * inside)
     saved, displacements, velocities = [], [], []
     for step in tqdm(range(steps + 1), "simulate", unit="step", delay=2, leave=False, disable=None):
         if collar_at is not None:
-            u = torch.where(inside, u, collar_at(step))
+            u = torch.where(inside, u, collar_at(step).reshape(u.shape))
         acceleration = operator(u)
         if force_at is not None:
-            acceleration = acceleration + force_at(step)
+            acceleration = acceleration + force_at(step).reshape(u.shape)
         if step % save_every == 0 or step == steps:
             saved.append(step)
             displacements.append(u)
@@ -97,7 +97,8 @@ def simulate(
     if not allow_unstable and not is_finite(displacements[-1]):
         warn("The run ended with NaN or infinity. Check the values of force and collar.")
     t = dt * torch.tensor(saved, dtype=torch.float64)
-    return WaveRun(t, torch.stack(displacements), torch.stack(velocities))
+    shape = (len(saved), *u0.shape)
+    return WaveRun(t, torch.stack(displacements).view(shape), torch.stack(velocities).view(shape))
 
 
 def energy(
