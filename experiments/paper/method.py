@@ -7,11 +7,15 @@ import numpy as np
 import torch
 
 from torchnlk.datasets.synthetic import Problem
+from torchnlk.fitting.problem import Problem as LeastSquares
+from torchnlk.fitting.sums import Collector, Model
+from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
-from torchnlk.rkhs.exploration import pair_sums
+from torchnlk.kernel.terms import resolve
+from torchnlk.rkhs.absolute_differences import pair_sums
+from torchnlk.rkhs.batch import Batch
 from torchnlk.rkhs.spectrum import orthonormal_frame
-from torchnlk.rkhs.statistics import Statistics, collect
 from torchnlk.solver.ridge import REGULARIZERS, Regression, Ridge
 from torchnlk.solver.strength import lcurve, select
 
@@ -59,26 +63,29 @@ def estimate(problem: Problem, draws: np.ndarray, within: str = "ours") -> Estim
     rule = quadrature_rule("riemann", problem.horizon, (problem.dx,))
     reach = rule.reach[0]
     f = torch.from_numpy(draws).transpose(0, 1)[..., reach:-reach]
-    sums = collect(torch.from_numpy(problem.u)[:, None], f, rule, "valid")
+    batch = Batch(torch.from_numpy(problem.u)[:, None], f, Grid(rule.spacing, "valid"))
+    model = Model(resolve("difference"), problem.horizon, "riemann")
+    sums = Collector(model, noise=False).add([batch]).result()
     energies = f.square().sum((0, 2))
     shares = (energies / energies.sum()).tolist()
     best: dict[str, list[Estimate]] = {}
-    for regression in _regressions(sums, rule):
+    for basis, regression in _regressions(LeastSquares.of(sums, 0), rule):
         for norm in REGULARIZERS:
             ridges = _split(regression.ridge(norm), shares)
-            found = [Estimate(regression.basis, r, _corner(r, regression, within)) for r in ridges]
+            found = [Estimate(basis, r, _corner(r, regression, within)) for r in ridges]
             rivals = zip(best.get(norm, found), found, strict=True)
             best[norm] = [min(pair, key=lambda rival: rival.loss) for pair in rivals]
-    return Estimates(rule.radii, (sums.exploration[0] / sums.exploration.sum()).numpy(), best)
+    return Estimates(rule.radii, sums.statistics.rho[0].numpy(), best)
 
 
-def _regressions(sums: Statistics, rule: Quadrature) -> Iterator[Regression]:
+def _regressions(loss: LeastSquares, rule: Quadrature) -> Iterator[tuple[Basis, Regression]]:
     """Quadratic splines of rising number, for as long as B is not singular."""
     for size in np.round(_SHARES * len(rule.radii)).astype(int).tolist():
-        regression = Regression.of(sums, rule, Basis("bspline", rule.horizon, size, degree=2))
-        if orthonormal_frame(regression.metric).shape[1] < size:
+        basis = Basis("bspline", rule.horizon, size, degree=2)
+        regression = loss.regression(basis)
+        if orthonormal_frame(regression.metric[0]).shape[1] < size:
             return
-        yield regression
+        yield basis, regression
 
 
 def _corner(ridge: Ridge, regression: Regression, within: str) -> float:

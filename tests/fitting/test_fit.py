@@ -1,4 +1,5 @@
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -112,12 +113,16 @@ def test_batches_and_merges_equal_one_pass(cuts):
 
 def test_merging_keeps_sums_that_came_from_other_processes(monkeypatch):
     theirs = nlk.KernelAccumulator(dx=0.1, horizon=1.0).update(*pairs())
-    contributions = iter([torch.tensor(theirs._sums.moment.shape), *theirs._sums.tensors()])
+    sent = []
+
+    def gather(everyone, own, group):
+        sent.append(pickle.dumps(own))
+        everyone[:] = [pickle.loads(sent[0]), None]
+
     monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
-    monkeypatch.setattr(torch.distributed, "get_backend", lambda _: "gloo")
-    monkeypatch.setattr(
-        torch.distributed, "all_reduce", lambda total, *_, **__: total.add_(next(contributions))
-    )
+    monkeypatch.setattr(torch.distributed, "get_world_size", lambda _: 2)
+    monkeypatch.setattr(torch.distributed, "all_gather_object", gather)
+    theirs.all_reduce()
     without_data = nlk.KernelAccumulator(dx=0.1, horizon=1.0).all_reduce()
     merged = nlk.KernelAccumulator(dx=0.1, horizon=1.0).merge(without_data)
     assert merged.samples == 4

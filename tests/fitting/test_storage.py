@@ -30,7 +30,7 @@ def test_a_fit_comes_back_whole(tmp_path_factory, ndim, channels, basis, regular
     path = tmp_path_factory.mktemp("kernel") / "kernel.pt"
     fit.save(path)
 
-    assert torch.load(path, weights_only=True)["format_version"] == 1
+    assert torch.load(path, weights_only=True)["format_version"] == 2
     loaded = nlk.load(path)
     assert loaded.summary() == fit.summary()
     for name in ("kernel", "kernel_std", "identified", "eigenfunctions"):
@@ -77,7 +77,7 @@ def test_wrong_files_get_one_message_and_run_no_code(tmp_path):
         (lambda: path.write_bytes(sample.read_bytes()[:5000]), "truncated"),
         (lambda: torch.save(Payload(tmp_path / "ran"), path), "plain tensors"),
         (lambda: torch.save({"weight": torch.ones(3)}, path), "not a kernel file"),
-        (lambda: torch.save(content | {"format_version": 2}, path), "Upgrade torchnlk"),
+        (lambda: torch.save(content | {"format_version": 3}, path), "Upgrade torchnlk"),
         (lambda: torch.save(content | {"solution": {}}, path), "damaged"),
     ]:
         write()

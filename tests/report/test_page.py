@@ -31,7 +31,7 @@ def test_the_page_is_self_contained_and_leads_with_the_verdict(fitted):
 def test_unlike_kernels_are_compared_and_names_stay_text(fitted):
     name = "<script>$a_{{7*7}}&amp;"
     named = replace(fitted(selector="lcurve"), source=name + "\udcff", warnings=(name,))
-    html = render({name: named, "pair": replace(fitted(channels=(2, 1)), _preview=None)})
+    html = render({name: named, "pair": replace(fitted(channels=(2, 1)), preview=None)})
     page = Page(html.encode().decode())
     assert "script" not in page.tags
     assert f"Warning on {name}. {name}" in page.text

@@ -127,14 +127,14 @@ def closed_form(
     stream: "DataStream", horizon: float | None, quadrature: str | None, **settings: Any
 ) -> "KernelFit":
     """Fit the files' pairs. A flag that was left out takes the files' value, or the default."""
-    from torchnlk.fitting.pairs import fit_stream
+    from torchnlk.fitting.inputs import PairBatches, geometry_of
+    from torchnlk.fitting.pairs import fit_batches
     from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE
 
-    return fit_stream(
-        stream,
-        dx=stream.dx,
+    geometry = geometry_of(stream.dx, None, stream.ndim, settings.pop("boundary"))
+    return fit_batches(
+        PairBatches(stream, geometry),
         horizon=stream.horizon if horizon is None else horizon,
-        ndim=stream.ndim,
         quadrature=DEFAULT_QUADRATURE if quadrature is None else quadrature,
         **settings,
     )

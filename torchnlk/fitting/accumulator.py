@@ -1,144 +1,136 @@
 """The closed form for data that comes in batches, files or processes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import fields
 from typing import Any
 
 import torch
-from torch import distributed
 
 from torchnlk import _checks
-from torchnlk._errors import warn
-from torchnlk.fitting import inputs
-from torchnlk.fitting.closed_form import Gathered, describe_layer, estimate
+from torchnlk.fitting import closed_form, inputs
+from torchnlk.fitting.describe import describe
 from torchnlk.fitting.options import Options
+from torchnlk.fitting.pairs import fit_sums
 from torchnlk.fitting.result import KernelFit
-from torchnlk.geometry.grid import BOUNDARIES
+from torchnlk.fitting.sums import Collector, Model
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.grid import BOUNDARIES, Grid
+from torchnlk.kernel.local import resolve_local
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, quadrature_rule
+from torchnlk.kernel.terms import DEFAULT_TERMS, resolve
 from torchnlk.nn import NonlocalLayer
-from torchnlk.rkhs.statistics import Statistics, collect, require_explorable, require_signal
-
-_EXAMPLES = 3
 
 
 class KernelAccumulator:
     """The statistics (G, g, ρ) of pairs (u, f), in memory that does not grow with the samples.
 
-    The arguments are those of `fit_kernel`. Batches may differ in their grid's size.
+    The arguments are those of `fit_kernel`. Batches may differ in their grid's size. Without dx
+    they are on clouds, and each may bring its own. `species` lists all labels of those clouds, and
+    is needed only if the first cloud lacks some.
     """
 
     def __init__(
         self,
         *,
-        dx: float | Sequence[float],
+        dx: float | Sequence[float] | None = None,
         horizon: float,
         ndim: int = 1,
         boundary: str = "valid",
         quadrature: str = DEFAULT_QUADRATURE,
+        cloud: PointCloud | None = None,
+        terms: Any = DEFAULT_TERMS,
+        local: Any = (),
+        noise_u: float | None = None,
+        species: Iterable[Any] | None = None,
     ) -> None:
-        self._boundary = _checks.choice("boundary", boundary, BOUNDARIES)
-        self._quadrature = _checks.choice("quadrature", quadrature, QUADRATURES)
-        self._ndim = _checks.integer("ndim", ndim, 1, 3)
-        self._spacing = _checks.spacing(dx, self._ndim)
-        self._horizon = _checks.positive("horizon", horizon)
-        self._rule = quadrature_rule(self._quadrature, self._horizon, self._spacing)
-        self._sums: Statistics | None = None
-        self._examples: inputs.Batch | None = None
+        boundary = _checks.choice("boundary", boundary, BOUNDARIES)
+        quadrature = _checks.choice("quadrature", quadrature, QUADRATURES)
+        horizon = _checks.positive("horizon", horizon)
+        later = dx is None and cloud is None
+        self._geometry = None if later else inputs.geometry_of(dx, cloud, ndim, boundary)
+        if isinstance(self._geometry, Grid):
+            if species is not None:
+                raise ValueError("species needs clouds, and dx is for a grid. Leave one out.")
+            quadrature_rule(quadrature, horizon, self._geometry.spacing)  # refuses a huge stencil
+        self._noise_u = Options(noise_u=noise_u).noise_u
+        labels = None if species is None else tuple(species)
+        local = resolve_local(local, self._geometry)
+        model = Model(resolve(terms), horizon, quadrature, local, labels)
+        self._collector = Collector(model, noise=noise_u != 0)
 
     @property
     def samples(self) -> int:
         """The number of pairs seen."""
-        return 0 if self._sums is None else int(self._sums.samples)
+        return 0 if self._collector.sums is None else self._collector.sums.statistics.samples
 
-    def update(self, u: Any, f: Any, mask: Any = None) -> "KernelAccumulator":
+    def update(
+        self, u: Any, f: Any, mask: Any = None, *, cloud: PointCloud | None = None
+    ) -> "KernelAccumulator":
         """Add pairs, shaped as for `fit_kernel`. A batch that is refused adds nothing."""
-        rule, ndim = self._rule, self._ndim
-        require_explorable(rule, self._boundary, inputs.grid_of(u, ndim))
-        rim = rule.reach if self._boundary == "valid" else (0,) * ndim
-        sums, examples = self._sums, self._examples
-        for batch in inputs.batches(u, f, mask, ndim, rim):
-            more = collect(batch.u, batch.f, rule, self._boundary, observed=batch.observed)
-            sums, examples = _add(sums, more), _livelier(examples, batch)
-        self._sums, self._examples = sums, examples
+        if isinstance(self._geometry, Grid) and cloud is not None:
+            raise ValueError("This accumulator is for a grid. Build one without dx for clouds.")
+        geometry = self._geometry if cloud is None else inputs.geometry_of(None, cloud, 0, "free")
+        if geometry is None:
+            raise TypeError("These pairs have no geometry. Pass cloud= here, or dx= beforehand.")
+        self._collector.add(inputs.batches(u, f, mask, geometry, self._collector.model.local))
         return self
 
     def merge(self, other: "KernelAccumulator") -> "KernelAccumulator":
         """Add the pairs that another accumulator with the same arguments has seen."""
         if not isinstance(other, KernelAccumulator):
             raise TypeError(f"Cannot merge a {type(other).__name__}. Pass a KernelAccumulator.")
-        for name in ("spacing", "horizon", "boundary", "quadrature"):
-            ours, theirs = (getattr(side, f"_{name}") for side in (self, other))
-            if ours != theirs:
+        for name, ours in self._settings().items():
+            if ours != (theirs := other._settings()[name]):
                 raise ValueError(
                     f"Cannot merge statistics with {name} {ours} and {theirs}. "
                     "Build both accumulators with the same arguments."
                 )
-        if other._sums is not None:
-            self._sums = _add(self._sums, other._sums)
-        if other._examples is not None:  # a process can hold all-reduced sums and no examples
-            self._examples = _livelier(self._examples, other._examples)
+        self._collector.merge(other._collector.sums)
         return self
 
     def all_reduce(self, group: Any = None) -> "KernelAccumulator":
         """Sum over the processes of torch.distributed, once; each then holds all the statistics."""
-        if not distributed.is_initialized():
-            raise ValueError(
-                "all_reduce needs a process group. Call torch.distributed.init_process_group first."
-            )
-        device = "cuda" if distributed.get_backend(group) == "nccl" else "cpu"
-        # A process without data learns the channels from the others.
-        rows, outputs = (0, 0) if self._sums is None else self._sums.moment.shape
-        shape = torch.tensor([rows, outputs], device=device)
-        distributed.all_reduce(shape, distributed.ReduceOp.MAX, group)
-        rows, outputs = shape.tolist()
-        sums = Statistics.zeros(rows, outputs, len(self._rule.radii), device)
-        if self._sums is not None:
-            sums = _add(sums, self._sums)
-        for total in sums.tensors():
-            distributed.all_reduce(total, group=group)
-        self._sums = sums if rows else None
+        self._collector.all_reduce(group)
         return self
 
     def fit(self, **options: Any) -> KernelFit:
-        """Solve for the kernel. Options are those of `fit_kernel`, `basis` to `wave_speed`."""
-        fit = estimate(self._gathered(), Options(**options))
-        for message in fit.warnings:
-            warn(message)
-        return fit
+        """Solve, with `fit_kernel`'s options from `basis` to `wave_speed`, and `noise_u`."""
+        checked = Options(**{"noise_u": self._noise_u} | options)
+        return fit_sums(self._collector.result(), checked)
 
     def assess(self, layer: NonlocalLayer, *, strength: float = 0.0) -> KernelFit:
         """Describe a trained layer's kernel on these pairs, to save, plot or compare it."""
         if not isinstance(layer, NonlocalLayer):
             raise TypeError(f"Cannot assess a {type(layer).__name__}. Pass a NonlocalLayer.")
-        for name in ("ndim", "horizon", "boundary", "quadrature"):
-            if getattr(layer, name) != getattr(self, f"_{name}"):
+        sums, settings = self._collector.result(), self._settings()
+        ours = {
+            "ndim": sums.layout.ndim,
+            "horizon": settings["horizon"],
+            "terms": settings["terms"],
+        }
+        if isinstance(sums.geometry, Grid):
+            ours |= {name: settings[name] for name in ("boundary", "quadrature")}
+        for name, value in ours.items():
+            if (theirs := layer.layout.keys if name == "terms" else getattr(layer, name)) != value:
                 raise ValueError(
-                    f"The layer has {name}={getattr(layer, name)!r} and the statistics have "
-                    f"{getattr(self, f'_{name}')!r}. Build the accumulator with the layer's."
+                    f"The layer has {name}={theirs!r} and the statistics have {value!r}. "
+                    "Build the accumulator with the layer's."
                 )
+        shape = ("inputs", "outputs", "species")
+        if layer.groups != 1 or any(
+            getattr(layer.layout, n) != getattr(sums.layout, n) for n in shape
+        ):
+            raise ValueError(
+                "The layer's channels or species differ from those of the pairs, or it has groups. "
+                "Pass a layer with groups=1 that maps this u to this f."
+            )
         strength = _checks.positive("strength", strength, or_zero=True)
-        return describe_layer(self._gathered(), layer, strength)
+        coefficients = layer.coefficients(torch.float64).detach().cpu()
+        coefficients = coefficients.reshape(sums.layout.columns, sums.layout.slots, -1)
+        return describe(closed_form.given(sums, layer.basis, coefficients, strength, self._noise_u))
 
-    def _gathered(self) -> Gathered:
-        if self._sums is None:
-            raise ValueError("There are no pairs to fit. Call update(u, f) first.")
-        sums = self._sums.cpu()
-        require_signal(sums)
-        return Gathered(sums, self._rule, self._quadrature, self._boundary, self._examples)
-
-
-def _add(sums: Statistics | None, more: Statistics) -> Statistics:
-    if sums is None:
-        return more
-    if sums.moment.shape != more.moment.shape:
-        raise ValueError(
-            "These pairs have other numbers of channels than the earlier ones. "
-            "Give every batch as (samples, channels, *grid) with the same channels."
-        )
-    return sums + more
-
-
-def _livelier(kept: inputs.Batch | None, batch: inputs.Batch) -> inputs.Batch:
-    """A few samples to check and draw the fit on. A trajectory often starts at rest."""
-    if kept is not None and batch.f[:_EXAMPLES].norm() <= 2 * kept.f.norm().item():
-        return kept
-    return batch.head(_EXAMPLES)
+    def _settings(self) -> dict[str, Any]:
+        model, grid = self._collector.model, self._geometry
+        settings = {f.name: getattr(grid, f.name, None) for f in fields(Grid)}
+        settings |= {name: getattr(model, name) for name in ("horizon", "quadrature", "local")}
+        return settings | {"terms": tuple(term.key for term in model.terms)}

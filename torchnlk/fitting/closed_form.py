@@ -1,180 +1,90 @@
-"""From the statistics to a `KernelFit`."""
+"""Choosing the basis, the norm and λ, and minimizing the penalized loss."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torchnlk.fitting import residuals
-from torchnlk.fitting.inputs import Batch
-from torchnlk.fitting.options import Options, adapted_basis, plain_problem
-from torchnlk.fitting.posterior import Solution
-from torchnlk.fitting.result import KernelFit
-from torchnlk.kernel.quadrature import Quadrature
-from torchnlk.kernel.zone import growing_mode
-from torchnlk.nn import NonlocalLayer
-from torchnlk.rkhs.statistics import Statistics
-from torchnlk.solver import strength as selection
-from torchnlk.solver.constraints import constrain, symmetrize
-from torchnlk.solver.prior import adapted_ridge
+from torchnlk.fitting.basis_size import adapted_basis, plain_basis
+from torchnlk.fitting.options import Options
+from torchnlk.fitting.problem import Problem
+from torchnlk.fitting.stability import constrained
+from torchnlk.fitting.sums import Sums
+from torchnlk.kernel.basis import Basis
+from torchnlk.rkhs.nodes import GridNodes
+from torchnlk.solver.adapted import adapted_ridge
+from torchnlk.solver.prior import smooth_kernels
 from torchnlk.solver.ridge import Regression, Ridge
-
-_ENDS = {
-    "lower": "the fit is hardly regularized. That is right for exact data; if f is noisy, "
-    'use selector="evidence" or pass a strength.',
-    "upper": "the kernel is shrunk towards 0. Check that u and f belong together, "
-    "or pass a strength.",
-}
+from torchnlk.solver.strength import select
 
 
 @dataclass(frozen=True)
-class Gathered:
-    """What was gathered from the data, and how."""
+class Estimate:
+    """A kernel, with the problem that it answers.
 
-    sums: Statistics
-    rule: Quadrature
-    quadrature: str
-    boundary: str
-    examples: Batch | None
+    Attributes:
+        unknowns: the kernels' coefficients, then the local terms': (slots · basis.size + local,
+            columns).
+        amplitudes: the kernels along the ridge's directions, (rank, columns).
+        selector: what chose λ; "given" or "trained" if nothing did.
+        end: "lower" or "upper" if λ is at that end of the selector's range.
+        order: in time, for trajectories.
+    """
+
+    problem: Problem
+    options: Options
+    basis: Basis
+    regression: Regression
+    ridge: Ridge
+    strength: float
+    unknowns: Tensor
+    amplitudes: Tensor | None
+    selector: str
+    end: str | None = None
+    order: int | None = None
 
 
-def estimate(data: Gathered, options: Options) -> KernelFit:
-    """Choose the basis and λ, and minimize the penalized loss."""
+def solve(sums: Sums, options: Options, order: int | None = None) -> Estimate:
+    """The closed form."""
+    problem = Problem.of(sums, options.noise_u)
+    nodes, layout = problem.sums.nodes, sums.layout
     if options.adapted:
-        regression = adapted_basis(data.sums, data.rule, options)
-        ridge = adapted_ridge(regression, partial(_misfit, data, regression))
+        basis, regression = adapted_basis(problem.regression, nodes, layout, options.degree)
+        smooth = smooth_kernels(basis.positions, nodes.step / nodes.horizon)
+        ridge = adapted_ridge(regression, smooth, partial(residuals.misfit, problem, basis))
     else:
-        regression, ridge = plain_problem(data.sums, data.rule, options)
-    doubts = []
+        basis, regression, ridge = plain_basis(problem.regression, nodes, layout, options)
     if options.strength is None:
-        choice = selection.select(ridge, options.selector)
-        strength = choice.strength
-        if choice.end:
-            where = f"The {options.selector} chose λ at the {choice.end} end of its range"
-            doubts.append(f"{where}, so {_ENDS[choice.end]}")
+        choice, selector = select(ridge, options.selector), str(options.selector)
+        strength, end = choice.strength, choice.end
     else:
-        strength = float(options.strength)
-    amplitudes = ridge.amplitudes(strength)
-    if options.stable or options.wave_speed is not None:
-        amplitudes = _constrained(regression, ridge, strength, options)
-    fit = _describe(data, regression, ridge, ridge.directions @ amplitudes, strength, options)
-    if options.adapted:
-        solution = replace(fit._solution, directions=ridge.directions, amplitudes=amplitudes)
-        fit = replace(fit, _solution=solution)
-    return replace(fit, warnings=(*doubts, *fit.warnings))
-
-
-def describe_layer(data: Gathered, layer: NonlocalLayer, strength: float) -> KernelFit:
-    """The diagnostics of a kernel that was found some other way."""
-    regression = Regression.of(data.sums, data.rule, layer._basis)
-    coefficients = layer._coefficients(torch.float64).detach().cpu().flatten(1).T
-    if layer.groups != 1 or coefficients.shape != regression.right.shape:
-        raise ValueError(
-            "The layer's channels differ from those of the pairs, or it has groups. "
-            "Pass a layer with groups=1 that maps this u to this f."
-        )
-    fit = _describe(data, regression, regression.ridge("rkhs"), coefficients, strength, Options())
-    return replace(fit, selector="trained")
-
-
-def _misfit(data: Gathered, regression: Regression, columns: Tensor) -> float:
-    """The size of the pattern that a kernel leaves in the examples, relative to its prediction."""
-    if data.examples is None:
-        return math.inf
-    prediction = residuals.predict(data.examples, columns, regression.table, data.boundary)
-    pattern, signal = residuals.pattern_and_signal(data.examples, prediction)
-    return math.sqrt(pattern / signal) if signal else math.inf
-
-
-def _constrained(regression: Regression, ridge: Ridge, strength: float, options: Options) -> Tensor:
-    """The amplitudes (rank, outputs) of least penalized loss under the options' constraints."""
-    table, spacing = regression.table, regression.rule.spacing
-    amplitudes, spread = ridge.amplitudes(strength), ridge.spread(strength)
-    kernels = ridge.directions.T.unflatten(1, (-1, len(table)))  # (rank, channels, basis)
-    channels, outputs = kernels.shape[1], amplitudes.shape[1]
-    if channels != outputs:
-        raise ValueError(
-            f"A wave equation needs as many channels in f as in u, and they have {outputs} and "
-            f"{channels}. Leave out stable and wave_speed."
-        )
-    start, factor = amplitudes.flatten(), spread.repeat_interleave(outputs).diag()
-    if channels == 1:
-        kernels = kernels[:, 0]
-    elif options.wave_speed is not None:
-        raise ValueError("wave_speed needs one channel. Fit the channels one at a time.")
-    elif growing_mode(torch.einsum("ko,kcn,n...->oc...", amplitudes, kernels, table), spacing):
-        identity = torch.eye(outputs, dtype=kernels.dtype)
-        kernels = torch.einsum("po,kcn->kpocn", identity, kernels).flatten(0, 1)
-        start, factor = symmetrize(start, factor, kernels)
-    else:
-        return amplitudes
-    stencils = torch.tensordot(kernels, table, 1)
-    best = constrain(
-        start, factor, stencils, spacing, stable=options.stable, wave_speed=options.wave_speed
-    )
-    return best.view_as(amplitudes)
-
-
-def _describe(
-    data: Gathered,
-    regression: Regression,
-    ridge: Ridge,
-    columns: Tensor,
-    strength: float,
-    options: Options,
-) -> KernelFit:
-    """Gather the diagnostics of coefficients given as `columns`, (unknowns, outputs)."""
-    rule, sums = data.rule, data.sums
-    coefficients = columns.T.unflatten(1, (-1, regression.basis.size)).contiguous()
-    loss = regression.loss(columns)
-    freedom = float(ridge.freedom(np.array([max(strength, np.finfo(float).tiny)]))[0])
-    variance = max(loss, ridge.floor) / max(regression.count - freedom, 1)
-    doubts, preview = [], None
-    if data.examples is not None:
-        prediction = residuals.predict(data.examples, columns, regression.table, data.boundary)
-        preview = residuals.preview(data.examples, prediction, rule.spacing)
-        doubts = residuals.doubts(data.examples, prediction, rule, data.boundary)
-    if not doubts and _is_noise(ridge):
-        doubts = [
-            "f is not explained by any kernel: the fit does no better than on pure noise. "
-            "Check that u and f belong together, or add data."
-        ]
-    return KernelFit(
-        dx=rule.spacing[0] if len(rule.spacing) == 1 else rule.spacing,
-        boundary=data.boundary,
-        quadrature=data.quadrature,
-        regularizer=str(options.regularizer),
-        selector=str(options.selector) if options.strength is None else "given",
-        strength=strength,
-        samples=int(sums.samples),
-        loss=loss,
-        residual=math.sqrt(loss / regression.total),
-        noise=math.sqrt(variance * float(sums.samples) / rule.cell_volume),
-        radii=torch.tensor(rule.radii),
-        rho=sums.rho,
-        eigenvalues=regression.spectrum.values,
-        curve=selection.trace(ridge, options.selector, strength),
-        warnings=tuple(doubts),
-        source="",
-        _solution=Solution(
-            basis=regression.basis,
-            coefficients=coefficients,
-            eigenvectors=regression.spectrum.vectors,
-            normal=regression.normal,
-            metric=regression.metric,
-            posterior=ridge.directions * ridge.spread(strength) * math.sqrt(variance),
-            variance=variance,
-            total=regression.total,
-        ),
-        _preview=preview,
+        strength, end, selector = float(options.strength), None, "given"
+    where = nodes.rule if isinstance(nodes, GridNodes) else sums.geometry
+    constraints = {"stable": bool(options.stable), "wave_speed": options.wave_speed, "order": order}
+    amplitudes = constrained(ridge, strength, layout, where, basis, **constraints)  # type: ignore[arg-type]
+    unknowns = problem.completed(basis, ridge.directions @ amplitudes)
+    return Estimate(
+        problem,
+        options,
+        basis,
+        regression,
+        ridge,
+        strength,
+        unknowns,
+        amplitudes,
+        selector,
+        end,
+        order,
     )
 
 
-def _is_noise(ridge: Ridge) -> bool:
-    """Whether the evidence for any kernel is weak, or it accounts for next to nothing."""
-    if ridge.floor < 0.5 * ridge.total and ridge.count > 4 * ridge.right.size:
-        return False
-    return selection.select(ridge, "evidence").score > -12 or ridge.floor > 0.995 * ridge.total
+def given(
+    sums: Sums, basis: Basis, coefficients: Tensor, strength: float, noise_u: float | None
+) -> Estimate:
+    """The estimate that consists of trained coefficients (columns, slots, basis.size)."""
+    problem = Problem.of(sums, noise_u)
+    regression, options = problem.regression(basis), Options(adapt=False)
+    unknowns = problem.completed(basis, coefficients.flatten(1).T)
+    ridge = regression.ridge("rkhs")
+    return Estimate(problem, options, basis, regression, ridge, strength, unknowns, None, "trained")

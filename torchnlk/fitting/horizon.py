@@ -5,97 +5,149 @@ order of radius, one Cholesky factorization then gives the evidence of every cut
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from functools import reduce
-from operator import add
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, distributed
 
 from torchnlk._errors import warn
-from torchnlk.fitting.inputs import Batch
-from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
-from torchnlk.rkhs.statistics import Statistics, collect, require_signal
+from torchnlk.fitting.problem import Problem
+from torchnlk.fitting.sums import Collector, Model
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.grid import Grid
+from torchnlk.kernel.basis import Basis
+from torchnlk.rkhs.batch import Batch, Geometry
+from torchnlk.rkhs.equations import Equations
 
 _ASK = (
     "Pass the horizon (horizon=R, or --horizon R); one that is somewhat too large does little harm."
 )
-_FIRST_WINDOW = {1: 1024, 2: 24, 3: 8}  # cells
+# Windows, in steps between neighbouring points.
+_FIRST_WINDOW = {1: 1024, 2: 24, 3: 8}
 _WIDEST_WINDOW = {1: 4096, 2: 80, 3: 24}
+_FIRST_CLOUD_WINDOW = {1: 64, 2: 10, 3: 4}
+_WIDEST_CLOUD_WINDOW = {1: 1024, 2: 50, 3: 14}
+_CLOUD_GROWTH = 1.5  # the pairs grow with its cube
+_BINS = 96  # of the distances between scattered points
+_UNKNOWNS = 2048  # radii over all kernels in the first window, which is narrowed to fit
 _NEGLIGIBLE = 1e-5  # a gain below this share of the explained loss may be quadrature error
 _JUMPS = (1.0, 1e-2, 1e-4, 1e-6)  # stiffness of the last step, down to 0, against the others'
 _MARGIN = 1.15
 _STRETCH = 1.4
+_LEAST_RANK = 5  # independent wavelengths that u needs
+_EVIDENT = 20  # in −2 log evidence, over φ = 0
 
-Stream = Callable[[tuple[int, ...]], Iterable[Batch]]
+
+class _UndecidedError(ValueError):
+    """A window shows no end of the kernel, though a wider one might."""
 
 
 def estimate_horizon(
-    stream: Stream, grid: tuple[int, ...], spacing: tuple[float, ...], boundary: str
+    batches: Iterable[Batch], model: Model, noise_u: float | None, shared: bool = False
 ) -> float:
-    """Search ever wider windows. `stream(rim)` yields the batches with f cut by that rim."""
-    step = min(spacing)
-    side = min((size - 1) * h for size, h in zip(grid, spacing, strict=True)) / step
-    widest = min(
-        _WIDEST_WINDOW[len(grid)], side * {"valid": 0.4, "periodic": 0.5}.get(boundary, 0.9)
-    )
-    cells = min(_FIRST_WINDOW[len(grid)], side * (0.25 if boundary == "valid" else 0.5))
-    if cells < 3:
-        raise ValueError(f"A grid of shape {grid} is too small to show the horizon. {_ASK}")
-    while True:
-        rule = quadrature_rule("riemann", (int(cells + 1e-6) + 0.01) * step, spacing)
-        sums = window_statistics(
-            stream(rule.reach if boundary == "valid" else (0,) * len(grid)), rule, boundary
-        )
-        require_signal(sums)
-        likely, generous = _cut(sums, rule)
-        if generous < 0.95 * rule.horizon:
+    """Search ever wider windows. With `shared`, the batches are one process's share."""
+    seen = [(b.geometry, tuple(b.u.shape[2:]), model.layout(b).slots) for b in batches]
+    seen = list(dict.fromkeys(seen))
+    if shared:
+        everyone: list[list] = [[]] * distributed.get_world_size()
+        distributed.all_gather_object(everyone, seen)
+        seen = [entry for entries in everyone for entry in entries]
+    windows = min((_windows(*entry) for entry in seen), key=max)
+    on_grid = isinstance(seen[0][0], Grid)
+    for window in windows:
+        equations, radii = window_equations(batches, model, window, noise_u, shared)
+        try:
+            likely, generous = _cut(equations, radii, window)
+        except _UndecidedError as error:
+            if on_grid or window == windows[-1]:
+                raise ValueError(str(error)) from None
+            continue
+        if generous < 0.95 * (window if on_grid else radii[-1]):
             return generous
-        if cells >= widest:
-            break
-        cells = min(2 * cells, widest)
-    if likely > 0.9 * rule.horizon:
+    periodic = isinstance(seen[0][0], PointCloud) and seen[0][0].cell is not None
+    if likely > 0.9 * window and not periodic:
         raise ValueError(
-            f"The data does not give the horizon: the kernel has not ended by "
-            f"r = {rule.horizon:.4g}, the widest that this grid can test. {_ASK}"
+            f"The data does not give the horizon: the kernel has not ended by r = {window:.4g}, "
+            f"the widest that this {'grid' if on_grid else 'cloud'} can test. {_ASK}"
         )
     warn(f"The data bounds the horizon only loosely; it is most likely {likely:.4g}. {_ASK}")
-    return min(generous, rule.horizon)
+    return min(generous, window)
 
 
-def window_statistics(batches: Iterable[Batch], rule: Quadrature, boundary: str) -> Statistics:
-    """The statistics without ρ, on the CPU."""
-    sums = (collect(b.u, b.f, rule, boundary, observed=b.observed, explore=False) for b in batches)
-    return reduce(add, sums).cpu()
+def window_equations(
+    batches: Iterable[Batch],
+    model: Model,
+    window: float,
+    noise_u: float | None,
+    shared: bool = False,
+) -> tuple[Equations, np.ndarray]:
+    """The equations for a free value of φ at each of the radii up to `window`, and those radii.
 
-
-def by_radius(sums: Statistics, shells: int) -> tuple[Tensor, Tensor]:
-    """G and g with the unknowns ordered (radius, channel), and each channel scaled to trace 1."""
-    channels = len(sums.moment) // shells
-    gram = sums.gram[0].reshape(channels, shells, channels, shells)
-    trace = torch.einsum("arar->a", gram)
+    The unknowns are ordered (radius, slot), and each slot is scaled to trace 1.
+    """
+    wide = replace(model, horizon=window, quadrature="riemann")
+    collector = Collector(wide, noise=noise_u != 0, brief=True)
+    for batch in batches:
+        collector.span = (
+            None if isinstance(batch.geometry, Grid) else Basis("bspline", window, _BINS, 0)
+        )
+        collector.add([batch])
+    if shared:
+        collector.all_reduce()
+    sums = collector.result()
+    own = Problem.of(sums, noise_u, keep_nodes=True).equations.without_last(len(model.local))
+    slots, size = sums.layout.slots, sums.nodes.size
+    normal = own.normal.reshape(slots, size, slots, size)
+    trace = torch.einsum("arar->a", normal)
     units = torch.where(trace > 0, trace.rsqrt(), 0.0)
-    gram = torch.einsum("arbs,a,b->rasb", gram, units, units).reshape(sums.gram.shape[1:])
-    moment = sums.moment.reshape(channels, shells, -1) * units[:, None, None]
-    return gram, moment.transpose(0, 1).flatten(0, 1)
+    normal = torch.einsum("arbs,a,b->rasb", normal, units, units).reshape(own.normal.shape)
+    right = (own.right.reshape(slots, size, -1) * units[:, None, None]).transpose(0, 1)
+    return replace(own, normal=normal, right=right.flatten(0, 1)), sums.nodes.positions
 
 
-def _cut(sums: Statistics, rule: Quadrature) -> tuple[float, float]:
+def _windows(geometry: Geometry, shape: tuple[int, ...], slots: int) -> list[float]:
+    ndim = geometry.ndim
+    if isinstance(geometry, PointCloud):
+        box = np.ptp(geometry.points, axis=0) if geometry.cell is None else geometry.cell
+        step, growth = geometry.step, _CLOUD_GROWTH
+        widest = min(_WIDEST_CLOUD_WINDOW[ndim], np.linalg.norm(box) / 2 / step)
+        cells, what = min(_FIRST_CLOUD_WINDOW[ndim], widest), f"A cloud of {len(geometry)} points"
+    else:
+        step, growth, boundary = min(geometry.spacing), 2, geometry.boundary
+        side = min((n - 1) * h for n, h in zip(shape, geometry.spacing, strict=True)) / step
+        widest = min(
+            _WIDEST_WINDOW[ndim], side * {"valid": 0.4, "periodic": 0.5}.get(boundary, 0.9)
+        )
+        cells = min(_FIRST_WINDOW[ndim], side * (0.25 if boundary == "valid" else 0.5))
+        cells = min(cells, max(_UNKNOWNS / slots, 16)) if ndim == 1 else cells
+        what = f"A grid of shape {shape}"
+    if not (3 if isinstance(geometry, Grid) else 1.5) <= cells < math.inf:
+        raise ValueError(f"{what} is too small to show the horizon. {_ASK}")
+    windows = [cells]
+    while windows[-1] < widest:
+        windows.append(min(growth * windows[-1], widest))
+    whole = isinstance(geometry, Grid)
+    return [((int(size + 1e-6) if whole else size) + 0.01) * step for size in windows]
+
+
+def _cut(sums: Equations, positions: np.ndarray, window: float) -> tuple[float, float]:
     """The most likely horizon, and one that is unlikely to be too short."""
-    gram, moment = by_radius(sums, rule.num_shells)
-    if _rank_under(gram, 5):
-        raise ValueError(
+    gram, moment = sums.normal, sums.right
+    if len(positions) < 3 or _rank_under(gram, _LEAST_RANK):
+        raise _UndecidedError(
             "The data does not give the horizon: u holds too few wavelengths, and kernels of any "
             f"reach fit it alike. {_ASK}"
         )
-    radii = torch.from_numpy(rule.radii / rule.horizon)
+    radii = torch.from_numpy(positions / window)
     gaps = torch.diff(radii, append=2 * radii[-1:] - radii[-2:-1])
+    radii[0] = radii[0] or gaps[0] / 2  # the point y = x stands for the first half cell
     # Steps of even size suit most kernels, and steps that shrink with r suit singular ones.
     walks = (radii**power / gaps / len(radii) for power in (0, 3))
     scores = torch.stack([score for walk in walks for score in _scan(gram, moment, sums, walk)])
-    if scores.min() > -20:
-        raise ValueError(
+    if scores.min() > -_EVIDENT:
+        raise _UndecidedError(
             f"The data does not give the horizon, because no kernel explains f above the noise. "
             f"Check that u and f belong together. {_ASK}"
         )
@@ -103,7 +155,7 @@ def _cut(sums: Statistics, rule: Quadrature) -> tuple[float, float]:
     # Every scale is as likely as any other beforehand.
     posterior = (-0.5 * (scores - scores.min())).exp().sum(0) * gaps / radii
     posterior /= posterior.sum()
-    edges = (radii + gaps / 2) * rule.horizon
+    edges = (radii + gaps / 2) * window
     low, middle, high = edges[
         torch.searchsorted(posterior.sum(0).cumsum(0), radii.new_tensor([0.1, 0.5, 0.9]))
     ].tolist()
@@ -112,19 +164,19 @@ def _cut(sums: Statistics, rule: Quadrature) -> tuple[float, float]:
     return middle, high if sharp else max(high, _MARGIN * middle)
 
 
-def _end_of_first_plateau(score: Tensor, radii: Tensor, sums: Statistics) -> int:
+def _end_of_first_plateau(score: Tensor, radii: Tensor, sums: Equations) -> int:
     """How many radii to consider. Far past the kernel's end, quadrature error can gain evidence.
 
     The search stops where f is all but explained and a further stretch of radii adds nothing.
     """
-    explained = -torch.expm1(score / (sums.moment.shape[1] * sums.points))
+    explained = -torch.expm1(score / sums.count)
     best = score.cummin(0).values
     ahead = torch.searchsorted(radii, _STRETCH * radii + 3 * radii[0]).clamp(max=len(radii) - 1)
     settled = (explained > 0.99 * explained.max()) & (best[ahead] >= score)
     return int(ahead[settled][0]) + 1 if settled.any() else len(radii)
 
 
-def _scan(gram: Tensor, moment: Tensor, sums: Statistics, walk: Tensor) -> Iterator[Tensor]:
+def _scan(gram: Tensor, moment: Tensor, sums: Equations, walk: Tensor) -> Iterator[Tensor]:
     """Scores for ever looser walks, until the evidence has passed its peak."""
     best = math.inf
     for scale in np.logspace(1, -12, 11):
@@ -135,7 +187,7 @@ def _scan(gram: Tensor, moment: Tensor, sums: Statistics, walk: Tensor) -> Itera
         best = min(best, float(scores.min()))
 
 
-def _scores(gram: Tensor, moment: Tensor, sums: Statistics, stiffness: Tensor) -> Tensor:
+def _scores(gram: Tensor, moment: Tensor, sums: Equations, stiffness: Tensor) -> Tensor:
     """−2 log evidence, (jumps, radii), if φ(r_k+1) − φ(r_k) has precision stiffness_k / σ²."""
     shells, outputs = len(stiffness), moment.shape[1]
     channels = len(gram) // shells
@@ -164,8 +216,8 @@ def _scores(gram: Tensor, moment: Tensor, sums: Statistics, stiffness: Tensor) -
         + 2 * last.diagonal(0, 2, 3).log().sum(2)
         - channels * (jumps * stiffness).log()
     )
-    count = outputs * sums.points
-    total = sums.f_squared * (1 + _NEGLIGIBLE * count / 10)
+    count = sums.count
+    total = sums.total * (1 + _NEGLIGIBLE * count / 10)
     scores = count * (1 - explained / total).log() + outputs * occam
     return torch.where((failed == 0) & scores.isfinite(), scores, math.inf)
 

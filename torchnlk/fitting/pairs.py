@@ -1,23 +1,39 @@
-"""The main entry point: from arrays to a fitted kernel."""
+"""The main entry point: from pairs (u, f) to a fitted kernel."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from torchnlk import _checks
+from torchnlk._errors import warn
+from torchnlk._progress import progress
 from torchnlk.fitting import inputs
-from torchnlk.fitting.accumulator import KernelAccumulator
+from torchnlk.fitting.basis_size import FIRST_SIZE, default_basis
+from torchnlk.fitting.closed_form import solve
+from torchnlk.fitting.describe import describe
 from torchnlk.fitting.horizon import estimate_horizon
 from torchnlk.fitting.options import Options
 from torchnlk.fitting.result import KernelFit
-from torchnlk.geometry.grid import BOUNDARIES
-from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE
+from torchnlk.fitting.sums import Collector, Model, Sums
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.grid import Grid
+from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.local import resolve_local
+from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, quadrature_rule
+from torchnlk.kernel.terms import DEFAULT_TERMS, resolve
+from torchnlk.rkhs.batch import Batch
+from torchnlk.rkhs.nodes import GridNodes
 
 
 def fit_kernel(
     u: Any,
     f: Any,
     *,
-    dx: float | Sequence[float],
+    dx: float | Sequence[float] | None = None,
+    cloud: PointCloud | None = None,
+    terms: Any = DEFAULT_TERMS,
+    local: Any = (),
+    noise_u: float | None = None,
     horizon: float | None = None,
     ndim: int | None = None,
     boundary: str = "valid",
@@ -33,15 +49,21 @@ def fit_kernel(
     wave_speed: float | None = None,
     mask: Any = None,
 ) -> KernelFit:
-    """Find the φ that minimizes mean over samples of Σ_x (L[u] − f)² · cell volume + λ ‖φ‖².
+    """Find the φ that minimizes mean over samples of Σ_x (L[u] − f)² · volume + λ ‖φ‖².
 
     Args:
-        u: array or tensor, (*grid), (samples, *grid) or (samples, channels, *grid).
+        u: array or tensor, (*grid), (samples, *grid) or (samples, channels, *grid). On a cloud,
+            its points take the place of the grid.
         f: likewise, with any number of channels. With "valid" it may be cropped as a layer's is.
         dx: the grid spacing: one number, or one per axis.
+        cloud: the points, in place of dx.
+        terms: any of "difference", "bond", "shear", "drift", "convolution" and "mean_field", and
+            functions g(u_x, u_y, xi). Each has its own kernel, and L is their sum.
+        local: pointwise terms with one coefficient each: "1", "u", "u^2", "u^3" or "u*u_x".
+        noise_u: the deviation of white noise in u. None estimates it, and 0 takes u as exact.
         horizon: the radius past which φ is 0. None estimates it.
-        ndim: the number of grid axes; required if u has more than two axes.
-        boundary, quadrature, basis, degree: as for `NonlocalLayer`.
+        ndim: the number of grid axes; required if u on a grid has more than two axes.
+        boundary, quadrature, basis, degree: as for `NonlocalLayer`. The first two are for grids.
         num_basis: the number of basis functions. None chooses it.
         regularizer: the norm: "rkhs" (SIDA-RKHS), "L2" (L²(ρ)) or "l2" (of the coefficients).
         selector: how λ is chosen: "evidence", "gcv" or "lcurve".
@@ -51,13 +73,17 @@ def fit_kernel(
         stable: require that no wave of u_tt = L[u] grows.
         wave_speed: require this speed of long waves.
         mask: booleans that broadcast to f, True where it is observed. Elsewhere f may be NaN.
+            With a mask, NaN in u is a gap, and the equations that reach it are left out.
     """
-    return fit_stream(
-        [(u, f, mask)],
-        dx=dx,
+    on_grid = cloud is None and dx is not None and not isinstance(dx, PointCloud)
+    geometry = inputs.geometry_of(dx, cloud, on_grid and inputs.infer_ndim(u, ndim), boundary)
+    local = resolve_local(local, geometry)
+    return fit_batches(
+        inputs.PairBatches([(u, f, mask)], geometry, local),
+        terms=terms,
+        local=local,
+        noise_u=noise_u,
         horizon=horizon,
-        ndim=inputs.infer_ndim(u, ndim),
-        boundary=boundary,
         quadrature=quadrature,
         basis=basis,
         num_basis=num_basis,
@@ -71,36 +97,62 @@ def fit_kernel(
     )
 
 
-def fit_stream(
-    triples: Iterable[tuple[Any, Any, Any]],
-    *,
-    dx: float | Sequence[float],
-    horizon: float | None,
-    ndim: int,
-    boundary: str = "valid",
-    quadrature: str = DEFAULT_QUADRATURE,
-    **options: Any,
+def fit_batches(
+    batches: Iterable[Batch], *, order: int | None = None, **settings: Any
 ) -> KernelFit:
-    """`fit_kernel` for batches (u, f, mask). Without a horizon they are read several times."""
-    Options(**options)  # a mistake in them should not wait for the pass over the data
-    spacing = _checks.spacing(dx, _checks.integer("ndim", ndim, 1, 3))
-    boundary = _checks.choice("boundary", boundary, BOUNDARIES)
+    """`fit_kernel` for batches. The settings are those of `gather`."""
+    return fit_sums(*gather(batches, **settings), order)
 
-    def stream(rim: tuple[int, ...]) -> Iterator[inputs.Batch]:
-        for u, f, mask in triples:
-            # f must cover the grid: a cropped one implies a horizon.
-            yield from (
-                batch.cropped(rim) for batch in inputs.batches(u, f, mask, ndim, (0,) * ndim)
-            )
 
+def gather(
+    batches: Iterable[Batch],
+    *,
+    horizon: float | None = None,
+    quadrature: str = DEFAULT_QUADRATURE,
+    terms: Any = DEFAULT_TERMS,
+    local: tuple[str, ...] = (),
+    species: tuple[Any, ...] | None = None,
+    distributed: bool = False,
+    **options: Any,
+) -> tuple[Sums, Options]:
+    """Sum the batches, and check the options. Without a horizon they are read several times.
+
+    With `distributed`, each process of torch.distributed passes its own share of the batches.
+    """
+    checked = Options(**options)  # a mistake in them should not wait for the pass over the data
+    quadrature = _checks.choice("quadrature", quadrature, QUADRATURES)
+    model = Model(resolve(terms), 1.0, quadrature, local, species)
     if horizon is None:
-        grids = [inputs.grid_of(u, ndim) for u, _, _ in triples]
-        horizon = estimate_horizon(
-            stream, tuple(map(min, zip(*grids, strict=True))), spacing, boundary
-        )
-    accumulator = KernelAccumulator(
-        dx=spacing, horizon=horizon, ndim=ndim, boundary=boundary, quadrature=quadrature
-    )
-    for triple in triples:
-        accumulator.update(*triple)
-    return accumulator.fit(**options)
+        horizon = estimate_horizon(batches, model, checked.noise_u, distributed)
+    model = replace(model, horizon=_checks.positive("horizon", horizon))
+    collector = Collector(model, noise=checked.noise_u != 0)
+    for batch in progress(batches, "Summing", "batches"):
+        if collector.sums is None:
+            collector.span = _span(model, batch, checked)
+        collector.add([batch])
+    if distributed:
+        collector.all_reduce()
+    return collector.result(), checked
+
+
+def fit_sums(sums: Sums, options: Options, order: int | None = None) -> KernelFit:
+    """Solve, describe the result, and issue its warnings."""
+    fit = describe(solve(sums, options, order))
+    for message in fit.warnings:
+        warn(message)
+    return fit
+
+
+def _span(model: Model, batch: Batch, options: Options) -> Basis | None:
+    """The basis of the fit, if it is known beforehand and sums in it lose nothing."""
+    on_grid = isinstance(batch.geometry, Grid)
+    # Few smooth functions cannot tell noise in u from signal.
+    if options.num_basis is not None and options.noise_u == 0:
+        return Basis.checked(options.basis, model.horizon, options.num_basis, options.degree)
+    if not (options.adapted and on_grid and options.degree == 2):
+        return None
+    assert isinstance(batch.geometry, Grid)
+    layout = model.layout(batch)
+    rule = quadrature_rule(model.quadrature, model.horizon, batch.geometry.spacing)
+    basis = default_basis(GridNodes.of(rule, layout), layout, 2, 2 * FIRST_SIZE)
+    return basis if basis.size <= FIRST_SIZE else None

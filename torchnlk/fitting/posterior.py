@@ -8,57 +8,79 @@ import torch
 from torch import Tensor
 
 from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.layout import Layout
 
 # The posterior takes the prior's learned proportions as known. This factor, set on
 # experiments/family.py, makes up for that.
 _WIDENING = 1.15
 _UNIDENTIFIED = 0.7  # the share of the neutral prior's deviation that marks a radius as unknown
+_ON_SHELL = 2e-3  # of the horizon: a radius quoted to three or four digits is that shell's
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """K = channels · basis.size. All tensors are float64 and on the CPU."""
+    """K = layout.slots · basis.size. All tensors are float64 and on the CPU."""
 
     basis: Basis
-    coefficients: Tensor  # (outputs, channels, basis.size)
+    layout: Layout
+    coefficients: Tensor  # (columns, slots, basis.size)
     eigenvectors: Tensor  # V: (K, rank)
     normal: Tensor  # A: (K, K)
-    metric: Tensor  # B: (basis.size, basis.size)
-    posterior: Tensor  # (K, any): times its transpose, the covariance of one output's coefficients
+    metric: Tensor  # B: (measures, basis.size, basis.size)
+    posterior: Tensor  # (K, any): times its transpose, the covariance of one column's coefficients
     variance: float  # of the noise, on the scale of the loss
     total: float  # the loss of φ = 0
+    exploration: Tensor  # ρ at the fit's radii: (measures, radii)
     directions: Tensor | None = None  # (K, any), orthonormal in the adapted norm if there is one
-    amplitudes: Tensor | None = None  # (any, outputs), the kernel along those
+    amplitudes: Tensor | None = None  # (any, columns), the kernel along those
+    shells: Tensor | None = None  # the fit's radii, if the data sees φ at those alone
 
     def __post_init__(self) -> None:
-        _, channels, size = self.coefficients.shape
-        if size != self.basis.size or self.normal.shape != (channels * size,) * 2:
+        shape = (self.layout.columns, self.layout.slots, self.basis.size)
+        if self.coefficients.shape != shape or self.normal.shape != (shape[1] * shape[2],) * 2:
             raise ValueError("its coefficients do not match its basis")
 
     def functions(self, columns: Tensor, r: Tensor) -> Tensor:
-        """Evaluate coefficient vectors (K, count) at r: (count, channels, *r.shape)."""
+        """Evaluate coefficient vectors (K, count) at r: (count, slots, *r.shape)."""
         return self.basis.evaluate(columns.T.unflatten(1, (-1, self.basis.size)).to(r.device), r)
 
     def coordinates(self, eigenvalues: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The norm's directions (K, n) and deviations (n,), and the amplitudes (outputs, n)."""
+        """The norm's directions (K, n) and deviations (n,), and the amplitudes (columns, n)."""
         if self.directions is not None and self.amplitudes is not None:
             return self.directions, torch.ones_like(self.directions[0]), self.amplitudes.T
-        amplitudes = (self.coefficients @ self.metric).flatten(1) @ self.eigenvectors
+        amplitudes = self._weighted.flatten(1) @ self.eigenvectors
         return self.eigenvectors, eigenvalues.sqrt(), amplitudes
 
     def deviation(self, r: Tensor) -> Tensor:
-        """The standard deviation of the kernel, (channels, *r.shape)."""
+        """The standard deviation of the kernel, (slots, *r.shape)."""
         posterior = _WIDENING * self.functions(self.posterior, r).norm(dim=0)
         cautious = torch.maximum(posterior, self.functions(self._neutral[1], r).norm(dim=0))
+        if self.shells is not None:  # between the shells, smoothness is only an assumption
+            prior = self.functions(self._neutral[0], r).norm(dim=0)
+            cautious = cautious.where(self._on_shell(r), torch.maximum(cautious, prior))
         # The paper's norms allow no error along what the data cannot see, so they need it always.
         return (
             cautious if self.directions is None else posterior.where(self.identified(r), cautious)
         )
 
     def identified(self, r: Tensor) -> Tensor:
-        """Whether the data narrows a neutral prior at r, (channels, *r.shape)."""
+        """Whether the data narrows a neutral prior at r, (slots, *r.shape)."""
         before, after = (self.functions(factor, r).norm(dim=0) for factor in self._neutral)
-        return after < _UNIDENTIFIED * before
+        narrowed = after < _UNIDENTIFIED * before
+        return narrowed if self.shells is None else narrowed & self._on_shell(r)
+
+    def _on_shell(self, r: Tensor) -> Tensor:
+        """Whether each slot has pairs at the distance r, (slots, *r.shape)."""
+        assert self.shells is not None
+        shells = self.shells.to(r.device)
+        distance, nearest = (r.abs()[..., None] - shells).abs().min(-1)
+        explored = (self.exploration[self.layout.measure_of] > 0).to(r.device)
+        return explored[:, nearest] & (distance <= _ON_SHELL * self.basis.horizon)
+
+    @property
+    def _weighted(self) -> Tensor:
+        """Each kernel's coefficients times its B."""
+        return torch.einsum("osi,sij->osj", self.coefficients, self.metric[self.layout.measure_of])
 
     @cached_property
     def _neutral(self) -> tuple[Tensor, Tensor]:
@@ -74,7 +96,7 @@ class Solution:
 
         shapes = torch.from_numpy(self.basis.project(bumps)).T
         outputs, channels, size = self.coefficients.shape
-        fitted = (self.coefficients @ self.metric * self.coefficients).sum(2).mean(0)
+        fitted = (self._weighted * self.coefficients).sum(2).mean(0)
         # A kernel shrunk to 0 says nothing about scale; the size that would produce f does.
         blocks = self.normal.reshape(channels, size, channels, size)
         response = torch.einsum("ik,aiaj,jk->a", shapes, blocks, shapes)

@@ -1,63 +1,43 @@
-"""What the residual of the first few samples says about a fit, and a picture of them to keep."""
+"""What the residual of the first few samples says about a fit."""
 
 import itertools
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchnlk._limits import MAX_RADII
-from torchnlk.fitting.horizon import by_radius, window_statistics
-from torchnlk.fitting.inputs import Batch
-from torchnlk.geometry.grid import crop
-from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
-from torchnlk.nn import apply
+from torchnlk.fitting.examples import predict
+from torchnlk.fitting.horizon import window_equations
+from torchnlk.fitting.problem import Problem
+from torchnlk.geometry.grid import Grid
+from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.quadrature import quadrature_rule
+from torchnlk.rkhs.batch import Batch
 
-_SHOWN = {1: 2000, 2: 96, 3: 96}  # points per axis that a preview keeps
 _WIDER = 1.5  # how far past the horizon to look for more of the kernel
 
 
-@dataclass(frozen=True)
-class Preview:
-    """The first channel of a few samples, thinned; in 3-D, the middle plane of the last axis."""
-
-    coordinates: list[Tensor]  # one or two axes, measured from the grid's first point
-    u: Tensor  # (samples, *points), like the two below
-    f: Tensor  # NaN where not observed
-    prediction: Tensor
+def misfit(problem: Problem, basis: Basis, kernels: Tensor) -> float:
+    """The size of the pattern that kernels leave in the examples, relative to their prediction."""
+    sums, unknowns = problem.sums, problem.completed(basis, kernels)
+    prediction = predict(sums.examples, sums.layout, basis, sums.model.quadrature, unknowns)
+    pattern, signal = _pattern_and_signal(sums.examples, prediction)
+    return math.sqrt(pattern / signal) if signal else math.inf
 
 
-def preview(batch: Batch, prediction: Tensor, spacing: tuple[float, ...]) -> Preview:
-    """Thin the data and the prediction, on the points that enter the loss."""
-    grid = batch.f.shape[2:]
-    rim = [(full - size) // 2 for full, size in zip(batch.u.shape[2:], grid, strict=True)]
-    kept = [slice(None, None, math.ceil(size / _SHOWN[len(grid)])) for size in grid[:2]]
-    index: tuple = (slice(None), 0, *kept, *(size // 2 for size in grid[2:]))
-    coordinates = [
-        (m + torch.arange(size, dtype=torch.float64)[part]) * step
-        for m, size, part, step in zip(rim, grid, kept, spacing, strict=False)
-    ]
-    f = batch.f if batch.observed is None else torch.where(batch.observed, batch.f, math.nan)
-    return Preview(coordinates, *(a[index].clone() for a in (crop(batch.u, rim), f, prediction)))
-
-
-def predict(batch: Batch, columns: Tensor, table: Tensor, boundary: str) -> Tensor:
-    """L[u] for coefficients (unknowns, outputs) and the basis's stencils."""
-    coefficients = columns.T.unflatten(1, (-1, len(table)))
-    return apply.bind(coefficients, table, batch.u.shape[2:], boundary, 1)(batch.u)
-
-
-def pattern_and_signal(batch: Batch, prediction: Tensor) -> tuple[float, float]:
+def _pattern_and_signal(batch: Batch, prediction: Tensor) -> tuple[float, float]:
     """The sums of squares of the residual's correlated part, and of the prediction."""
-    if batch.observed is not None:
-        prediction = prediction * batch.observed
-    return _correlated_energy(batch.f - prediction), float(prediction.square().sum())
+    residual = (
+        batch.f - prediction if batch.observed is None else (batch.f - prediction) * batch.observed
+    )
+    pattern = _correlated_energy(residual) if isinstance(batch.geometry, Grid) else 0.0
+    return pattern, float(prediction.square().sum())
 
 
-def doubts(batch: Batch, prediction: Tensor, rule: Quadrature, boundary: str) -> list[str]:
+def doubts(problem: Problem, prediction: Tensor) -> list[str]:
     """Warnings for a residual that is not noise."""
-    pattern, signal = pattern_and_signal(batch, prediction)
+    pattern, signal = _pattern_and_signal(problem.sums.examples, prediction)
     if pattern <= 1e-7 * signal:
         return []
     found = []
@@ -67,10 +47,10 @@ def doubts(batch: Batch, prediction: Tensor, rule: Quadrature, boundary: str) ->
             "of it is a pattern left in the residual. Check the horizon, the boundary and that u "
             "and f belong together. If the noise is correlated, the error band is too narrow."
         )
-    if _reaches_further(batch, rule, boundary):
+    if _reaches_further(problem):
         found.append(
-            f"horizon={rule.horizon:.4g} seems to cut the kernel off: points further apart explain "
-            "more of f. Pass a larger horizon."
+            f"horizon={problem.sums.model.horizon:.4g} seems to cut the kernel off: points further "
+            "apart explain more of f. Pass a larger horizon."
         )
     return found
 
@@ -86,27 +66,36 @@ def _correlated_energy(residual: Tensor) -> float:
     return shared
 
 
-def _reaches_further(batch: Batch, rule: Quadrature, boundary: str) -> bool:
+def _reaches_further(problem: Problem) -> bool:
     """Whether free weights past the horizon lower the least loss by much, and beyond chance."""
-    wider = quadrature_rule("riemann", _WIDER * rule.horizon + 3 * max(rule.spacing), rule.spacing)
-    if boundary == "valid":
-        rim = tuple(far - near for far, near in zip(wider.reach, rule.reach, strict=True))
-        if any(size <= 2 * m for size, m in zip(batch.f.shape[2:], rim, strict=True)):
+    batch, model, layout = problem.sums.examples, problem.sums.model, problem.sums.layout
+    assert isinstance(batch.geometry, Grid)
+    spacing, channels = batch.geometry.spacing, layout.slots
+    wider = quadrature_rule("riemann", _WIDER * model.horizon + 3 * max(spacing), spacing)
+    if batch.geometry.boundary == "valid":
+        inner_shape = [
+            n - 2 * (m + layout.margin) for n, m in zip(batch.u.shape[2:], wider.reach, strict=True)
+        ]
+        if min(inner_shape) < 1:
             return False
-        batch = batch.cropped(rim)
-    channels = batch.u.shape[1]
+        batch = batch.cropped(
+            [(a - b) // 2 for a, b in zip(batch.f.shape[2:], inner_shape, strict=True)]
+        )
     if channels * wider.num_shells > MAX_RADII // 4:
         return False
-    sums = window_statistics([batch], wider, boundary)
-    gram, moment = by_radius(sums, wider.num_shells)
+    try:
+        sums, radii = window_equations([batch], model, wider.horizon, problem.noise_u)
+    except ValueError:  # the examples have no signal that far from the edges
+        return False
+    gram, moment = sums.normal, sums.right
     gram.diagonal().add_(1e-12)
     root, failed = torch.linalg.cholesky_ex(gram)
     gains = torch.linalg.solve_triangular(root, moment, upper=False).square()
     # A jump at the horizon needs weight one cell further on, as the interpolated rule gives it.
-    within = channels * int((wider.radii <= rule.horizon + max(rule.spacing)).sum())
+    within = channels * int((radii <= model.horizon + max(spacing)).sum())
     inner, outer = float(gains[:within].sum()), float(gains[within:].sum())
-    rest = max(float(sums.f_squared) - inner - outer, 0.0)
-    extra, spare = gains[within:].numel(), float(sums.points) * moment.shape[1] - gains.numel()
+    rest = max(sums.total - inner - outer, 0.0)
+    extra, spare = gains[within:].numel(), sums.count - gains.numel()
     if failed or spare < extra:
         return False
     excess = outer - (extra + 5 * math.sqrt(2 * extra)) * rest / spare

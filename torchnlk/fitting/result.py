@@ -1,46 +1,59 @@
 """The result of a fit."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchnlk import _checks
-from torchnlk.fitting import storage
+from torchnlk._arrays import real_tensor
+from torchnlk.fitting import inputs, storage
+from torchnlk.fitting.diagnostics import Diagnostics
 from torchnlk.fitting.posterior import Solution
-from torchnlk.fitting.residuals import Preview
-from torchnlk.kernel.basis import Basis
-from torchnlk.kernel.zone import Mode, growing_mode
-from torchnlk.nn import NonlocalLayer
-from torchnlk.nn.tables import stencil_table
+from torchnlk.fitting.preview import Preview
+from torchnlk.fitting.stability import Stability, stability
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.grid import crop
+from torchnlk.kernel.layout import Layout
+from torchnlk.kernel.local import VELOCITY, local_field
+from torchnlk.kernel.quadrature import quadrature_rule
+from torchnlk.kernel.terms import resolve
+from torchnlk.nn import NonlocalLayer, functional
+from torchnlk.rkhs.batch import Geometry
 from torchnlk.solver.strength import Curve
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KernelFit:
-    """A learned kernel with its diagnostics. It comes from `fit_kernel` or `load`.
+    """A learned operator with its diagnostics, from `fit_kernel`, `fit_trajectories` or `load`.
 
-    With one channel in u and in f, functions of r are shaped like r. Otherwise they are
-    (out_channels, in_channels, *r.shape).
+    Functions of r take a `term` if there are several, and two labels as `species` if the cloud has
+    them. They are shaped like r for one kernel. A term that mixes several channels gives
+    (out_channels, in_channels, *r.shape), and in 2-D and 3-D "drift" has its axis before r's.
 
     Attributes:
-        dx: the data's spacing: a float in 1-D, else one per axis.
+        dx: the data's spacing: a float in 1-D, else one per axis. None on a cloud.
+        cloud: the data's points, or those of the first batch. None on a grid.
+        local: the coefficient of each local term, by name.
+        order: 1 for u_t = L[u] + local + g, 2 for u_tt, and None for pairs.
+        average: the period over which trajectories were averaged, if any.
         selector: what chose λ; "given" if the caller did, "trained" for an assessed layer.
         strength: λ.
         loss: the loss without the penalty.
         residual: ‖L[u] − f‖ / ‖f‖.
-        noise: the estimated standard deviation of the noise in f.
-        radii, rho: the distances between grid points within the horizon, and ρ at each: (radii,).
+        held_out: the same on data that was left out of the fit. None in a file of format 1.
+        noise, noise_u: the deviations of the noise in f, and in u as given or found.
+        excited: the lowest and highest wavenumber at which the data has signal, if known.
+        radii, rho: the distances within the horizon, and the mean of the kernels' ρ: (radii,).
         eigenvalues: the identifiable spectrum Λ, largest first: (rank,).
         curve: the selector's `strength`, `score`, `loss` and `norm`, as NumPy arrays over λ.
         warnings: the doubts raised during the fit.
         source: what a command read the data from, or "".
     """
 
-    dx: float | tuple[float, ...]
+    dx: float | tuple[float, ...] | None
     boundary: str
     quadrature: str
     regularizer: str
@@ -55,24 +68,42 @@ class KernelFit:
     eigenvalues: Tensor
     curve: Curve
     warnings: tuple[str, ...]
-    source: str
-    _solution: Solution
-    _preview: Preview | None
+    solution: Solution
+    preview: Preview | None
+    source: str = ""
+    cloud: PointCloud | None = None
+    local: dict[str, float] = field(default_factory=dict)
+    order: int | None = None
+    average: float | None = None
+    noise_u: float = 0.0
+    held_out: float | None = None
+    excited: tuple[float, float] | None = None
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of the terms."""
+        return tuple(term.name for term in self.solution.layout.terms)
+
+    @property
+    def species(self) -> tuple[Any, ...]:
+        """The labels of which each pair has its own kernels; empty if there are none."""
+        return self.solution.layout.species
 
     @property
     def horizon(self) -> float:
         """The radius past which the kernel is 0."""
-        return self._solution.basis.horizon
+        return self.solution.basis.horizon
 
     @property
     def num_basis(self) -> int:
-        """The number of basis functions."""
-        return self._solution.basis.size
+        """The number of basis functions of each kernel."""
+        return self.solution.basis.size
 
     @property
     def ndim(self) -> int:
-        """The number of grid axes."""
-        return len(self.dx) if isinstance(self.dx, tuple) else 1
+        """The dimension of space."""
+        return self.solution.layout.ndim
 
     @property
     def rank(self) -> int:
@@ -82,78 +113,123 @@ class KernelFit:
     @property
     def adapted(self) -> bool:
         """Whether the evidence adapted the norm, or it is one of the paper's three."""
-        return self._solution.directions is not None
+        return self.solution.directions is not None
 
     @property
     def stable(self) -> bool | None:
-        """Whether no wave of u_tt = L[u] grows on the data's grid; None if L is not square."""
-        outputs, channels, _ = self._solution.coefficients.shape
-        return self._growing_mode is None if outputs == channels else None
+        """Whether no mode of L grows in time; None if that has no meaning or is not known."""
+        return self.stability.stable
 
-    def kernel(self, r: Any) -> Tensor:
-        """φ(r) in float64; 0 past the horizon."""
-        r = self._radii(r)
-        return self._shaped(
-            self._solution.basis.evaluate(self._solution.coefficients.to(r.device), r)
+    @property
+    def wave_speeds(self) -> dict[str, float]:
+        """The speeds of long waves of u_tt = L[u]: "longitudinal" and "transverse", or "speed"."""
+        return self.stability.wave_speeds
+
+    @cached_property
+    def stability(self) -> Stability:
+        """What stands behind `stable` and `wave_speeds`."""
+        solution = self.solution
+        where = self.cloud or quadrature_rule(
+            self.quadrature, self.horizon, _checks.spacing(self.dx, self.ndim)
         )
+        return stability(solution.layout, where, solution.basis, solution.coefficients, self.order)
 
-    def kernel_std(self, r: Any) -> Tensor:
+    def kernel(self, r: Any, term: Any = None, species: Any = None) -> Tensor:
+        """φ(r) in float64; 0 past the horizon."""
+        solution, r = self.solution, self.solution.basis.radii(r)
+        chosen = solution.layout.select(solution.coefficients, term, species)
+        return _squeezed(solution.basis.evaluate(chosen.to(r.device), r))
+
+    def kernel_std(self, r: Any, term: Any = None, species: Any = None) -> Tensor:
         """The standard deviation of φ(r); the 95% band is ± 1.96 times it."""
-        return self._shaped(self._solution.deviation(self._radii(r))[None])
+        return self._chosen(self.solution.deviation(self.solution.basis.radii(r)), term, species)
 
-    def identified(self, r: Any) -> Tensor:
-        """True where the data determines φ near r, False where φ(r) is the prior's guess."""
-        return self._shaped(self._solution.identified(self._radii(r))[None])
+    def identified(self, r: Any, term: Any = None, species: Any = None) -> Tensor:
+        """True where the data determines φ(r), False where it is the prior's guess."""
+        return self._chosen(self.solution.identified(self.solution.basis.radii(r)), term, species)
 
     def eigenfunctions(self, r: Any) -> Tensor:
-        """ψ_k(r), orthonormal in L²(ρ): (rank, *r.shape), or (rank, in_channels, *r.shape)."""
-        values = self._solution.functions(self._solution.eigenvectors, self._radii(r))
-        return values[:, 0] if self._channels == 1 else values
+        """ψ_k(r), orthonormal in L²(ρ): (rank, *r.shape), or (rank, kernels, *r.shape)."""
+        solution = self.solution
+        return solution.functions(solution.eigenvectors, solution.basis.radii(r)).squeeze(1)
+
+    def predict(
+        self,
+        u: Any,
+        dx: Any = None,
+        *,
+        cloud: PointCloud | None = None,
+        boundary: str | None = None,
+    ) -> Tensor:
+        """f = L[u] plus the local terms in u, in float64, for u shaped as the data was.
+
+        The geometry and the boundary are the fit's unless given. With "valid", f is cropped as a
+        layer's output is.
+        """
+        solution, geometry = self.solution, self.geometry(dx, cloud, boundary)
+        layout, given = solution.layout, real_tensor("u", u).double()
+        u = inputs.with_all_axes("u", given, geometry)
+        one_sample = layout.inputs > 1 and given.ndim == u.ndim - 1
+        u = u.transpose(0, 1) if one_sample else u
+        if u.shape[1] != layout.inputs or not u.isfinite().all():
+            raise ValueError(
+                f"u has shape {tuple(given.shape)}, or values that are not finite. Give it as "
+                f"(samples, {layout.inputs}, *points), as the data was, without NaN."
+            )
+        coefficients = solution.coefficients.to(u.device)
+        f = functional.bind(layout, solution.basis, self.quadrature, coefficients, geometry)(u)
+        rim = [(a - b) // 2 for a, b in zip(u.shape[2:], f.shape[2:], strict=True)]
+        for name, coefficient in self.local.items():
+            if name != VELOCITY:
+                f = f + coefficient * crop(local_field(name, u, geometry), rim)
+        if given.ndim < u.ndim:
+            f = f[0] if one_sample or given.ndim == u.ndim - 2 else f
+            f = f.squeeze(f.ndim - u.ndim + 1)
+        return f
+
+    def geometry(self, dx: Any = None, cloud: Any = None, boundary: str | None = None) -> Geometry:
+        """The data's grid or cloud, or the one that the arguments ask for."""
+        if dx is None and cloud is None:
+            dx, cloud = self.dx, self.cloud
+        geometry = inputs.geometry_of(dx, cloud, self.ndim, boundary or self.boundary)
+        if geometry.ndim != self.ndim:
+            raise ValueError(
+                f"The cloud is in {geometry.ndim}-D and the fit in {self.ndim}-D. "
+                f"Pass points with {self.ndim} coordinates."
+            )
+        return geometry
 
     def layer(self, boundary: str | None = None) -> NonlocalLayer:
-        """A calibrated float64 layer with this kernel. None keeps the fit's boundary.
+        """A calibrated float64 layer with these kernels, but no local terms.
 
-        Its `rkhs_penalty` is the norm of the fit: the SIDA-RKHS's, or the adapted one.
+        None keeps the fit's boundary. The layer's `rkhs_penalty` is the norm of the fit: the
+        SIDA-RKHS's, or the adapted one.
         """
-        solution, basis = self._solution, self._solution.basis
-        with torch.random.fork_rng(devices=[]):  # the initial weights are overwritten below
-            layer = NonlocalLayer(
-                self._channels,
-                len(solution.coefficients),
-                horizon=basis.horizon,
-                num_basis=basis.size,
-                degree=basis.degree,
-                ndim=self.ndim,
-                boundary=self.boundary if boundary is None else boundary,
-                quadrature=self.quadrature,
-                basis=basis.kind,
-                grading=basis.grading,
-                device="cpu",
-                dtype=torch.float64,
-            )
+        solution, boundary = self.solution, self.boundary if boundary is None else boundary
+        options = {"boundary": boundary, "quadrature": self.quadrature}
+        layer = NonlocalLayer.of(solution.layout, solution.basis, **options)
         directions, deviation, amplitudes = solution.coordinates(self.eigenvalues)
-        layer._adopt(solution.coefficients, directions, deviation, amplitudes, solution.metric)
+        layer.adopt(solution.coefficients, directions, deviation, amplitudes, solution.metric)
+        layer.excited = self.excited
         return layer
 
     def summary(self) -> str:
         """A few lines on what was fitted and how far to trust it."""
-        basis = self._solution.basis
-        functions = (
-            f"B-splines of degree {basis.degree}"
-            if basis.kind == "bspline"
-            else f"{basis.kind} functions"
-        )
-        known = float((self.identified(self.radii) * self.rho).sum(-1).mean())
-        dx = ", ".join(f"{step:.4g}" for step in _checks.spacing(self.dx, self.ndim))
-        stability = {True: "yes", False: f"no, {self._growing_mode}", None: "does not apply"}
+        basis = self.solution.basis
+        dx = ", ".join(f"{step:.4g}" for step in _checks.spacing(self.dx or 1.0, self.ndim))
+        where = self.cloud or f"dx {dx}, boundary {self.boundary}"
+        stability = {
+            True: "yes",
+            False: f"no, {self.stability.growing_mode}",
+            None: "does not apply",
+        }
         rows = [
-            ("data", f"{self.samples} samples in {self.ndim}-D, dx {dx}, boundary {self.boundary}"),
+            ("data", f"{self.samples} samples in {self.ndim}-D, {where}"),
             ("horizon", f"{self.horizon:.4g}"),
-            ("basis", f"{basis.size} {functions}, {self.quadrature} quadrature"),
+            ("basis", f"{basis.size} {basis.kind} functions, {self.quadrature} quadrature"),
             ("regularizer", self.regularizer + ", adapted" * self.adapted),
             ("strength", f"{self.strength:.3g} ({self.selector})"),
             ("residual", f"{self.residual:.3g} of f, noise deviation {self.noise:.3g}"),
-            ("identified", f"rank {self.rank}, on {known:.0%} of the exploration measure"),
             ("stable", stability[self.stable]),
             *(("warning", message) for message in self.warnings),
         ]
@@ -175,45 +251,29 @@ class KernelFit:
     def __repr__(self) -> str:
         return self.summary()
 
-    @property
-    def _channels(self) -> int:
-        return self._solution.coefficients.shape[1]
-
-    @cached_property
-    def _growing_mode(self) -> Mode | None:
-        coefficients, spacing = self._solution.coefficients, _checks.spacing(self.dx, self.ndim)
-        if len(coefficients) != self._channels:
-            return None
-        table = stencil_table(self._solution.basis, self.quadrature, spacing)
-        return growing_mode(torch.tensordot(coefficients, table, 1), spacing)
-
-    def _radii(self, r: Any) -> Tensor:
-        return self._solution.basis.radii(r)
-
-    def _shaped(self, values: Tensor) -> Tensor:
-        """Values over (outputs or 1, channels, *r.shape), in the documented shape."""
-        outputs = len(self._solution.coefficients)
-        return (
-            values[0, 0]
-            if outputs == self._channels == 1
-            else values.expand(outputs, *values.shape[1:])
+    def _chosen(self, by_slot: Tensor, term: Any, species: Any) -> Tensor:
+        layout = self.solution.layout
+        return _squeezed(
+            layout.select(by_slot.expand(layout.columns, *by_slot.shape), term, species)
         )
 
 
-def load(path: str | os.PathLike[str]) -> KernelFit:
-    """Open a kernel file written by `KernelFit.save`. No code in the file is run."""
-    content = storage.read(path)
-    try:
-        solution, preview = content.pop("solution"), content.pop("preview")
-        basis = Basis.checked(**solution.pop("basis"))
-        curve = Curve(**{name: values.numpy() for name, values in content.pop("curve").items()})
-        return KernelFit(
-            **content,
-            curve=curve,
-            _solution=Solution(basis, **solution),
-            _preview=preview and Preview(**preview),
-        )
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
-        raise ValueError(
-            f"{path} is a damaged kernel file ({error}). Fit the data again."
-        ) from error
+def load(path: str | os.PathLike[str], *, terms: Any = ()) -> KernelFit:
+    """Open a kernel file written by `KernelFit.save`. No code in the file is run.
+
+    A file holds only the name of a term that is a function. Its kernel can be read as it is; to
+    apply the operator, pass the functions as `terms`.
+    """
+    fit = storage.read(path, KernelFit)
+    if not terms:
+        return fit
+    old, functions = fit.solution.layout, {term.key: term for term in resolve(terms)}
+    if unknown := [term.name for key, term in functions.items() if key not in old.keys]:
+        raise ValueError(f"{path} has the terms {fit.terms}, and not {unknown}. Pass its own.")
+    whole = [functions.get(key, key) for key in old.keys]
+    layout = Layout.checked(whole, old.ndim, old.inputs, old.outputs, old.species, old.stacked)
+    return replace(fit, solution=replace(fit.solution, layout=layout))
+
+
+def _squeezed(values: Tensor) -> Tensor:
+    return values[0, 0] if values.shape[:2] == (1, 1) else values

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from torchnlk._limits import MAX_HELD_PAIRS, MAX_PAIRS, MAX_SPECIES, refuse_above
+from torchnlk._progress import progress
 from torchnlk.geometry.pairs import EDGE, Pairs
 
 _COINCIDENT = 1e-9  # a distance under this share of the cloud's extent is round-off
@@ -109,6 +110,7 @@ def pair_blocks(
     horizon: float,
     labels: tuple[Any, ...] = (),
     centre: bool = False,
+    sample: float = math.inf,
     limit: int = MAX_PAIRS,
 ) -> Iterator[Pairs]:
     """Yield the pairs within the horizon, for one compact patch of points x at a time.
@@ -117,9 +119,10 @@ def pair_blocks(
         labels: the species that have kernels, which `Pairs.label` refers to. Without any, the
             cloud's species are ignored.
         centre: also pair each point with itself.
+        sample: thin the points x at random, so that about this many pairs are left at most.
     """
     key = (horizon, labels, centre)
-    if key in cloud._found:
+    if key in cloud._found and sum(map(len, cloud._found[key])) <= sample:
         yield from cloud._found[key]
         return
     kinds, kind_of_pair = _kinds(cloud, labels)
@@ -136,8 +139,12 @@ def pair_blocks(
     refuse_above(limit, (each - 1) * len(cloud), "pairs", 64 * each * len(cloud), _SHORTER)
 
     kept: list[Pairs] | None = [] if each * len(cloud) <= _CACHED else None
+    if (each - 1) * len(cloud) > sample:
+        chosen = np.random.default_rng(0).choice(len(order), math.ceil(sample / each), False)
+        order, kept = order[np.sort(chosen)], None
     coordinates, joined = positions.T.copy(), False
-    for centres in np.array_split(order, min(math.ceil(each * len(cloud) / _BLOCK), len(cloud))):
+    patches = np.array_split(order, min(math.ceil(each * len(order) / _BLOCK), len(order)))
+    for centres in progress(patches, "Pairs", "blocks"):
         near = cKDTree(positions[centres]).sparse_distance_matrix(
             tree, radius, output_type="ndarray"
         )

@@ -57,6 +57,13 @@ class Basis:
         return np.linspace(0, self.horizon, 2 * self.size + 1)
 
     @property
+    def positions(self) -> np.ndarray:
+        """(size,) Greville's points of the splines, over the horizon: there c_j is close to φ."""
+        knots = np.pad(self.breakpoints / self.horizon, self.degree, mode="edge")
+        inner, width = (knots[1:-1], self.degree) if self.degree else (knots, 2)
+        return np.convolve(inner, np.ones(width) / width, "valid")
+
+    @property
     def constant(self) -> np.ndarray:
         """The coefficients (size,) of φ = 1."""
         return np.eye(1, self.size)[0] if self.kind == "cosine" else np.ones(self.size)

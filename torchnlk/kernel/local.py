@@ -31,7 +31,7 @@ _FIELDS: dict[str, Callable[[Tensor, Any], Tensor]] = {
 LOCAL_TERMS = (*_FIELDS, VELOCITY)
 
 
-def resolve_local(local: Any, geometry: Grid | PointCloud) -> tuple[str, ...]:
+def resolve_local(local: Any, geometry: Grid | PointCloud | None) -> tuple[str, ...]:
     """The local terms that a user names, in a list or as "u,u^2"."""
     if isinstance(local, str):
         local = [name.strip() for name in local.split(",") if name.strip()]

@@ -237,7 +237,9 @@ class NonlocalLayer(Kernels):
                 "Calibration rewrites the layer's weight, which here is computed by a "
                 "parametrization or by pruning. Calibrate first, and add that afterwards."
             )
-        return Calibration(self.basis, self.quadrature, self.boundary, self.weight, self.groups)
+        return Calibration(
+            self.layout, self.basis, self.quadrature, self.groups, self.weight.device
+        )
 
     def observe(
         self, calibration: Calibration, u: Tensor, dx: Where, observed: Tensor | None = None
@@ -245,9 +247,7 @@ class NonlocalLayer(Kernels):
         """Add a batch to the sums. `observed` marks the output points that count."""
         geometry = self._geometry_of(u, dx)
         functional.require_geometry(self._plan, geometry, u.shape[2:])
-        if not self.layout.plain or isinstance(geometry, PointCloud):
-            raise NotImplementedError("Calibration takes only the default term on a grid so far.")
-        calibration.update(u, geometry.spacing, observed)
+        calibration.update(u, geometry, observed)
 
     def _bind(self, grid: Sequence[int], dx: Spacing, dtype: torch.dtype) -> Operator:
         kernels = (self.layout, self.basis, self.quadrature, self.coefficients(dtype))

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator
 
-from torchnlk.fitting.residuals import Preview
+from torchnlk.fitting.preview import Preview
 from torchnlk.fitting.result import KernelFit
 from torchnlk.report import style
 

@@ -50,11 +50,11 @@ def selector_figures(fits: Sequence[KernelFit]) -> dict[str, Figure]:
 
 def data_figures(fit: KernelFit, index: int = 0, most: int = 2) -> list[Figure]:
     """Data against prediction, by sample. `index`, a place in a comparison, sets the colour."""
-    if fit._preview is None:
+    if fit.preview is None:
         return []
-    figures = [style.canvas(height=4.4) for _ in fit._preview.u[:most]]
+    figures = [style.canvas(height=4.4) for _ in fit.preview.u[:most]]
     for sample, figure in enumerate(figures):
-        draw_data(figure, fit._preview, sample, style.colour(index))
+        draw_data(figure, fit.preview, sample, style.colour(index))
     return figures
 
 
@@ -67,8 +67,8 @@ def overview(fit: KernelFit, truth: Truth | None = None) -> Figure:
     grid = figure.add_gridspec(2, 2, width_ratios=(width, 5.4), height_ratios=(height, 3))
     kernel, data, spectrum, selector = (figure.add_subfigure(grid[cell]) for cell in range(4))
     draw_kernels(kernel, [trace], fit.radii, fit.rho, true_trace(truth, trace.r))
-    if fit._preview is not None:
-        draw_data(data, fit._preview, 0, style.colour(0))
+    if fit.preview is not None:
+        draw_data(data, fit.preview, 0, style.colour(0))
     draw_spectra(spectrum.subplots(), {trace.label: fit.eigenvalues})
     draw_selectors(selector, {0: fit})
     return figure

@@ -59,7 +59,7 @@ def _data_images(fits: Sequence[KernelFit]) -> list[list[str]]:
 
 
 def _look_alike(first: KernelFit, second: KernelFit) -> bool:
-    one, other = first._preview, second._preview
+    one, other = first.preview, second.preview
     if one is None or other is None or not one.f.nan_to_num().equal(other.f.nan_to_num()):
         return False
     residual = (one.f - one.prediction).nan_to_num()

@@ -14,7 +14,7 @@ Summary = dict[str, Any]
 
 def summarize(fit: KernelFit, truth: Truth | None = None) -> Summary:
     """Plain values only. With `truth`, "error" is the relative distance to it in L²(ρ)."""
-    basis, (outputs, inputs, _) = fit._solution.basis, fit._solution.coefficients.shape
+    basis, (outputs, inputs, _) = fit.solution.basis, fit.solution.coefficients.shape
     phi = fit.kernel(fit.radii).numpy()
     known = fit.identified(fit.radii).reshape(-1, len(fit.radii)).all(0).numpy()
     summary = {
@@ -44,7 +44,7 @@ def summarize(fit: KernelFit, truth: Truth | None = None) -> Summary:
         "identified_radii": _runs(fit.radii.numpy(), known),
         "band": _ratio(fit, BAND * fit.kernel_std(fit.radii).numpy() * known, phi * known),
         "stable": fit.stable,
-        "growing_mode": fit._growing_mode and str(fit._growing_mode),
+        "growing_mode": fit.stability.growing_mode,
         "warnings": list(fit.warnings),
     }
     if true := true_trace(truth, fit.radii.numpy()):

@@ -1,1 +1,1 @@
-"""From data to the statistics (G, g, ρ), the generalized eigenproblem and the norm."""
+"""From data to additive sums (G, g, ρ), the generalized eigenproblem and the norm."""

@@ -21,10 +21,15 @@ class NoiseTransfer:
             channel, averaged over the batch.
         correlation: if u was smoothed along a grid, the correlation of its noise at the lags
             0, 1, ... of each axis. It starts with 1.
+        redundancy: equations per independent value of the noise, if filters overlap.
+        slope: (1 + local terms,). On a 1-D grid, [*local, f] also hold these multiples of the
+            derivative of u's noise. `covariance` includes their variance.
     """
 
     covariance: np.ndarray
     correlation: tuple[np.ndarray, ...] | None = None
+    redundancy: float = 1.0
+    slope: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -1,51 +1,79 @@
 """The SIDA-RKHS of a layer, from the inputs that it receives."""
 
-from collections.abc import Iterable, Iterator
+import math
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, distributed
 
-from torchnlk._arrays import real_tensor
 from torchnlk._errors import warn
+from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import quadrature_rule
-from torchnlk.rkhs.spectrum import Spectrum, eigenpairs, orthonormal_frame
-from torchnlk.rkhs.statistics import collect
+from torchnlk.rkhs import design
+from torchnlk.rkhs.batch import Batch, Geometry
+from torchnlk.rkhs.coverage import restricted
+from torchnlk.rkhs.exploration import exploration
+from torchnlk.rkhs.nodes import CloudNodes, GridNodes, Nodes
+from torchnlk.rkhs.products import Products, root_weights
+from torchnlk.rkhs.spectrum import Spectrum, eigenpairs, orthonormal_frames
 
 
 class Calibration:
-    """Running sums of A and B for each group of a layer. Batches may differ in grid and dx."""
+    """Running sums of A and B for each group of a layer. Batches may differ in their geometry.
+
+    The layout's inputs are those of one group.
+    """
 
     def __init__(
-        self, basis: Basis, quadrature: str, boundary: str, weight: Tensor, groups: int
+        self,
+        layout: Layout,
+        basis: Basis,
+        quadrature: str,
+        groups: int = 1,
+        device: torch.device | str = "cpu",
     ) -> None:
-        self.basis, self.quadrature, self.boundary = basis, quadrature, boundary
-        unknowns = weight[0].numel()
-        zeros = weight.new_zeros((), dtype=torch.float64).new_zeros
+        self.layout, self.basis, self.quadrature = layout, basis, quadrature
+        unknowns = layout.slots * basis.size
+        zeros = torch.zeros((), dtype=torch.float64, device=device).new_zeros
         self.normal = zeros(groups, unknowns, unknowns)
-        self.metric = zeros(groups, basis.size, basis.size)
-        self.mass = zeros(groups)
+        self.metric = zeros(groups, len(layout.measures), basis.size, basis.size)
+        self.mass = zeros(groups, len(layout.measures))
         self.samples = zeros(())
+        self._last: tuple[Geometry, Nodes] | None = None
 
-    def update(self, u: Tensor, spacing: tuple[float, ...], observed: Tensor | None = None) -> None:
-        """Add a batch (samples, channels, *grid). `observed` is as in `collect`."""
+    def update(self, u: Tensor, geometry: Geometry, observed: Tensor | None = None) -> None:
+        """Add a batch (samples, channels, *points).
+
+        `observed` (samples, 1, *points) is True at the points that enter the loss. With "valid"
+        it may be cropped as the layer's output is.
+        """
         if len(u) == 0:
             return
         if not u.isfinite().all():
             raise ValueError("u has NaN or infinite values. Remove those samples and calibrate.")
-        rule = quadrature_rule(self.quadrature, self.basis.horizon, spacing)
-        weights = rule.weights(self.basis)
-        sums = collect(
-            u, None, rule, self.boundary, groups=len(self.mass), observed=observed, weights=weights
-        )
-        rho = sums.exploration * rule.cell_volume**2
-        grams = [rule.gram(self.basis, weight) for weight in rho.cpu().numpy()]
-        self.normal += sums.gram * rule.cell_volume
-        self.metric += torch.stack(grams).to(self.metric)
-        self.mass += rho.sum(1)
-        self.samples += sums.samples
+        u, nodes, groups = u.detach().double(), self._nodes(geometry), len(self.mass)
+        all_channels = replace(self.layout, inputs=u.shape[1])
+        f = u[:, :1] if observed is None else observed.to(u)  # only its shape matters
+        batch = restricted(Batch(u, f, geometry, observed), nodes, self.layout)
+        roots, sums = root_weights(batch), [Products() for _ in range(groups)]
+        rows = self.layout.outputs // self.layout.columns
+        for samples, points, terms in design.blocks(batch, nodes, all_channels):
+            if roots is not None:
+                terms = [part * roots[samples][:, None, None, None, points] for part in terms]
+            sides = u.new_zeros(len(terms[0]), 1, rows, len(points))
+            for group, products in enumerate(sums):
+                products.add(self.layout, [part.chunk(groups, 2)[group] for part in terms], sides)
+        normal = torch.stack([products.equations(self.layout, 0).normal for products in sums])
+        cell = math.prod(geometry.spacing) if isinstance(geometry, Grid) else 1.0
+        rho = exploration(batch, nodes, self.layout, groups)
+        grams = [nodes.gram(self.basis, weight) for weight in rho.flatten(0, 1).cpu().numpy()]
+        self.normal += cell * normal.to(self.normal)
+        self.metric += torch.stack(grams).to(self.metric).view_as(self.metric)
+        self.mass += rho.sum(2).to(self.mass)
+        self.samples += len(u)
 
     def all_reduce(self, group: Any = None) -> None:
         """Sum over the processes of a torch.distributed group."""
@@ -53,12 +81,12 @@ class Calibration:
             distributed.all_reduce(total, group=group)
 
     def solve(self) -> tuple[list[Spectrum], Tensor]:
-        """Each group's spectrum, and B as (groups, n, n)."""
+        """Each group's spectrum, and B as (groups, measures, n, n)."""
         if self.samples == 0:
             raise ValueError("There are no samples to calibrate on. Pass at least one batch.")
-        metric = self.metric / torch.where(self.mass > 0, self.mass, 1)[:, None, None]
+        metric = self.metric / torch.where(self.mass > 0, self.mass, 1)[..., None, None]
         spectra = [
-            eigenpairs(normal / self.samples, orthonormal_frame(b))
+            eigenpairs(normal / self.samples, orthonormal_frames(b, self.layout.measure_of))
             for normal, b in zip(self.normal, metric, strict=True)
         ]
         blind = [group for group, spectrum in enumerate(spectra) if len(spectrum.values) == 0]
@@ -71,21 +99,13 @@ class Calibration:
             warn(f"The inputs of groups {blind} are constant in space, so their kernels are now 0.")
         return spectra, metric
 
-
-def inputs_of(batches: Any, like: Tensor) -> Iterator[Tensor]:
-    """Yield u, on the device of `like`, from one batch or an iterable of u or of (u, f)."""
-    if isinstance(batches, Tensor | np.ndarray):
-        batches = [batches]
-    if not isinstance(batches, Iterable):
-        raise TypeError(
-            f"Cannot calibrate on a {type(batches).__name__}. "
-            "Pass a tensor (batch, channels, *grid) or an iterable of them."
-        )
-    for batch in batches:
-        u = batch[0] if isinstance(batch, list | tuple) else batch
-        if not isinstance(u, Tensor | np.ndarray):
-            raise TypeError(
-                f"A batch is a {type(u).__name__}. Pass tensors u or pairs (u, f), "
-                "for instance through a generator that picks u from each batch."
-            )
-        yield u.to(like.device) if isinstance(u, Tensor) else real_tensor("u", u).to(like)
+    def _nodes(self, geometry: Geometry) -> Nodes:
+        if self._last is None or self._last[0] != geometry:
+            horizon, nodes = self.basis.horizon, None
+            if isinstance(geometry, Grid):
+                rule = quadrature_rule(self.quadrature, horizon, geometry.spacing)
+                nodes = GridNodes.of(rule, self.layout, self.basis)
+            else:
+                nodes = replace(CloudNodes.of(geometry, horizon, self.layout), span=self.basis)
+            self._last = geometry, nodes
+        return self._last[1]

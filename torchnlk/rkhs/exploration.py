@@ -1,78 +1,93 @@
-"""The exploration measure ρ: how strongly the data probes each radius."""
+"""The exploration measures ρ: how strongly each term's integrand probes each radius."""
 
-import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-_BLOCK = 2**18  # values of shifted copies held at once: few enough to stay in cache
+from torchnlk.geometry.cloud import PointCloud, pair_blocks
+from torchnlk.geometry.grid import Grid
+from torchnlk.geometry.pairs import Pairs
+from torchnlk.kernel.layout import Layout
+from torchnlk.kernel.stencils import unfold
+from torchnlk.rkhs.absolute_differences import pair_sums
+from torchnlk.rkhs.batch import Batch
+from torchnlk.rkhs.design import integrand
+from torchnlk.rkhs.nodes import CloudNodes, GridNodes, Nodes
+
+# ρ only shapes a norm, so past these numbers of pairs in a sample it is taken from a seeded choice
+# of the points x. The difference term has a faster way to take them all.
+_ALL_PAIRS, _ALL_DIFFERENCES, _SAMPLED_PAIRS = 2**20, 2**23, 2**18
+_VALUES = 2**20  # of an integrand, held at once
+
+# Pairs, the place of each among the radii, and its weight.
+_Weighted = tuple[Pairs, np.ndarray, np.ndarray]
 
 
-def pair_sums(u: Tensor, rings: np.ndarray, periodic: bool) -> Tensor:
-    """Σ |u(x) − u(y)| over the pairs of grid points at each radius, as (groups, radii).
+def exploration(batch: Batch, nodes: Nodes, layout: Layout, groups: int = 1) -> Tensor:
+    """Σ |g| over the samples and the pairs at each radius, by volume: (groups, measures, radii).
 
-    u is (samples, groups, channels, *grid), and `rings` gives the radius of each offset.
+    On a grid that is not periodic, only pairs of its own points count.
     """
-    radii = int(rings.max()) + 1
-    if not periodic:
-        rings = rings[tuple(slice(size) for size in u.shape[3:])]
-    fields = u.transpose(0, 1).flatten(1, 2)
-    # Only differences matter, and a large mean would cancel in the correction at the edge.
-    fields = fields - fields.flatten(2)[..., 0].reshape(*fields.shape[:2], *[1] * rings.ndim)
-    total = u.new_zeros(len(fields), radii + 1)  # the last column takes the unused offsets
-    origin = (0,) * (rings.ndim - 1)
-    for shift in itertools.product(*(range(1 - size, size) for size in rings.shape[:-1])):
-        row = rings[tuple(map(abs, shift))]
-        # Each pair counts once: with its last offset positive, or else with its shift positive.
-        row = np.concatenate([row[:1] if shift > origin else [-1], row[1:]])
-        if (row >= 0).any():
-            row = row[: np.flatnonzero(row >= 0)[-1] + 1]
-            sums = _lag_sums(*_shifted(fields, shift, periodic), len(row), periodic)
-            total.index_add_(1, torch.tensor(row % (radii + 1), device=u.device), sums)
-    return total[:, :-1].clamp(min=0)
+    u, geometry = batch.u, batch.geometry
+    if isinstance(geometry, Grid):
+        assert isinstance(nodes, GridNodes)
+        rule, periodic = nodes.rule, geometry.boundary == "periodic"
+        rings = unfold(rule.rings, (0,) * geometry.ndim)
+        quick = geometry.ndim == 1 or u[0, 0].numel() * (rings >= 0).sum() <= _ALL_DIFFERENCES
+        if layout.plain and quick and batch.known is None:
+            once = pair_sums(u.unflatten(1, (groups, -1)), rule.rings, periodic)
+            return 2 * rule.cell_volume**2 * once[:, None]
+        inner = Grid(geometry.spacing, "periodic" if periodic else "free")
+        fields = [term.fields(u, inner).flatten(2) for term in layout.terms]
+        found = _on_grid(u.shape[2:], inner, nodes, rings)
+    else:
+        assert isinstance(nodes, CloudNodes)
+        fields, found = [u] * len(layout.terms), _on_cloud(geometry, nodes, layout)
+
+    kinds, radii = len(layout.pairs), len(nodes.radii)
+    sums = [u.new_zeros(groups, term.kernels(layout.ndim), kinds * radii) for term in layout.terms]
+    for near, ring, weight in found:
+        place = ring + radii * near.label.astype(int) if kinds > 1 else ring
+        for term, own, total in zip(layout.terms, fields, sums, strict=True):
+            kept = (near.r > 0) | term.centre
+            pairs, sizes = near.where(kept), 0
+            step = max(1, _VALUES // (len(pairs) * own.shape[1] + 1))
+            for samples in (slice(start, start + step) for start in range(0, len(u), step)):
+                g = integrand(term, own[samples], pairs)
+                if batch.known is not None:
+                    known = batch.known[samples].flatten(2)
+                    g = g * (known[..., pairs.centre] & known[..., pairs.neighbour])[:, None]
+                size = g.abs() if term.mixes else g.square().sum(2, keepdim=True).sqrt()
+                sizes = sizes + size.sum(0).unflatten(1, (groups, -1)).sum(2).transpose(0, 1)
+            index = torch.from_numpy(place[kept]).to(u.device)
+            total.index_add_(2, index, sizes * u.new_tensor(weight[kept]))
+    return torch.cat([s.unflatten(2, (kinds, -1)).transpose(1, 2).flatten(1, 2) for s in sums], 1)
 
 
-def _shifted(fields: Tensor, shift: tuple[int, ...], periodic: bool) -> tuple[Tensor, Tensor]:
-    """Lines along the last axis, (groups, lines, points), at x and at x + shift."""
-    here = there = fields
-    for axis, step in enumerate(shift, start=2):
-        if periodic:
-            there = there.roll(-step, axis)
-        else:
-            size = fields.shape[axis] - abs(step)
-            here = here.narrow(axis, max(-step, 0), size)
-            there = there.narrow(axis, max(step, 0), size)
-    return here.flatten(1, -2), there.flatten(1, -2)
+def _on_grid(
+    shape: tuple[int, ...], grid: Grid, nodes: GridNodes, rings: np.ndarray
+) -> Iterator[_Weighted]:
+    used = rings >= 0
+    used[nodes.rule.reach] = nodes.centre
+    offsets, ring = np.argwhere(used) - nodes.rule.reach, rings[used] + nodes.centre
+    points = math.prod(shape)
+    centres = np.arange(points)
+    if points * len(offsets) > _ALL_PAIRS:
+        # One point from each stretch of the grid, so that no part of it is missed.
+        count = math.ceil(_SAMPLED_PAIRS / len(offsets))
+        jitter = np.random.default_rng(0).random(count)
+        centres = ((np.arange(count) + jitter) * points / count).astype(int)
+    pairs = grid.pairs(shape, offsets, centres)
+    weight = nodes.rule.cell_volume**2 * points / len(centres)
+    yield pairs, ring[pairs.label], np.full(len(pairs), weight)
 
 
-def _lag_sums(here: Tensor, there: Tensor, lags: int, periodic: bool) -> Tensor:
-    """Σ |here(x) − there(x + lag)| for each lag from 0, as (groups, lags).
-
-    Every lag is the difference of one of √lags small shifts and one of √lags large ones. So
-    `pdist`, torch's one fused and vectorized L¹ kernel, finds them all among few copies of a line.
-    """
-    groups, _, points = here.shape
-    small = math.isqrt(lags)
-    large = range(small - 1, lags + small - 1, small)
-    rows = small + len(large)
-    # Zeros after a line turn it into a periodic one, plus terms at its edges.
-    period = points if periodic else points + lags - 1
-    lines = max(1, _BLOCK // (groups * rows * period))
-    total = here.new_zeros(groups, rows * (rows - 1) // 2)
-    for pair in zip(here.split(lines, 1), there.split(lines, 1), strict=True):
-        a, b = (pad(line, (0, period - points)) for line in pair)
-        a, b = (line.repeat(1, 1, 2 + large[-1] // period) for line in (a, b))
-        copies = [a[..., s : s + period] for s in range(small)]
-        copies += [b[..., s : s + period] for s in large]
-        total += torch.stack([torch.pdist(x, 1) for x in torch.stack(copies, 1).flatten(2)])
-    # pdist lists the pairs (i, j) of the upper triangle, row by row.
-    lag = torch.arange(lags, device=here.device)
-    i, j = small - 1 - lag % small, small + lag // small
-    total = total[:, i * (2 * rows - i - 1) // 2 + j - i - 1]
-    if not periodic:
-        edges = here[..., points - lags + 1 :].flip(2).abs() + there[..., : lags - 1].abs()
-        total[:, 1:] -= edges.sum(1).cumsum(1)
-    return total
+def _on_cloud(cloud: PointCloud, nodes: CloudNodes, layout: Layout) -> Iterator[_Weighted]:
+    blocks = list(pair_blocks(cloud, nodes.horizon, layout.species, layout.centre, _ALL_PAIRS))
+    thinning = len(cloud) / sum(len(pairs.centres) for pairs in blocks)
+    for pairs in blocks:
+        weight = thinning * cloud.volumes[pairs.centre] * cloud.volumes[pairs.neighbour]
+        yield pairs, nodes.ring(pairs.r), weight

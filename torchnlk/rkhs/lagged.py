@@ -11,8 +11,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 
-def products(u: Tensor, f: Tensor | None, reach: int) -> tuple[Tensor, Tensor | None]:
-    """Σ D Dᵀ as (groups, channels, reach, channels, reach); Σ D f as (channels, reach, outputs)."""
+def products(u: Tensor, f: Tensor, reach: int) -> tuple[Tensor, Tensor]:
+    """Σ D Dᵀ as (K, K) and Σ D f as (K, outputs), with K over (channel, radius).
+
+    u is (samples, channels, points + 2 reach), and f is (samples, outputs, points).
+    """
     steps = u.diff()
     steps = steps - steps.mean(-1, keepdim=True)  # D ignores a linear trend; round-off would not
     lags, points = 2 * reach, u.shape[-1] - 2 * reach
@@ -20,20 +23,19 @@ def products(u: Tensor, f: Tensor | None, reach: int) -> tuple[Tensor, Tensor | 
     spectrum = torch.fft.rfft(steps, size)
 
     def correlate(window: Tensor) -> Tensor:
-        """Σ_x window_a(x) v_c(x + lag), as (groups, a, c, lag)."""
+        """Σ_x window_a(x) v_c(x + lag), as (a, c, lag)."""
         leading = torch.fft.rfft(window, size).conj()
-        cross = torch.stack([(a[:, :, None] * spectrum).sum(0) for a in leading.unbind(2)], 1)
+        cross = torch.stack([(a[:, None] * spectrum).sum(0) for a in leading.unbind(1)])
         return torch.fft.irfft(cross, size)[..., :lags]
 
     entering, leaving = steps[..., points - 1 :], pad(steps[..., : lags - 1], (1, 0))
     rows = pad(torch.cat([entering, -leaving]), (0, 1))  # a spare row for `_sum_along_diagonals`
-    changes = torch.einsum("ngai,ngcj->gacij", rows, torch.cat([entering, leaving])).contiguous()
+    changes = torch.einsum("nai,ncj->acij", rows, torch.cat([entering, leaving])).contiguous()
     changes[..., 0, :] = correlate(steps[..., :points])
     upper = _sum_along_diagonals(changes)
     upper.diagonal(dim1=-2, dim2=-1).mul_(0.5)
-    half = _to_radii(_to_radii(upper, -1), -2).transpose(2, 3)
-    gram = half + half.permute(0, 3, 4, 1, 2)
-    return gram, None if f is None else _to_radii(correlate(f[:, None])[0], -1).movedim(0, -1)
+    half = _to_radii(_to_radii(upper, -1), -2).transpose(1, 2).flatten(2).flatten(0, 1)
+    return half + half.T, _to_radii(correlate(f), -1).flatten(1).T
 
 
 def _sum_along_diagonals(matrix: Tensor) -> Tensor:

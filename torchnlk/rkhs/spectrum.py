@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,17 +19,18 @@ class Spectrum:
 
 
 def eigenpairs(normal: Tensor, frame: Tensor) -> Spectrum:
-    """Solve for A = `normal`, given a `frame` (n, k) that is orthonormal under B.
-
-    A may span several channels, (channels · n, channels · n); the frame then serves each.
-    """
-    if len(normal) > len(frame):
-        frame = torch.block_diag(*[frame] * (len(normal) // len(frame)))
+    """Solve for A = `normal`, given a `frame` (unknowns, k) that is orthonormal under B."""
     values, rotation = torch.linalg.eigh(frame.T @ normal @ frame)
     values, vectors = values.flip(0), frame @ rotation.flip(1)
     # A is semi-definite, so a negative eigenvalue shows how large the round-off is.
     rank = int((values > max(_ROUND_OFF * values[0], -4 * values[-1])).sum()) if len(values) else 0
     return Spectrum(values[:rank], vectors[:, :rank])
+
+
+def orthonormal_frames(metric: Tensor, measure_of: np.ndarray) -> Tensor:
+    """The frame of all slots, from each measure's B, (measures, n, n), and each slot's measure."""
+    frames = [orthonormal_frame(own) for own in metric]
+    return torch.block_diag(*(frames[measure] for measure in measure_of))
 
 
 def orthonormal_frame(metric: Tensor) -> Tensor:

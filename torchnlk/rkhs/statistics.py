@@ -1,158 +1,145 @@
-"""Everything that the loss needs from the data, as sums that stream, merge and all-reduce."""
+"""Everything that a fit needs from the data, as sums that stream and merge."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchnlk._limits import MAX_RADII, refuse_above
-from torchnlk.geometry.grid import crop, extend, require_interior
-from torchnlk.kernel.quadrature import Quadrature
-from torchnlk.rkhs import explicit, lagged
-from torchnlk.rkhs.exploration import pair_sums
+from torchnlk.geometry.grid import Grid
+from torchnlk.kernel.layout import Layout
+from torchnlk.rkhs.batch import Batch
+from torchnlk.rkhs.equations import Equations
+from torchnlk.rkhs.exploration import exploration
+from torchnlk.rkhs.nodes import Nodes
+from torchnlk.rkhs.noise import noise_equations
+from torchnlk.rkhs.products import normal_equations, root_weights
+
+_FLAT = 1e-27  # a design below this share of Σ u² is the round-off of a constant
+_ORDER = 4  # of the differences that measure the roughness of u
+_ROUGHNESS_VALUES = 2**13  # of each sample, that are looked at
+_MEAN_LOG = -0.6352  # the mean of log |z| for a standard normal z
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """Float64 sums over samples and points, with D_s(x) = Σ_{o in shell s} (u(x + o) − u(x)).
+    """Float64 sums on the CPU over samples and points, the latter weighted by their volumes.
 
-    K runs over (input channel of a group, shell).
+    Attributes:
+        folds: the paper's G and g over (slot, node), for disjoint parts of the data.
+        noise: their expected part per unit variance of white noise in u; None if u is exact.
+        exploration: ρ before it is normalized, (measures, radii).
+        volume: that of all points that have an equation.
+        independent: the number of observed values, less those that a filter made redundant.
+        roughness: Σ log |high differences of u|, and how many those are. Zeros on a cloud.
     """
 
-    gram: Tensor  # Σ D Dᵀ, the paper's G: (groups, K, K)
-    moment: Tensor  # Σ D f, the paper's g: (K, outputs)
-    exploration: Tensor  # ρ before it is normalized: (groups, radii)
-    f_squared: Tensor  # Σ f²
-    u_squared: Tensor  # Σ u²
-    points: Tensor  # observed points, per output channel
-    samples: Tensor
+    folds: dict[int, Equations]
+    noise: Equations | None
+    exploration: Tensor
+    samples: int
+    volume: float
+    independent: float
+    u_squared: float
+    roughness: np.ndarray
 
     def __add__(self, other: "Statistics") -> "Statistics":
-        pairs = zip(self.tensors(), other.tensors(), strict=True)
-        return Statistics(*(a + b.to(a.device) for a, b in pairs))
+        folds = dict(self.folds)
+        for fold, more in other.folds.items():
+            folds[fold] = folds[fold] + more if fold in folds else more
+        noise = None if self.noise is None or other.noise is None else self.noise + other.noise
+        rest = (getattr(self, f.name) + getattr(other, f.name) for f in fields(self)[2:])
+        return Statistics(folds, noise, *rest)
 
-    @classmethod
-    def zeros(cls, unknowns: int, outputs: int, radii: int, device: str) -> "Statistics":
-        """The statistics of no data, for one group."""
-        shapes = (1, unknowns, unknowns), (unknowns, outputs), (1, radii), (), (), (), ()
-        return cls(*(torch.zeros(shape, dtype=torch.float64, device=device) for shape in shapes))
+    @cached_property
+    def equations(self) -> Equations:
+        """Those of all folds."""
+        return reduce(add, self.folds.values())
 
     @property
     def rho(self) -> Tensor:
-        """The exploration measure of a fit's one group: (radii,)."""
-        return self.exploration[0] / self.exploration.sum()
+        """The exploration measures, (measures, radii). Each sums to 1, unless it has no pairs."""
+        return (self.exploration / self.exploration.sum(1, keepdim=True)).nan_to_num()
 
-    def cpu(self) -> "Statistics":
-        """The same sums on the CPU."""
-        return Statistics(*(total.cpu() for total in self.tensors()))
+    @property
+    def typical_roughness(self) -> float:
+        """The deviation of white noise that is as rough as u is at most of its points.
 
-    def tensors(self) -> list[Tensor]:
-        """The sums, in the order that the constructor takes them."""
-        return [getattr(self, field.name) for field in fields(self)]
+        Unlike a mean square, it ignores jumps. It is infinite where it was not measured.
+        """
+        logs, count = self.roughness
+        return math.exp(logs / count - _MEAN_LOG) if count else math.inf
+
+    def projected(self, weights: Tensor, slots: int) -> "Statistics":
+        """The same sums for other functions of r. See `Equations.projected`."""
+        folds = {fold: sums.projected(weights, slots) for fold, sums in self.folds.items()}
+        return replace(self, folds=folds, noise=self.noise and self.noise.projected(weights, slots))
 
 
 def collect(
-    u: Tensor,
-    f: Tensor | None,
-    rule: Quadrature,
-    boundary: str,
+    batch: Batch,
+    nodes: Nodes,
+    layout: Layout,
+    folds: np.ndarray,
     *,
-    groups: int = 1,
-    observed: Tensor | None = None,
-    weights: np.ndarray | None = None,
+    noise: bool = True,
     explore: bool = True,
 ) -> Statistics:
-    """Take the statistics of one batch.
+    """Take the statistics of a `restricted` batch. `folds` is as for `normal_equations`.
 
-    Args:
-        u: (samples, channels, *grid).
-        f: (samples, outputs, *output grid), 0 where not observed; or None for G and ρ alone.
-        observed: (samples, 1, *output grid), True at the points that count.
-        weights: (rows, shells), to keep G for these stencils only rather than for each shell.
-        explore: False leaves ρ, the dearest part in 1-D, empty.
+    Without `explore`, ρ is left empty: it is the dearest part in 1-D.
     """
-    require_explorable(rule, boundary, u.shape[2:])
-    u = u.detach().double().unflatten(1, (groups, -1))
-    projection = None if weights is None else torch.tensor(weights, device=u.device)
-    if projection is None:
-        count = u.shape[2] * rule.num_shells
-        remedy = "Use a smaller horizon, a coarser grid or fewer input channels."
-        refuse_above(MAX_RADII, count, "radii (over all channels)", 100.0 * count**2, remedy)
-    wide = extend(u, rule.reach, boundary)
-    gram, moment = _products(wide, f, observed, rule, boundary, projection)
-    points = len(u) * crop(wide, rule.reach)[0, 0, 0].numel()
+    equations = normal_equations(batch, nodes, layout, folds)
+    count = sum(part.count for part in equations.values())
+    on_grid, roots = isinstance(batch.geometry, Grid), root_weights(batch)
+    cell = math.prod(batch.geometry.spacing) if isinstance(batch.geometry, Grid) else 1.0
     return Statistics(
-        gram=gram,
-        moment=u.new_zeros(gram.shape[-1], 0) if moment is None else moment,
-        exploration=pair_sums(u, rule.rings, boundary == "periodic") if explore else u.new_zeros(0),
-        f_squared=u.new_zeros(()) if f is None else f.square().sum(),
-        u_squared=u.square().sum(),
-        points=u.new_tensor(points) if observed is None else observed.sum(dtype=u.dtype),
-        samples=u.new_tensor(len(u)),
+        folds=equations,
+        noise=noise_equations(batch, nodes, layout, count) if noise else None,
+        exploration=exploration(batch, nodes, layout)[0].cpu() if explore else torch.zeros(0, 0),
+        samples=len(batch),
+        volume=cell * float(batch.f[:, 0].numel() if roots is None else roots.square().sum()),
+        independent=count / (batch.noise.redundancy if batch.noise else 1),
+        u_squared=cell * float(batch.u.flatten() @ batch.u.flatten()),
+        roughness=_roughness(batch.u) if on_grid and noise else np.zeros(2),
     )
 
 
-def require_explorable(rule: Quadrature, boundary: str, grid: tuple[int, ...]) -> None:
-    """Refuse a horizon that leaves no neighbours, or no points to take the loss at."""
-    if rule.num_shells == 0:
-        raise ValueError(
-            f"horizon={rule.horizon:.6g} is under one cell (dx={min(rule.spacing):.6g}), so a "
-            'Riemann sum has no terms. Use a larger horizon or quadrature="interpolated".'
-        )
-    if boundary == "valid":
-        require_interior(grid, rule.reach, rule.horizon, rule.spacing)
-
-
-def require_signal(sums: Statistics) -> None:
+def require_signal(sums: Statistics, layout: Layout) -> None:
     """Refuse pairs from which no kernel can be learned."""
-    if sums.points == 0:
-        raise ValueError("The mask leaves no point to fit. Set it to True where f is observed.")
-    flat = sums.exploration.numel() and not sums.exploration.any()
-    if flat or sums.gram[0].diagonal().max() <= 1e-27 * sums.u_squared:
+    if not sums.folds:
+        raise ValueError(
+            "The mask leaves no point to fit, or gaps in u lie within a horizon of every point. "
+            "Set the mask to True where f is observed, or use a smaller horizon."
+        )
+    unexplored = sums.exploration.numel() and not sums.exploration.any()
+    largest = sums.equations.normal.diagonal().max()
+    if unexplored or largest <= _FLAT * sums.u_squared * layout.plain:
         raise ValueError(
             "u is constant or a straight line within the horizon, so L[u] is the same for every "
             "kernel. Use samples of u that curve."
         )
-    if sums.f_squared == 0:
+    if sums.equations.total == 0:
         raise ValueError(
             "f is 0 at every point that enters the loss, so the kernel is 0. Check the data; "
             'with boundary="valid", points within a horizon of an edge are left out.'
         )
 
 
-def project(gram: Tensor, weights: Tensor) -> Tensor:
-    """Turn a (..., K, K) matrix over (channel, shell) into one over (channel, row of weights)."""
-    for _ in range(2):
-        gram = (gram.reshape(-1, weights.shape[1]) @ weights.T).view(*gram.shape[:-1], -1).mT
-    return gram
-
-
-def _products(
-    wide: Tensor,
-    f: Tensor | None,
-    observed: Tensor | None,
-    rule: Quadrature,
-    boundary: str,
-    projection: Tensor | None,
-) -> tuple[Tensor, Tensor | None]:
-    groups, channels = wide.shape[1:3]
-    fits = math.sqrt(groups) * channels * rule.num_shells <= MAX_RADII
-    if len(rule.reach) == 1 and observed is None and boundary != "free" and fits:
-        gram, moment = lagged.products(wide, f, rule.reach[0])
-        gram = gram.flatten(3).flatten(1, 2)
-        return (
-            gram if projection is None else project(gram, projection),
-            None if moment is None else moment.flatten(0, 1),
-        )
-    inside = None
-    if boundary == "free":
-        inside = extend(torch.ones_like(crop(wide[:1, :1, :1], rule.reach)), rule.reach, "zeros")
-    blocks = explicit.products(wide, f, observed, inside, rule.shells, projection)
-    gram, moment = next(blocks)
-    for more_gram, more_moment in blocks:
-        gram += more_gram
-        if moment is not None and more_moment is not None:
-            moment += more_moment
-    return gram, moment
+def _roughness(u: Tensor) -> np.ndarray:
+    axis = 2 + int(np.argmax(u.shape[2:]))
+    if u.shape[axis] <= _ORDER:
+        return np.zeros(2)
+    windows = u.movedim(axis, -1).flatten(1, -2).unfold(2, _ORDER + 1, 1)
+    thinning = math.ceil(windows[0, ..., 0].numel() / _ROUGHNESS_VALUES)
+    windows = windows[:, ::thinning] if windows.shape[1] >= thinning else windows[:, :, ::thinning]
+    weights = u.new_tensor([(-1) ** k * math.comb(_ORDER, k) for k in range(_ORDER + 1)])
+    sizes = (windows @ (weights / weights.norm())).abs()
+    # Where u is flat, as outside its support, it has not even rounding errors.
+    sizes = sizes[(windows[..., 0] != windows[..., 2]) | (windows[..., 2] != windows[..., -1])]
+    floor = torch.finfo(u.dtype).eps * float(windows[..., 0].abs().max())
+    sizes = sizes[sizes > floor] if 2 * (sizes > floor).sum() > len(sizes) else sizes + floor
+    return np.array([float(sizes.log().sum()), len(sizes)])

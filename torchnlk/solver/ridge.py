@@ -7,10 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnlk.kernel.basis import Basis
-from torchnlk.kernel.quadrature import Quadrature
-from torchnlk.rkhs.spectrum import Spectrum, eigenpairs, orthonormal_frame
-from torchnlk.rkhs.statistics import Statistics, project
+from torchnlk.rkhs.equations import Equations
+from torchnlk.rkhs.spectrum import Spectrum, eigenpairs, orthonormal_frames
 
 REGULARIZERS = ("rkhs", "l2", "L2")
 
@@ -64,55 +62,37 @@ class Ridge:
 
 
 @dataclass(frozen=True)
-class Regression:
-    """The loss cᵀ A c − 2 cᵀ b + total for one basis. c runs over (channel, basis function)."""
+class Regression(Equations):
+    """The paper's triplet (A, b, B) for one basis, with c over (slot, basis function).
 
-    basis: Basis
-    rule: Quadrature
-    weights: Tensor  # (basis.size, shells)
-    normal: Tensor  # A: (unknowns, unknowns)
-    right: Tensor  # b: (unknowns, outputs)
-    metric: Tensor  # B for one channel: (basis.size, basis.size)
-    total: float
-    count: float
+    Attributes:
+        metric: B of each exploration measure, (measures, n, n).
+        measure_of, family_of: (slots,). Kernels of one family are alike, and share a prior.
+    """
 
-    @classmethod
-    def of(cls, sums: Statistics, rule: Quadrature, basis: Basis) -> "Regression":
-        """Assemble the paper's triplet (A, b, B) from the statistics."""
-        weights = torch.from_numpy(rule.weights(basis))
-        scale = rule.cell_volume / float(sums.samples)
-        outputs = sums.moment.shape[1]
-        right = (weights @ sums.moment.reshape(-1, rule.num_shells, outputs)).flatten(0, 1)
-        return cls(
-            basis,
-            rule,
-            weights,
-            scale * project(sums.gram[0], weights),
-            scale * right,
-            rule.gram(basis, sums.rho.numpy()),
-            scale * float(sums.f_squared),
-            outputs * float(sums.points),
-        )
+    metric: Tensor
+    measure_of: np.ndarray
+    family_of: np.ndarray
 
-    @cached_property
-    def table(self) -> Tensor:
-        """Each basis function's stencil: (basis.size, m1 + 1, ..., md + 1)."""
-        return torch.from_numpy(self.rule.stencils(self.weights.numpy()))
+    @property
+    def size(self) -> int:
+        """n, the number of basis functions."""
+        return self.metric.shape[-1]
 
     @cached_property
     def spectrum(self) -> Spectrum:
         """The eigenpairs of the SIDA-RKHS."""
-        return eigenpairs(self.normal, orthonormal_frame(self.metric))
+        return eigenpairs(self.normal, orthonormal_frames(self.metric, self.measure_of))
 
-    def loss(self, coefficients: Tensor) -> float:
-        """The loss of coefficients (unknowns, outputs)."""
-        fall = (coefficients * (2 * self.right - self.normal @ coefficients)).sum()
-        return max(self.total - float(fall), 0.0)
+    def norm(self, coefficients: Tensor) -> float:
+        """The norm in L²(ρ) of coefficients (unknowns, any), taken over all columns."""
+        kernels = coefficients.unflatten(0, (-1, self.size))
+        return float((kernels * (self.metric[self.measure_of] @ kernels)).sum().sqrt())
 
     def ridge(self, regularizer: str) -> Ridge:
         """The problem under one of the paper's three norms."""
         if regularizer == "l2":
-            plain = eigenpairs(self.normal, torch.eye(self.basis.size, dtype=torch.float64))
+            plain = eigenpairs(self.normal, torch.eye(len(self.normal), dtype=torch.float64))
             return self.diagonal(plain.vectors, plain.values)
         values, vectors = self.spectrum.values, self.spectrum.vectors
         if regularizer == "L2":

@@ -75,7 +75,7 @@ class KernelMonitor(Callback):
     def _fits_baseline(self, layer: NonlocalLayer) -> bool:
         if self._baseline is None:
             return True
-        outputs, channels, _ = self._baseline._solution.coefficients.shape
+        outputs, channels, _ = self._baseline.solution.coefficients.shape
         wanted = (self._baseline.ndim, outputs, channels, 1)
         return (layer.ndim, layer.out_channels, layer.in_channels, layer.groups) == wanted
 

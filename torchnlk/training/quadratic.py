@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchnlk.fitting import KernelAccumulator
+from torchnlk.fitting.problem import Problem
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.solver.ridge import Regression, Ridge
 from torchnlk.solver.strength import select
@@ -23,8 +24,8 @@ def regressions(
     for batch in batches:
         for group, part in zip(groups, batch.by_group(layer.groups), strict=True):
             group.update(part.u, part.f, part.observed)
-    gathered = [(group.all_reduce() if distributed else group)._gathered() for group in groups]
-    return [Regression.of(data.sums, data.rule, layer.basis) for data in gathered]
+    sums = [(group.all_reduce() if distributed else group)._collector.result() for group in groups]
+    return [Problem.of(own, None).regression(layer.basis) for own in sums]
 
 
 def calibrate_on(layer: NonlocalLayer, problems: Sequence[Regression]) -> None:

@@ -1,0 +1,10 @@
+"""What a fit keeps for its verdict and its report, beyond its documented attributes."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Every field has a default, which is what a file from before it gets."""
+
+    frames: None = None

@@ -1,0 +1,124 @@
+"""From the sums to the triplet (A, b, B) in any basis, corrected for the noise in u."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnlk._limits import MAX_UNKNOWNS, refuse_above
+from torchnlk.fitting.basis_size import FIRST_SIZE, default_basis
+from torchnlk.fitting.sums import Sums
+from torchnlk.kernel.basis import Basis
+from torchnlk.rkhs.equations import Equations
+from torchnlk.rkhs.statistics import Statistics, require_signal
+from torchnlk.solver import noise, prior
+from torchnlk.solver.ridge import Regression
+
+# Noise is everywhere, while the jumps of an exact u are not. So u is exact if it is this many
+# times smoother at most points than noise of the suspected size would leave it.
+_SMOOTHER = 2.5
+_FREE = 1e4  # the prior variance of a local coefficient, relative to that of a whole kernel
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The loss as a mean over samples, with the bias of the noise in u taken out.
+
+    Attributes:
+        sums: the data's own, from which residuals come.
+        noise_u: the deviation of the noise in u, as given or found.
+        equations: over (slot, node) and the local terms.
+    """
+
+    sums: Sums
+    noise_u: float
+    equations: Equations
+
+    @classmethod
+    def of(cls, sums: Sums, noise_u: float | None, keep_nodes: bool = False) -> "Problem":
+        """Estimate the noise in u if it is None, and correct for it."""
+        require_signal(sums.statistics, sums.layout)
+        noise_u = estimate_noise(sums) if noise_u is None else float(noise_u)
+        if noise_u and sums.layout.ndim > 1 and sums.nodes.span is None and not keep_nodes:
+            # Shells that all but coincide add directions of noise alone, and no resolution.
+            basis = default_basis(sums.nodes, sums.layout, 2)
+            sums = sums.in_span(basis) if basis.size < sums.nodes.size else sums
+        return cls(sums, noise_u, _corrected(sums.statistics, noise_u))
+
+    def without(self, fold: int) -> "Problem":
+        """The problem of the other folds, still divided by the number of all samples."""
+        whole = self.sums.statistics
+        share = 1 - whole.folds[fold].count / whole.equations.count
+        rest = replace(
+            whole,
+            folds={key: sums for key, sums in whole.folds.items() if key != fold},
+            noise=whole.noise
+            and replace(whole.noise.scaled(share), count=share * whole.noise.count),
+            independent=share * whole.independent,
+        )
+        return replace(self, equations=_corrected(rest, self.noise_u))
+
+    def in_basis(self, basis: Basis, equations: Equations | None = None) -> Equations:
+        """These equations, or others over the same nodes, over (slot, basis function) and local."""
+        unknowns = self.sums.layout.slots * basis.size
+        refuse_above(MAX_UNKNOWNS, unknowns, "unknowns", 40.0 * unknowns**2, "Lower num_basis.")
+        weights = torch.from_numpy(self.sums.nodes.weights(basis))
+        return (equations or self.equations).projected(weights, self.sums.layout.slots)
+
+    def regression(self, basis: Basis) -> Regression:
+        """The triplet for the kernels alone. The local terms are at their best for each kernel."""
+        layout, nodes = self.sums.layout, self.sums.nodes
+        own = self.in_basis(basis).without_last(len(self.sums.model.local))
+        metric = torch.stack([nodes.gram(basis, rho) for rho in self.sums.statistics.rho.numpy()])
+        families = np.array([layout.terms.index(measure.term) for measure in layout.measures])
+        measure_of = layout.measure_of
+        return Regression(
+            own.normal, own.right, own.total, own.count, metric, measure_of, families[measure_of]
+        )
+
+    def completed(self, basis: Basis, kernels: Tensor) -> Tensor:
+        """Append the local coefficients to those of the kernels, (slots · basis.size, columns)."""
+        return self.in_basis(basis).completed(kernels) if self.sums.model.local else kernels
+
+
+def estimate_noise(sums: Sums) -> float:
+    """The deviation of white noise in u, or 0 if the data gives no evidence of any."""
+    statistics, nodes, layout = sums.statistics, sums.nodes, sums.layout
+    if statistics.noise is None:
+        return 0.0
+    basis = default_basis(nodes, layout, 2)
+    if nodes.span is None and layout.ndim == 1 and nodes.size > FIRST_SIZE:
+        basis = replace(basis, grading=2.0)  # only cell-sized splines can isolate the noise
+    weights = torch.from_numpy(nodes.weights(basis))
+    data, unit = (
+        e.projected(weights, layout.slots) for e in (statistics.equations, statistics.noise)
+    )
+    directions = noise.Directions.of(data, unit, statistics.independent)
+    most = (_SMOOTHER * statistics.typical_roughness) ** 2
+    if not directions.resolved or directions.floor() > most:
+        return 0.0
+
+    smooth = prior.smooth_kernels(basis.positions, nodes.step / nodes.horizon).mean(0)
+    size = layout.slots * basis.size
+    blocks = data.normal[:size, :size].reshape((layout.slots, basis.size) * 2)
+    responses = torch.einsum("aiaj,ij->a", blocks, smooth)
+    scales = torch.cat([responses, data.normal.diagonal()[size:] / _FREE])
+    scales = torch.where(scales > 0, 1 / scales, 0.0)
+    kernels = torch.kron(scales[: layout.slots].diag(), smooth)
+    covariance = torch.block_diag(kernels, scales[layout.slots :].diag())
+    return math.sqrt(noise.noise_variance(data, directions, covariance))
+
+
+def _corrected(statistics: Statistics, noise_u: float) -> Equations:
+    equations = statistics.equations
+    if noise_u:
+        if statistics.noise is None:
+            raise ValueError(
+                f"noise_u={noise_u:g} comes too late: the pairs were summed with noise_u=0. "
+                "Leave noise_u out when you build the accumulator."
+            )
+        folds = list(statistics.folds.values())
+        equations = noise.corrected(folds, statistics.noise, noise_u**2, statistics.independent)
+    return equations.scaled(1 / statistics.samples)

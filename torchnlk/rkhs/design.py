@@ -1,0 +1,232 @@
+"""The design: each term's value for each node as the kernel, D(x), formed a block at a time."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from torchnlk.geometry.cloud import PointCloud, pair_blocks
+from torchnlk.geometry.grid import Grid, crop, extend
+from torchnlk.geometry.pairs import Pairs
+from torchnlk.kernel.layout import Layout
+from torchnlk.kernel.quadrature import Powers
+from torchnlk.kernel.stencils import neighbours
+from torchnlk.kernel.terms import StencilTerm, Term
+from torchnlk.rkhs.batch import Batch
+from torchnlk.rkhs.nodes import CloudNodes, GridNodes, Nodes
+
+_TILE = 2**23  # values of one sample's design that are held at once
+_GROUP = 2**20  # the same for several samples: few enough to stay in cache
+
+
+class Block(NamedTuple):
+    """The design of some samples at some of the points that have equations."""
+
+    samples: slice
+    points: np.ndarray  # their flat indices
+    terms: list[Tensor]  # for each, (samples, measures, channels, nodes, points)
+
+
+def blocks(batch: Batch, nodes: Nodes, layout: Layout) -> Iterator[Block]:
+    """Cover the batch's equations. Those of a "valid" grid are cropped by the operator's reach."""
+    if isinstance(nodes, GridNodes):
+        assert isinstance(batch.geometry, Grid)
+        found = _on_grid(batch.u, batch.geometry, nodes, layout, batch.blend is not None)
+    else:
+        assert isinstance(nodes, CloudNodes) and isinstance(batch.geometry, PointCloud)
+        found = _on_cloud(batch.u, batch.geometry, nodes, layout, batch.blend is not None)
+    for block in found:
+        if batch.blend is not None:
+            blended = [torch.tensordot(batch.blend.to(part), part, 1) for part in block.terms]
+            block = Block(slice(None), block.points, blended)
+        yield block
+
+
+def spectral_integrals(
+    spectrum: Tensor, term: StencilTerm, nodes: GridNodes, sizes: tuple[int, ...]
+) -> Tensor:
+    """Map the `rfftn` of u, (samples, channels, *k), to (samples, parts, channels, nodes, *k)."""
+    total = None
+    for powers, matrix in term.coupling(len(sizes)).items():
+        coupled = _coupled(matrix, spectrum * 1j if sum(powers) % 2 else spectrum)
+        factors = torch.view_as_real(coupled), _symbols(nodes, powers, term.centre, sizes, spectrum)
+        total = torch.mul(*factors) if total is None else total.addcmul_(*factors)
+    assert total is not None
+    return torch.view_as_complex(total)
+
+
+def _coupled(matrix: np.ndarray, u: Tensor) -> Tensor:
+    """Apply (parts, size, size) to (samples, channels, *grid), and leave an axis for the nodes."""
+    weights = torch.from_numpy(matrix).to(u)
+    if matrix.shape[-1] == 1:
+        return weights.view(-1, *[1] * u.ndim) * u[:, None, :, None]
+    return torch.einsum("pab,sb...->spa...", weights, u).unsqueeze(3).contiguous()
+
+
+def _symbols(
+    nodes: GridNodes, powers: Powers, centre: bool, sizes: tuple[int, ...], like: Tensor
+) -> Tensor:
+    """The nodes' real symbols, (nodes, *k, 1). Those of an odd monomial lack their factor i."""
+    if nodes.cache.get("sizes") != (sizes, like.device):
+        nodes.cache.update(sizes=(sizes, like.device), symbols={})
+    if (powers, centre) not in nodes.cache["symbols"]:
+        wrapped = nodes.stencils(powers, centre) @ wrapping(nodes.rule.reach, sizes)
+        step, parts = max(1, _GROUP // math.prod(sizes)), []
+        for start in range(0, nodes.size, step):
+            weights = torch.from_numpy(wrapped[start : start + step].toarray()).view(-1, *sizes)
+            symbol = torch.fft.rfftn(weights.to(like.device), dim=list(range(-len(sizes), 0)))
+            parts.append(-symbol.imag if sum(powers) % 2 else symbol.real.clone())
+        nodes.cache["symbols"][powers, centre] = torch.cat(parts)[..., None]
+    return nodes.cache["symbols"][powers, centre]
+
+
+def wrapping(reach: Sequence[int], sizes: Sequence[int]) -> sparse.csr_array:
+    """The matrix that takes each offset of the box to its place on a periodic grid."""
+    offsets = np.ix_(*(np.arange(-m, m + 1) for m in reach))
+    place = np.ravel_multi_index(offsets, tuple(sizes), mode="wrap").ravel()
+    entries = np.ones(len(place)), place, np.arange(len(place) + 1)
+    return sparse.csr_array(entries, (len(place), math.prod(sizes)))
+
+
+def _on_grid(
+    u: Tensor, grid: Grid, nodes: GridNodes, layout: Layout, together: bool
+) -> Iterator[Block]:
+    """Convolve tiles of the extended field by FFT."""
+    reach, valid = nodes.rule.reach, grid.boundary == "valid"
+    wide = extend(u, reach, grid.boundary)
+    inside = extend(torch.ones_like(u[:1, :1]), reach, "zeros") if grid.boundary == "free" else None
+    shape = crop(wide, reach).shape[2:]
+    margin = [layout.margin * valid] * grid.ndim
+    index = torch.arange(u[0, 0].numel()).view(u.shape[2:])
+    index = crop(index, reach) if valid else index
+    width = len(layout.measures) * max(layout.inputs, layout.outputs) * nodes.size
+    # A derivative of the integrals needs the whole grid, with its true edges.
+    tile = shape if layout.margin else _tile(shape, reach, width * (len(u) if together else 1))
+    sizes = tuple(next_fast_len(n + 2 * m, real=True) for n, m in zip(tile, reach, strict=True))
+    step = len(u) if together else max(1, _GROUP // (width * math.prod(sizes)))
+    places = torch.arange(crop(index, margin).numel()).view(crop(index, margin).shape)
+
+    for corner in itertools.product(*map(range, [0] * grid.ndim, shape, tile)):
+        window = tuple(slice(at, at + n) for at, n in zip(corner, tile, strict=True))
+        halo = (..., *(slice(w.start, w.stop + 2 * m) for w, m in zip(window, reach, strict=True)))
+        centres = crop(index[window], margin).flatten().numpy()
+        for start in range(0, len(u), step):
+            samples = slice(start, start + step)
+            field = wide[samples][halo]
+            spectrum = torch.fft.rfftn(field, sizes)
+            terms = []
+            for term in layout.terms:
+                if not isinstance(term, StencilTerm):
+                    terms.append(_by_offsets(term, u[samples], grid, nodes, centres))
+                    continue
+                here = crop(field, reach)
+                integrals = spectral_integrals(spectrum, term, nodes, sizes)
+                integrals = _inverse(integrals, sizes, reach, here)
+                if inside is not None and not term.centre:
+                    _drop_outside(integrals, term, here, inside[halo], nodes, sizes)
+                values = term.finish(here[:, None], integrals.movedim(3, 1), grid).movedim(1, 3)
+                terms.append((values if term.margin else crop(values, margin)).flatten(4))
+            yield Block(samples, places[window].flatten().numpy(), terms)
+
+
+def _tile(shape: Sequence[int], reach: Sequence[int], width: int) -> Sequence[int]:
+    """Halve the axes, in units of the reach, until the tile's design is small enough."""
+    tile = list(shape)
+    while width * math.prod(n + 2 * m for n, m in zip(tile, reach, strict=True)) > _TILE:
+        axis = int(np.argmax(np.divide(tile, np.add(reach, 1))))
+        if tile[axis] <= 4 * reach[axis] + 4:  # smaller tiles would be mostly overlap
+            break
+        tile[axis] = math.ceil(tile[axis] / 2)
+    return tile
+
+
+def _inverse(spectrum: Tensor, sizes: Sequence[int], reach: Sequence[int], like: Tensor) -> Tensor:
+    kept = (slice(m, m + n) for m, n in zip(reach, like.shape[2:], strict=True))
+    return torch.fft.irfftn(spectrum, sizes)[(..., *kept)]
+
+
+def _drop_outside(
+    integrals: Tensor,
+    term: StencilTerm,
+    u: Tensor,
+    inside: Tensor,
+    nodes: GridNodes,
+    sizes: tuple[int, ...],
+) -> None:
+    """Remove the bonds to the zeros outside the grid, which are all that a constant feels."""
+    spectrum = torch.fft.rfftn(inside[0, 0], sizes)
+    for powers, matrix in term.coupling(len(sizes)).items():
+        symbol = _symbols(nodes, powers, False, sizes, spectrum)[..., 0]
+        felt = _inverse(symbol * (spectrum * 1j ** (sum(powers) % 2)), sizes, nodes.rule.reach, u)
+        integrals.addcmul_(_coupled(matrix, u), felt, value=-1)
+
+
+def _by_offsets(term: Term, u: Tensor, grid: Grid, nodes: GridNodes, centres: np.ndarray) -> Tensor:
+    offsets, shell = neighbours(nodes.rule)
+    fields = torch.nn.functional.pad(u.flatten(2), (0, 1))  # the last point is the outside
+    weights, parts = nodes.on_shells()[shell], []
+    pieces = math.ceil(len(centres) * len(offsets) * fields[..., 0].numel() / _GROUP)
+    for some in np.array_split(centres, min(pieces, len(centres))):
+        pairs = grid.pairs(u.shape[2:], offsets, some)
+        adding = _adding(weights[pairs.label], pairs.row, len(some))
+        parts.append(_pair_sums(term, fields, pairs, adding, 1))
+    return torch.cat(parts, -1)
+
+
+def _on_cloud(
+    u: Tensor, cloud: PointCloud, nodes: CloudNodes, layout: Layout, together: bool
+) -> Iterator[Block]:
+    """Evaluate the integrands on the pairs, and add them up by node with a sparse product."""
+    kinds = len(layout.pairs)
+    for near in pair_blocks(cloud, nodes.horizon, layout.species, layout.centre):
+        plans = {}
+        for centre in {term.centre for term in layout.terms}:
+            pairs = near if centre else near.where(near.r > 0)
+            weights = nodes.at(pairs.r)
+            weights.data *= np.repeat(cloud.volumes[pairs.neighbour], np.diff(weights.indptr))
+            group = pairs.row * kinds + pairs.label
+            plans[centre] = pairs, _adding(weights, group, len(near.centres) * kinds)
+        values = max(len(near), len(near.centres) * kinds * nodes.size) * u.shape[1]
+        step = len(u) if together else max(1, _GROUP // values)
+        for start in range(0, len(u), step):
+            samples = slice(start, start + step)
+            terms = [_pair_sums(t, u[samples], *plans[t.centre], kinds) for t in layout.terms]
+            yield Block(samples, near.centres, terms)
+
+
+def _adding(weights: sparse.csr_array, group: np.ndarray, groups: int) -> sparse.csc_array:
+    """The matrix ((group, node), pair) that adds up pairs with their `weights` (pair, node)."""
+    pairs, size = weights.shape
+    rows = weights.indices + size * np.repeat(group, np.diff(weights.indptr))
+    return sparse.csc_array((weights.data, rows, weights.indptr), (groups * size, pairs))
+
+
+def _pair_sums(
+    term: Term, fields: Tensor, pairs: Pairs, adding: sparse.csc_array, kinds: int
+) -> Tensor:
+    g = integrand(term, fields, pairs)
+    sums = torch.from_numpy(adding @ g.flatten(0, 2).T.cpu().numpy()).to(g.device)
+    sums = sums.view(len(pairs.centres), kinds, -1, *g.shape[:3])
+    return sums.permute(3, 1, 4, 5, 2, 0).flatten(1, 2)
+
+
+@torch.no_grad()
+def integrand(term: Term, fields: Tensor, pairs: Pairs) -> Tensor:
+    """A term's g on the pairs, (samples, parts, channels, pairs), from (samples, channels, n)."""
+    x, y, xi = (
+        torch.tensor(a, device=fields.device) for a in (pairs.centre, pairs.neighbour, pairs.xi)
+    )
+    shape = (*fields.shape[:2], -1)
+    g = term.integrand(fields.gather(2, x.expand(shape)), fields.gather(2, y.expand(shape)), xi)
+    if not g.sum().isfinite():
+        raise ValueError(
+            f"The term {term.name!r} gave NaN or infinite values on this data. Guard its "
+            "divisions, roots and logarithms."
+        )
+    return g

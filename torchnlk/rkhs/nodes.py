@@ -1,0 +1,218 @@
+"""The functions of r by which pairs are summed, so that the sums serve any basis afterwards.
+
+Where the pairs lie on a few shells of equal distance, each shell is a node, and every basis is
+exact. Otherwise the nodes are the functions of one basis, the `span`, and others are projected.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchnlk.geometry.cloud import PointCloud, pair_blocks
+from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.interpolation import sparse_rows
+from torchnlk.kernel.layout import Layout
+from torchnlk.kernel.quadrature import Powers, Quadrature, Riemann
+from torchnlk.kernel.stencils import monomial_stencils, unfold
+from torchnlk.kernel.terms import StencilTerm
+
+GRADING = 1.3  # of the default splines, which crowd r = 0 for singular kernels
+
+_SAME_RADIUS = 2e-5  # of the horizon: a lattice's positions are often written with six digits
+_MOST_SHELLS = 128
+_PAIRS_PER_SHELL = 6  # on average; with fewer, equal distances are chance and not a lattice
+_BINS = 256  # of ρ on scattered points
+_SCATTERED_SPLINES = 48
+_MOST_SPLINES = 128
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Nodes(ABC):
+    """What the solver's side knows of a geometry.
+
+    Attributes:
+        radii: the distances at which ρ is kept.
+        step: the distance between neighbouring points.
+    """
+
+    horizon: float
+    radii: np.ndarray
+    step: float
+    span: Basis | None = None
+    cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def size(self) -> int:
+        """The number of nodes."""
+        return len(self.radii) if self.span is None else self.span.size
+
+    @property
+    def positions(self) -> np.ndarray:
+        """(size,) the radius that each node stands for."""
+        return self.radii if self.span is None else self.span.horizon * self.span.positions
+
+    @property
+    @abstractmethod
+    def pointwise(self) -> bool:
+        """Whether the operator evaluates φ at the `radii` alone."""
+
+    def weights(self, basis: Basis) -> np.ndarray:
+        """Each basis function as a combination of the nodes: (basis.size, size)."""
+        if self.span is None:
+            return self._shell_weights(basis)
+        if basis == self.span:
+            return np.eye(basis.size)
+        return self.span.project(lambda r: basis.matrix(r).toarray().T)
+
+    def gram(self, basis: Basis, rho: np.ndarray) -> Tensor:
+        """The paper's B: the (basis.size, basis.size) inner products of the basis in L²(ρ)."""
+        values = torch.from_numpy(np.sqrt(rho)[:, None] * basis.matrix(self.radii).toarray())
+        return values.T @ values
+
+    def _shell_weights(self, basis: Basis) -> np.ndarray:
+        return basis.matrix(self.radii).toarray().T
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"cache": {}}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GridNodes(Nodes):
+    """The shells of a quadrature rule, after one for the point y = x if `centre`."""
+
+    rule: Quadrature
+    centre: bool
+
+    @classmethod
+    def of(cls, rule: Quadrature, layout: Layout, span: Basis | None = None) -> "GridNodes":
+        """The nodes for these terms: shells where those are exact, unless a `span` is given."""
+        step = min(rule.spacing)
+        directed = any(
+            isinstance(term, StencilTerm) and any(map(any, term.coupling(layout.ndim)))
+            for term in layout.terms
+        )
+        if span is None and not isinstance(rule, Riemann) and (directed or layout.centre):
+            size = int(np.clip(rule.horizon / step + 2 + 1e-6, 3, _MOST_SPLINES))
+            span = Basis("bspline", rule.horizon, size, grading=GRADING)
+        radii = np.append([0.0] * layout.centre, rule.radii)
+        return cls(
+            horizon=rule.horizon, radii=radii, step=step, span=span, rule=rule, centre=layout.centre
+        )
+
+    @property
+    def size(self) -> int:
+        """See `Nodes.size`."""
+        return self.rule.num_shells + self.centre if self.span is None else self.span.size
+
+    @property
+    def pointwise(self) -> bool:
+        """See `Nodes.pointwise`."""
+        return isinstance(self.rule, Riemann)
+
+    def gram(self, basis: Basis, rho: np.ndarray) -> Tensor:
+        """See `Nodes.gram`."""
+        if not self.centre:
+            return self.rule.gram(basis, rho)
+        if self.pointwise:
+            return super().gram(basis, rho)
+        return self.rule.gram(basis, np.append(rho[0] + rho[1], rho[2:]))
+
+    def stencils(self, powers: Powers, centre: bool) -> sparse.csr_array:
+        """Each node's weights (size, offsets of the whole box), as `monomial_stencils` has them."""
+        if (key := (powers, centre)) not in self.cache:
+            self.cache[key] = self._stencils(powers, centre)
+        return self.cache[key]
+
+    def on_shells(self) -> sparse.csr_array:
+        """Each node's weight on the rule's shells: (num_shells, size)."""
+        if self.span is not None:
+            return sparse.csr_array(self.rule.weights(self.span).T)
+        return sparse.eye_array(self.rule.num_shells, self.size, k=int(self.centre), format="csr")
+
+    def _stencils(self, powers: Powers, centre: bool) -> sparse.csr_array:
+        if self.span is not None:
+            box = monomial_stencils(self.rule, self.span, powers, centre)
+            return sparse.csr_array(box.reshape(self.size, -1))
+        shell = unfold(self.rule.shells, (0,) * len(powers)).ravel()
+        offset = np.flatnonzero(shell >= 0)
+        node = shell[offset] + self.centre
+        weight = unfold(self.rule.monomial(powers), powers).ravel()[offset]
+        own = -np.bincount(node, weight, self.size)
+        if centre:
+            own = np.eye(1, self.size)[0] * (not any(powers))
+        rows = np.append(node, np.arange(self.size))
+        columns = np.append(offset, np.full(self.size, len(shell) // 2))
+        return sparse.csr_array((np.append(weight, own), (rows, columns)), (self.size, len(shell)))
+
+    def _shell_weights(self, basis: Basis) -> np.ndarray:
+        weights = self.rule.weights(basis)
+        if not self.centre:
+            return weights
+        return np.hstack([self.rule.cell_volume * basis.matrix(np.zeros(1)).toarray().T, weights])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CloudNodes(Nodes):
+    """The shells of a lattice, or for scattered points, splines and bins of ρ."""
+
+    lattice: bool
+
+    @classmethod
+    def of(
+        cls, cloud: PointCloud, horizon: float, layout: Layout, span: Basis | None = None
+    ) -> "CloudNodes":
+        """The nodes that suit the distances in this cloud. `span` is for scattered points."""
+        radii, count = np.empty(0), 0
+        for pairs in pair_blocks(cloud, horizon, layout.species, layout.centre):
+            radii, count = _shells(np.append(radii, pairs.r), horizon), count + len(pairs)
+            if len(radii) > _MOST_SHELLS:
+                break
+        step = min(cloud.step, horizon)
+        nodes = cls(horizon=horizon, radii=radii, step=step, lattice=True)
+        few = len(radii) <= min(_MOST_SHELLS, count / _PAIRS_PER_SHELL)
+        return nodes if few else nodes.scattered(span)
+
+    @property
+    def pointwise(self) -> bool:
+        """See `Nodes.pointwise`."""
+        return self.lattice
+
+    def scattered(self, span: Basis | None = None) -> "CloudNodes":
+        """Nodes for any distances."""
+        span = span or Basis("bspline", self.horizon, _SCATTERED_SPLINES, grading=GRADING)
+        bins = (np.arange(_BINS) + 0.5) * self.horizon / _BINS
+        return replace(self, radii=bins, span=span, lattice=False)
+
+    def joined(self, other: "CloudNodes", span: Basis | None = None) -> "CloudNodes":
+        """Nodes that serve the clouds of both. These or the other's, if they already do."""
+        if not (self.lattice and other.lattice):
+            return other if self.lattice else self
+        radii = _shells(np.append(self.radii, other.radii), self.horizon)
+        if len(radii) == len(self.radii):
+            return self
+        return replace(self, radii=radii) if len(radii) <= _MOST_SHELLS else self.scattered(span)
+
+    def ring(self, r: np.ndarray) -> np.ndarray:
+        """The place of the nearest of the `radii` to each distance."""
+        return np.searchsorted((self.radii[1:] + self.radii[:-1]) / 2, r)
+
+    def at(self, r: np.ndarray) -> sparse.csr_array:
+        """The value of each node at distances (pairs,): (pairs, size)."""
+        if self.span is not None:
+            return self.span.matrix(r)
+        return sparse_rows(self.ring(r)[:, None], np.ones((len(r), 1)), self.size)
+
+
+def _shells(r: np.ndarray, horizon: float) -> np.ndarray:
+    """The middle of each cluster of distances. Clusters that run together count as many."""
+    r = np.unique(r)
+    if not len(r):
+        return r
+    breaks = np.flatnonzero(np.diff(r) > _SAME_RADIUS * horizon)
+    low, high = r[np.append(0, breaks + 1)], r[np.append(breaks, -1)]
+    return (low + high) / 2 if (high - low).max() < 10 * _SAME_RADIUS * horizon else r
