@@ -54,6 +54,15 @@ def measure(batch: int, channels: int, grid: tuple[int, ...], cells: int, repeat
         padded = torch.fft.irfftn(torch.fft.rfftn(u, sizes, axes), sizes, axes)
         return padded[(..., *map(slice, grid))]
 
+    # At each frequency, a matrix of channels meets the real and imaginary parts of every sample.
+    frequencies = math.prod(sizes[:-1]) * (sizes[-1] // 2 + 1)
+    rows = torch.randn(frequencies, 2 * batch, channels, requires_grad=True)
+    symbols = torch.randn(frequencies, layer.num_basis)
+
+    def mixing() -> None:
+        matrices = torch.tensordot(symbols, layer.weight.permute(2, 1, 0), dims=1)
+        torch.autograd.grad(rows @ matrices, (rows, layer.weight), rows)
+
     ours, floor = both_ways(lambda: layer(u, 1.0), layer.weight), both_ways(transforms)
     peers = [
         both_ways(lambda: convolve(u, weight, padding=cells), weight),
@@ -61,16 +70,17 @@ def measure(batch: int, channels: int, grid: tuple[int, ...], cells: int, repeat
     ]
     for peer in peers:
         torch.testing.assert_close(peer(), ours(), rtol=1e-3, atol=1e-3)
-    seconds, least = best_times(ours, floor, repeats=4 * repeats)
+    seconds, least, products = best_times(ours, floor, mixing, repeats=3 * repeats)
     peer_seconds = best_times(*peers, repeats=1)
     faster = peer_seconds.index(min(peer_seconds))
-    again, peer_seconds[faster] = best_times(ours, peers[faster], repeats=repeats)
+    again, peer_seconds[faster] = best_times(ours, peers[faster], repeats=min(repeats, 4))
     seconds = min(seconds, again)
     return [
         f"{batch}, {channels}, {'×'.join(map(str, grid))}, {cells}",
         *(1e3 * s for s in (seconds, *peer_seconds)),
         min(peer_seconds) / seconds,
         seconds / least,
+        seconds / (least + products) if channels > 1 else "",
         *(round(tensor_megabytes(call)) for call in (ours, peers[faster])),
     ]
 
@@ -107,10 +117,11 @@ def tables(quick: bool) -> list[str]:
         rows = [measure(*shape, repeats) for shape in (QUICK_SHAPES if quick else SHAPES)]
     mean = statistics.geometric_mean(row[4] for row in rows)
     header = ["batch, channels, grid, horizon", "ours, ms", "torch conv, ms", "fft-conv, ms"]
-    header += ["faster peer / ours", "ours / floor", "ours, MB", "faster peer, MB"]
+    header += ["faster peer / ours", "ours / floor", "ours / (floor + mixing)"]
+    header += ["ours, MB", "faster peer, MB"]
     sizes = [8] if quick else [16, 64]
     return [
-        table("Layer", header, [*rows, ["geometric mean", "", "", "", mean, "", "", ""]]),
+        table("Layer", header, [*rows, ["geometric mean", "", "", "", mean, "", "", "", ""]]),
         table(
             "Training step",
             ["grid", "NonlocalOperator, ms", "FNO, ms", "ours / FNO", "penalty / step"],

@@ -12,7 +12,10 @@ def test_the_benchmarks_agree_with_their_peers(tmp_path):
 
     bench.main(["--quick", "--out", str(tmp_path)])
     text = (tmp_path / "tables.md").read_text(encoding="utf-8")
-    assert all(f"## {title}" in text for title in ("Layer", "Closed form", "Stepper", "Threads"))
+    assert all(
+        f"## {title}" in text
+        for title in ("Layer", "Layer on a cloud", "Closed form", "Stepper", "Threads")
+    )
 
 
 def test_the_study_of_the_defaults_scores_every_method(tmp_path):

@@ -7,6 +7,7 @@ import torchnlk as nlk
 from experiments.darcy import __main__ as darcy
 from experiments.darcy import checkpoint as darcy_checkpoint
 from experiments.darcy import penalty as darcy_penalty
+from experiments.darcy import scattered
 from experiments.darcy import training as darcy_training
 from experiments.reaction import __main__ as reaction
 from tests.oracles import distance
@@ -55,3 +56,22 @@ def test_kernel_and_reaction_are_recovered_together(tmp_path):
     kernel_error, reaction_error = json.loads((tmp_path / "errors.json").read_text())["RKHS"][0]
     assert kernel_error < 0.4
     assert reaction_error < 0.1
+
+
+def test_the_scattered_study_trains_every_contender(tmp_path):
+    pytest.importorskip("neuralop")
+    scattered.main(["--quick", "--out", str(tmp_path)])
+    runs = json.loads((tmp_path / "runs.json").read_text(encoding="utf-8"))
+    assert len(runs) == 2 * len(scattered.CONTENDERS)
+    assert all(0 < scores["256 new points"] < 2 for scores in runs.values())
+
+
+def test_our_shortcuts_leave_the_result_of_gnoblock_unchanged():
+    pytest.importorskip("neuralop")
+    from experiments import gno
+
+    block, points, field = gno.Block(3, 2, 0.3), torch.rand(30, 2), torch.randn(2, 30, 3)
+    options = {"use_open3d_neighbor_search": False, "use_torch_scatter_reduce": False}
+    shipped = gno.GNOBlock(3, 3, 2, 0.3, **options)
+    shipped.load_state_dict(block.state_dict())
+    torch.testing.assert_close(block(points, field), shipped(points, points, field))

@@ -74,17 +74,17 @@ def test_the_operator_is_self_adjoint(boundary):
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
-@pytest.mark.parametrize(("grid", "groups"), [((9,), 1), ((8,), 2), ((6, 5), 1)])
+@pytest.mark.parametrize(("grid", "groups"), [((9,), 1), ((8,), 4), ((6, 5), 2)])
 @pytest.mark.parametrize("path", ["by_fft", "by_matrices"])
 def test_first_and_second_derivatives(monkeypatch, path, boundary, grid, groups):
     monkeypatch.setattr(on_grid, "choose_path", lambda *_: getattr(convolution, path))
     options = {"ndim": len(grid), "boundary": boundary, "groups": groups, "quadrature": "riemann"}
-    layer = nlk.NonlocalLayer(2, 2, horizon=0.2, num_basis=3, **options, **DOUBLE)
+    layer = nlk.NonlocalLayer(4, 4, horizon=0.2, num_basis=3, **options, **DOUBLE)
 
     def function(u, weight):
         return torch.func.functional_call(layer, {"weight": weight}, (u, 0.1))
 
-    inputs = torch.randn(2, 2, *grid, **DOUBLE, requires_grad=True), layer.weight
+    inputs = torch.randn(2, 4, *grid, **DOUBLE, requires_grad=True), layer.weight
     assert torch.autograd.gradcheck(function, inputs, fast_mode=True, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True)
 
@@ -153,7 +153,7 @@ def test_compile_gives_one_graph_at_any_resolution(boundary):
 
 
 def test_export_and_vmap():
-    layer, u = nlk.NonlocalLayer(2, 2, horizon=0.33), torch.randn(4, 3, 2, 20)
+    layer, u = nlk.NonlocalLayer(4, 2, horizon=0.83), torch.randn(4, 3, 4, 20)
     program = torch.export.export(layer, (u[0], 0.1))
     expected = torch.stack([layer(batch, 0.1) for batch in u])
     assert_close(program.module()(u[1], 0.1), expected[1])

@@ -65,11 +65,11 @@ def test_rounded_products_leave_a_smooth_field_accurate(grid, boundary):
     [((20,), 1, "zeros"), ((9, 8), 1, "free"), ((9, 8), 2, "periodic"), ((9, 90), 1, "valid")],
 )
 def test_export_with_a_dynamic_batch(grid, groups, boundary):
-    layer = nlk.NonlocalLayer(2, 2, horizon=0.2, ndim=len(grid), groups=groups, boundary=boundary)
+    layer = nlk.NonlocalLayer(4, 2, horizon=0.2, ndim=len(grid), groups=groups, boundary=boundary)
     shapes = ({0: torch.export.Dim("batch")}, None)
-    program = torch.export.export(layer, (torch.randn(3, 2, *grid), 0.1), dynamic_shapes=shapes)
+    program = torch.export.export(layer, (torch.randn(3, 4, *grid), 0.1), dynamic_shapes=shapes)
     for batch in (1, 5):
-        u = torch.randn(batch, 2, *grid)
+        u = torch.randn(batch, 4, *grid)
         assert_close(program.module()(u, 0.1), layer(u, 0.1))
 
 

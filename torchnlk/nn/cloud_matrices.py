@@ -15,7 +15,7 @@ from torchnlk.geometry.pairs import Pairs
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.quadrature import Powers
 from torchnlk.nn.sparse import Rows
-from torchnlk.nn.tables import is_plain
+from torchnlk.nn.tables import for_keeps, is_real
 
 Monomial = tuple[Powers, bool]  # an integral's powers of e, and whether it has a centre
 
@@ -42,14 +42,14 @@ def expansion(
     cloud: PointCloud, basis: Basis, species: tuple, monomials: tuple[Monomial, ...], like: Tensor
 ) -> Expansion:
     """Build the matrices with the dtype and device of `like`. They live as long as the cloud."""
-    kept = _matrices.setdefault(cloud, {}) if is_plain(like) else {}
+    kept = _matrices.setdefault(cloud, {}) if is_real(like) else {}
     key = (basis, species, monomials, like.dtype, like.device)
     if key not in kept:
         while len(kept) >= _KEPT:
             del kept[next(iter(kept))]
         per_pair = len(monomials) * basis.matrix(np.zeros(1)).nnz
         found = _blocks(cloud, basis, species, monomials, MAX_CLOUD_ENTRIES // per_pair)
-        with torch.inference_mode(False):
+        with for_keeps():
             patches = [_patch(pairs, cloud, basis, species, monomials, like) for pairs in found]
             kept[key] = Expansion(patches, torch.cat([p.points for p in patches]).argsort())
     return kept[key]

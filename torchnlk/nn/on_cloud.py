@@ -19,6 +19,7 @@ from torchnlk.nn.cloud_matrices import Expansion, Monomial, assembled, expansion
 from torchnlk.nn.convolution import Operator
 from torchnlk.nn.plan import Plan
 from torchnlk.nn.sparse import Rows, has_sparse_product
+from torchnlk.nn.tables import for_keeps
 
 _CACHE = 2**18  # integrals formed at once on a CPU: few enough to be weighed while in its cache
 _FEW_KERNELS = 16  # pairs of channels up to which one matrix for the whole operator is smaller
@@ -81,7 +82,7 @@ def _fixed(
         place = np.concatenate(points).argsort()
         rows = (place[:, None] * outputs + np.arange(outputs)).ravel()
         if kept:
-            with torch.inference_mode(False):
+            with for_keeps():
                 whole.append(Rows.of(sparse.vstack(kept, format="csr")[rows], dtype, device))
         out = torch.cat(values)[torch.as_tensor(rows, device=device)]
         return out.view(-1, outputs, len(u)).permute(2, 1, 0).contiguous()

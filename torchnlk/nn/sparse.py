@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchnlk.nn.tables import is_plain
+from torchnlk.nn.tables import is_real
 
 
 class Rows(NamedTuple):
@@ -56,7 +56,9 @@ class Rows(NamedTuple):
 
 def has_sparse_product(x: Tensor) -> bool:
     """Whether torch's sparse kernels serve x. Gathering and scattering serves everything else."""
-    if x.device.type not in ("cpu", "cuda") or not is_plain(x):
+    if x.device.type not in ("cpu", "cuda") or not is_real(x):
+        return False
+    if torch._C._are_functorch_transforms_active():
         return False
     has_tangent = torch.autograd.forward_ad.unpack_dual(x).tangent is not None
     return not (has_tangent or (x.requires_grad and torch.is_grad_enabled()))

@@ -1,11 +1,11 @@
 """The stencil of each basis function on a grid: computed once, and visible to torch.compile."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import astuple
 from functools import lru_cache
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,27 +29,33 @@ def stencil_table(
         kind, *numbers = astuple(basis)
         arguments = (quadrature, pinned(spacing), pinned(powers), centre, dtype, device)
         return _opaque_table(kind, *pinned(numbers), *arguments)
-    table = _table(basis, quadrature, spacing, powers, centre)
-    if table[0].size == 1:
+    key = (basis, quadrature, spacing, powers, centre, dtype, device)
+    table = _placed(*key) if is_real(like) else _table(*key)
+    if table.numel() == basis.size:
         warn(
             f"horizon={basis.horizon:.6g} is under one cell (dx={min(spacing):.6g}), so the "
             'Riemann sum is empty. Use quadrature="interpolated" or a larger horizon.'
         )
-    if not is_plain(like):
-        return torch.from_numpy(table).to(device, dtype)
-    return _placed(basis, quadrature, spacing, powers, centre, dtype, device)
+    return table
 
 
 def constant(values: tuple, like: Tensor) -> Tensor:
     """Nested tuples as a tensor like `like`, which goes to the device once. Do not write to it."""
-    if torch.compiler.is_compiling() or not is_plain(like):
+    if torch.compiler.is_compiling() or not is_real(like):
         return torch.tensor(values, dtype=like.dtype, device=like.device)
     return _constant(values, like.dtype, like.device)
 
 
-def is_plain(like: Any) -> bool:
-    """False inside a tracer or a function transform, whose tensors must not live on in a cache."""
-    return type(like) is Tensor and not torch._C._are_functorch_transforms_active()
+def is_real(like: Any) -> bool:
+    """False for a tracer's tensor. What is made beside one must not live on in a cache."""
+    return like is None or type(like) is Tensor
+
+
+@contextmanager
+def for_keeps() -> Iterator[None]:
+    """Make tensors that stay usable after inference mode or a function transform has ended."""
+    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+        yield
 
 
 def pinned(numbers: Sequence[Any]) -> list[Any]:
@@ -61,22 +67,21 @@ def pinned(numbers: Sequence[Any]) -> list[Any]:
     return [guard_scalar(number) for number in numbers]
 
 
-@lru_cache(maxsize=32)
-def _table(basis: Basis, quadrature: str, spacing: tuple[float, ...], *monomial: Any) -> np.ndarray:
-    # An array, unlike a tensor, is untouched by inference mode, devices and tracing.
-    return quadrature_rule(quadrature, basis.horizon, spacing).table(basis, *monomial)
+def _table(basis: Basis, quadrature: str, spacing: tuple[float, ...], *rest: Any) -> Tensor:
+    powers, centre, dtype, device = rest
+    table = quadrature_rule(quadrature, basis.horizon, spacing).table(basis, powers, centre)
+    return torch.from_numpy(table).to(device, dtype)
 
 
 @lru_cache(maxsize=32)
-def _placed(*arguments: Any) -> Tensor:
-    *key, dtype, device = arguments
-    with torch.inference_mode(False):
-        return torch.from_numpy(_table(*key)).to(device, dtype)
+def _placed(*key: Any) -> Tensor:
+    with for_keeps():
+        return _table(*key)
 
 
 @lru_cache(maxsize=64)
 def _constant(values: tuple, dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
+    with for_keeps():
         return torch.tensor(values, dtype=dtype, device=device)
 
 
@@ -89,14 +94,13 @@ def _constant(values: tuple, dtype: torch.dtype, device: torch.device) -> Tensor
 )
 def _opaque_table(*arguments: Any) -> Tensor:
     """Keeps the compiler out of NumPy and SciPy."""
-    return _placed(*_key(arguments), *arguments[-2:]).clone()
+    *basis, quadrature, spacing, powers, centre, dtype, device = arguments
+    key = (Basis(*basis), quadrature, tuple(spacing), tuple(powers), centre, dtype, device)
+    return _placed(*key).clone()
 
 
 @_opaque_table.register_fake
 def _(*arguments: Any) -> Tensor:
-    return torch.empty(_table(*_key(arguments)).shape, dtype=arguments[-2], device=arguments[-1])
-
-
-def _key(arguments: tuple) -> tuple:
-    *basis, quadrature, spacing, powers, centre = arguments[:-2]
-    return Basis(*basis), quadrature, tuple(spacing), tuple(powers), centre
+    _, horizon, size, _, _, quadrature, spacing, _, _, dtype, device = arguments
+    reach = quadrature_rule(quadrature, horizon, tuple(spacing)).reach
+    return torch.empty(size, *[m + 1 for m in reach], dtype=dtype, device=device)
