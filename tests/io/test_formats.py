@@ -305,10 +305,10 @@ def test_files_of_the_wrong_kind(content, message, path):
         read_data(path)
 
 
-def test_a_spreadsheet_is_told_to_export(path):
+def test_a_broken_spreadsheet_says_so(path):
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("xl/workbook.xml", "")
-    with pytest.raises(ValueError, match=r"spreadsheet.*\.csv"):
+    with pytest.raises(ValueError, match="xlsx file is truncated or damaged"):
         read_data(path)
 
 

@@ -14,8 +14,8 @@ from torchnlk.io.formats.series import frame_numbers, join_frames
 from torchnlk.io.meaning.contents import Contents, interpret
 from torchnlk.io.meaning.roles import NoTrajectory
 from torchnlk.io.meaning.spacing import SAME_STEP
-from torchnlk.io.names import natural
-from torchnlk.io.options import Options
+from torchnlk.io.names import natural, plays
+from torchnlk.io.options import FIELDS, Options
 from torchnlk.io.stream import channels, public_dx
 from torchnlk.io.variable import Variable, about
 
@@ -101,11 +101,8 @@ def _name(sources: Sequence[Any]) -> str:
 
 def _merged(files: list[_File]) -> list[_File]:
     """Read files that each hold one array, as x.npy, u.npy and f.npy do, as one file."""
-    lone = all(
-        len(v) == 1 or (v and v[0].name == Path(name).name.split(".")[0] and v[0].dims)
-        for name, v in files
-    )
-    if not lone or not 1 < len(files) == len({variables[0].name for _, variables in files}):
+    own = [_own_array(name, variables) for name, variables in files]
+    if None in own or not 1 < len(files) == len(set(own)):
         return files
     merged: dict[str, Variable] = {}
     for name, variables in files:
@@ -116,6 +113,15 @@ def _merged(files: list[_File]) -> list[_File]:
                     f"{name}: {variable.name} differs between the files. Use the same."
                 )
     return [(_name([name for name, _ in files]), list(merged.values()))]
+
+
+def _own_array(name: str, variables: Sequence[Variable]) -> str | None:
+    """Return the name of a file's only array, or of its only field if the file is named after it."""
+    fields = [
+        v.name for v in variables if len(variables) == 1 or any(plays(r, v.name) for r in FIELDS)
+    ]
+    is_own = len(variables) == 1 or fields == [Path(name).name.partition(".")[0]]
+    return fields[0] if is_own else None
 
 
 def _require_alike(first: Contents, other: Contents) -> None:

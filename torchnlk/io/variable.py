@@ -12,6 +12,8 @@ from torchnlk._limits import MAX_ARRAY, refuse_above
 
 Index = tuple[slice, ...]
 
+TEXT = "is text. Save an array of numbers."
+PICKLED = "holds pickled Python objects, which are never loaded. Save plain numeric arrays."
 _ROUND_OFF = 1e-4  # the imaginary share that a spectral solver leaves in a real solution
 
 
@@ -35,7 +37,9 @@ class Variable:
         return math.prod(self.shape)
 
     def __str__(self) -> str:
-        return f"{self.name} {self.shape}" if self.shape else self.name
+        if self.fault == TEXT:
+            return f"{self.name} (text)"
+        return f"{self.name} {self.shape}" if self.shape and not self.locate else self.name
 
     def check(self) -> None:
         """Raise the fault that is known without reading, if there is one."""
@@ -161,7 +165,8 @@ def flatten(name: str, value: Any) -> Iterator[Variable]:
     elif isinstance(value, Variable):
         yield replace(value, name=name)
     elif isinstance(value, np.ndarray | np.number | int | float):
-        yield in_memory(name, np.asarray(value))
+        values = np.asarray(value)
+        yield in_memory(name, values, fault=TEXT * (values.dtype.kind in "SU"))
     elif hasattr(value, "toarray"):
         yield Variable(name, value.shape, lambda index: value.tocsr()[index].toarray())
 

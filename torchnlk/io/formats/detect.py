@@ -1,131 +1,153 @@
 """From a file to its variables. The content decides the format, not the extension."""
 
-import math
+import bz2
+import gzip
+import lzma
+import re
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from itertools import chain
 from pathlib import Path
-from pickle import UnpicklingError
 from typing import IO, Any
 
-import numpy as np
-
-from torchnlk.io.formats.table import table_variables
+from torchnlk.io.formats.atoms import atom_variables, atoms_kind, count_frames
+from torchnlk.io.formats.dataframes import arrow_variables, dataframe_variables, workbook_variables
+from torchnlk.io.formats.meshes import mesh_kind, mesh_variables
+from torchnlk.io.formats.netcdf import dataset_variables, netcdf_variables
+from torchnlk.io.formats.numpy_torch import npy_variables, npz_variables, torch_variables
+from torchnlk.io.formats.series import frame_numbers
+from torchnlk.io.formats.table import abaqus_blocks, text_variables
+from torchnlk.io.formats.text import read_blocks, refuse_long
+from torchnlk.io.names import natural
 from torchnlk.io.options import Options
-from torchnlk.io.variable import Variable, decoding, flatten, printable, refuse_large, unreadable
+from torchnlk.io.variable import PICKLED, Variable, decoding, printable, refuse_large
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_ZIP = b"PK\x03\x04"
 _OLD_TORCH = b"\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19"
-_PICKLED = "holds pickled Python objects, which are never loaded. Save plain numeric arrays."
-_FORMATS = "Save the data as .npz, .mat, .h5, .pt or a text table such as .csv."
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_NO_TABLE = re.compile(r"[\0-\x08]|\A\W*(<[?!a-zA-Z]|[{\[]\s*[\"{\[]|%PDF|\$MeshFormat)")
+_FORMATS = "Save the data as .npz, .mat, HDF5, netCDF, .vtu, Parquet or a text table such as .csv."
 
 
-def read_variables(path: Path, options: Options) -> list[Variable]:
-    """List the variables of a file, loading as little as its format allows."""
-    return [replace(found, name=printable(found.name)) for found in _by_format(path, options)]
+def read_variables(source: Any, options: Options) -> list[Variable]:
+    """List the variables of a file, a Dataset, a DataFrame, or a list of files of atoms."""
+    if isinstance(source, list):
+        variables = atom_variables("".join(_text(path)) for path in source)
+    elif isinstance(source, Path):
+        variables = _by_format(source, options)
+    elif hasattr(source, "dims"):
+        variables = dataset_variables(source)
+    else:
+        variables = dataframe_variables(source, "u", options)
+    return [replace(variable, name=printable(variable.name)) for variable in variables]
+
+
+def group_atom_files(sources: Sequence[Any]) -> list[Any]:
+    """Make one list of files of atoms that begin with a single frame, which is their reference."""
+    try:
+        if len(sources) < 2 or not all(atoms_kind(next(_text(path))) for path in sources):
+            return list(sources)
+    except (ValueError, OSError, StopIteration, AttributeError, TypeError):  # reading will explain
+        return list(sources)
+    # A shell lists dump.100 before dump.20. A reference with another name stays in front.
+    alike = len({tuple(natural(str(path))[0]) for path in sources}) == 1
+    front, series = ([], sources) if alike else (list(sources[:1]), sources[1:])
+    order = frame_numbers([str(path) for path in series]).argsort() if len(series) > 1 else [0]
+    paths = [*front, *(series[index] for index in order)]
+    return [paths] if count_frames("".join(_text(paths[0]))) == 1 else list(sources)
 
 
 def _by_format(path: Path, options: Options) -> list[Variable]:
     try:
         with path.open("rb") as file:
-            head = file.read(4096)
+            head, is_hdf5 = file.read(4096), _is_hdf5(file, path.stat().st_size)
     except OSError as error:
         raise ValueError(f"cannot be opened ({error.strerror}). Check the path.") from None
     if not head:
         raise ValueError(f"the file is empty. {_FORMATS}")
-    # MATLAB v7.3 puts its own 512 bytes before the HDF5 signature.
-    if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
-        from torchnlk.io.formats.hdf5 import hdf5_variables
+    if is_hdf5:
+        from torchnlk.io.formats.hdf5 import hdf5_variables, is_netcdf
 
-        return hdf5_variables(path, matlab=head.startswith(b"MATLAB"))
-    if head.startswith(b"PK\x03\x04"):
-        return _zip_variables(path)
+        if is_netcdf(path):
+            return netcdf_variables(path, classic=False)
+        return hdf5_variables(path, options, matlab=head.startswith(b"MATLAB"))
+    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+        return netcdf_variables(path, classic=head[3] < 5)
+    if head.startswith(_ZIP):
+        return _zip_variables(path, options)
+    if head.startswith((b"PAR1", b"ARROW1")):
+        return arrow_variables(path, options, parquet=head.startswith(b"PAR1"))
     if head.startswith(b"\x93NUMPY"):
-        return _npy_variables(path.stem, lambda: path.open("rb"))
+        return npy_variables(path.stem, lambda: path.open("rb"))
     if head.startswith(b"\x80") and _OLD_TORCH in head[:32]:
-        return _torch_variables(path)
+        return torch_variables(path)
     if head.startswith((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
-        raise ValueError(f"the file {_PICKLED}")
+        raise ValueError(f"the file {PICKLED}")
     is_version_4 = path.suffix.lower() == ".mat" and b"\0\0" in head[:4]  # it has no signature
     if is_version_4 or (head.startswith(b"MATLAB") and b"MAT-file" in head[:32]):
         from torchnlk.io.formats.matlab import matlab_variables
 
         return list(matlab_variables(path))
-    if head.startswith(b"# Created by Octave"):
+    if kind := mesh_kind(head):
+        return mesh_variables(path, kind)
+    return _text_variables(path, options)
+
+
+def _is_hdf5(file: IO[bytes], size: int) -> bool:
+    """Look for the signature, also after a user block of 512 bytes times any power of two."""
+    for offset in (0, *(2**power for power in range(9, size.bit_length()))):
+        file.seek(offset)
+        if file.read(len(_HDF5)) == _HDF5:
+            return True
+    return False
+
+
+def _zip_variables(path: Path, options: Options) -> list[Variable]:
+    with decoding("zip (.npz, .pt or .xlsx)"), zipfile.ZipFile(path) as archive:
+        names, size = archive.namelist(), sum(member.file_size for member in archive.infolist())
+    if any(name.endswith("data.pkl") for name in names):
+        refuse_large("the file", size // 8)
+        return torch_variables(path)
+    if "xl/workbook.xml" in names:
+        return workbook_variables(path, size, options)
+    if arrays := [name for name in names if name.endswith(".npy")]:
+        return npz_variables(path, arrays)
+    return _text_variables(path, options)
+
+
+def _text_variables(path: Path, options: Options) -> list[Variable]:
+    refuse_long(path.stat().st_size)
+    rest = _text(path)
+    first = next(rest, "").lstrip("\ufeff")
+    blocks: Iterator[str] = chain([first], rest)
+    if first.startswith("# Created by Octave"):
         raise ValueError("this is Octave's own text format. In Octave, use save -v7 or save -hdf5.")
-    return table_variables(path, options)
+    if _NO_TABLE.search(first) or mesh_kind(first[:4096].encode()):
+        raise ValueError(f"the format is unknown. If it is compressed, unpack it. {_FORMATS}")
+    if atoms_kind(first):
+        return atom_variables(["".join(blocks)])
+    if "Field Output Report" in first[:1000]:
+        blocks = abaqus_blocks(blocks)
+    stem = re.sub(r"\.(gz|bz2|xz|zip)$", "", path.name, flags=re.I)
+    return text_variables(blocks, Path(stem).stem, options)
 
 
-def _zip_variables(path: Path) -> list[Variable]:
-    with decoding("zip (.npz or .pt)"), zipfile.ZipFile(path) as archive:
-        members = archive.infolist()
-    if any(member.filename.endswith("data.pkl") for member in members):
-        refuse_large("the file", sum(member.file_size for member in members) // 8)
-        return _torch_variables(path)
-    arrays = [member.filename for member in members if member.filename.endswith(".npy")]
-    if not arrays:
-        raise ValueError(f"this is a spreadsheet or an archive without NumPy arrays. {_FORMATS}")
-    return [
-        variable
-        for member in arrays
-        for variable in _npy_variables(member[:-4], partial(_open_member, path, member))
-    ]
+def _text(path: Path) -> Iterator[str]:
+    """Yield the text of a file in blocks, unpacking it if it is compressed."""
+    with path.open("rb") as file:
+        head = file.read(8)
+    opener = next((own for sign, own in _COMPRESSED.items() if head.startswith(sign)), open)
+    with _only_member(path) if head.startswith(_ZIP) else opener(path, "rb") as file:
+        yield from read_blocks(file)
 
 
-def _open_member(path: Path, member: str) -> IO[bytes]:
-    with zipfile.ZipFile(path) as archive:
-        return archive.open(member)
-
-
-def _npy_variables(name: str, opener: Callable[[], IO[bytes]]) -> list[Variable]:
-    npy = np.lib.format
-    with decoding("NumPy"), opener() as file:
-        old = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
-    if dtype.hasobject:
-        return [unreadable(name, _PICKLED)]
-
-    @cache
-    def values() -> np.ndarray:
-        refuse_large(name, math.prod(shape) * math.ceil(dtype.itemsize / 8))
-        with decoding("NumPy"), opener() as file:
-            return npy.read_array(file, allow_pickle=False)
-
-    if dtype.names:
-        return list(flatten(name, values()))
-    return [Variable(name, shape, lambda index: values()[index])]
-
-
-def _torch_variables(path: Path) -> list[Variable]:
-    import torch
-
-    def wrap(item: Any) -> Any:
-        if isinstance(item, Mapping):
-            return {key: wrap(value) for key, value in item.items()}
-        if isinstance(item, list | tuple):
-            return [wrap(value) for value in item]
-        if not isinstance(item, torch.Tensor):
-            return item
-        # NumPy lacks bfloat16 and the smaller floats.
-        dtype = torch.float32 if item.is_floating_point() and item.itemsize < 4 else item.dtype
-        return Variable(
-            "", tuple(item.shape), lambda i: item.to_dense()[i].to(dtype).numpy(force=True)
-        )
-
-    with decoding("torch"), path.open("rb") as file:
-        try:
-            content = wrap(torch.load(file, map_location="cpu", weights_only=True))
-        except UnpicklingError:
-            content = None
-    if content is None:
-        raise ValueError(
-            "the file holds pickled Python objects (NumPy arrays count as such), which are never "
-            "loaded. Save a dict of tensors and plain numbers."
-        )
-    return list(flatten(path.stem if isinstance(content, Variable) else "", content))
-
-
-def group_atom_files(paths: list[Any]) -> list[Any]:
-    """Return the paths."""
-    return paths
+def _only_member(path: Path) -> IO[bytes]:
+    with decoding("zip"), zipfile.ZipFile(path) as archive:
+        members = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        if len(members) == 1:
+            return archive.open(members[0])
+    raise ValueError(
+        f"the format is unknown: an archive of {len(members)} files. Unpack it. {_FORMATS}"
+    )

@@ -1,5 +1,6 @@
 """HDF5 files, plain or in the dialects of MATLAB v7.3 and Octave. Arrays stay on disk."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -7,89 +8,166 @@ from typing import Any
 import h5py
 import numpy as np
 
-from torchnlk.io.variable import Index, Variable, decoding, flatten, in_memory, unreadable
+from torchnlk.io.formats.on_disk import decoded, following_chunks
+from torchnlk.io.formats.pandas_hdf5 import stored_frame_variables
+from torchnlk.io.options import Options
+from torchnlk.io.variable import TEXT, Index, Variable, decoding, flatten, in_memory, unreadable
 
 _MAX_CELLS = 2**20
 _ELSEWHERE = "points to another file, which is not followed. Pass that file, or copy the data in."
+_SPARSE = "is sparse. Save full(...) of it."
+_CF = "_FillValue missing_value valid_range valid_min valid_max scale_factor add_offset units"
 
 
-def hdf5_variables(path: Path, *, matlab: bool) -> list[Variable]:
+def is_netcdf(path: Path) -> bool:
+    """Tell whether an HDF5 file was written as netCDF-4."""
+    with decoding("HDF5"), h5py.File(path, "r") as file:
+        own = (file[key] for key in file if _holds(file, key))
+        return "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in node.attrs for node in own)
+
+
+def hdf5_variables(path: Path, options: Options, *, matlab: bool) -> list[Variable]:
     """List the datasets and numeric attributes, with the shapes that their author saw."""
     with decoding("HDF5"), h5py.File(path, "r") as file:
-        return list(_walk("", file, matlab, ()))
+        found = list(_walk("", file, matlab, ()))
+    variables = [item for item in found if isinstance(item, Variable)]
+    for name in (item for item in found if isinstance(item, str)):
+        with h5py.File(path, "r") as file:
+            variables += stored_frame_variables(name, file[name], options)
+    return variables
 
 
-def _walk(name: str, node: Any, reverse: bool, parents: tuple[Any, ...]) -> Iterator[Variable]:
-    """Yield what lies under `node`. MATLAB and Octave store axes in `reverse`."""
+def _walk(
+    name: str, node: Any, reverse: bool, parents: tuple[Any, ...]
+) -> Iterator[Variable | str]:
+    """Yield what lies under `node`, and the names of DataFrames. MATLAB stores axes in `reverse`."""
     if node in parents:
         return
     parents = (*parents, node)
     if "OCTAVE_NEW_FORMAT" in node.attrs and _holds(node, "value"):
-        yield from _walk(name, node["value"], True, parents)
+        kind = bytes(node["type"][()]) if _holds(node, "type") else b""
+        if b"string" in kind or b"sparse" in kind:
+            yield unreadable(name, TEXT if b"string" in kind else _SPARSE)
+        else:
+            yield from _walk(name, node["value"], True, parents)
     elif "MATLAB_sparse" in node.attrs:
-        yield unreadable(name, "is sparse. Save full(...) of it.")
+        yield unreadable(name, _SPARSE)
+    elif "pandas_type" in node.attrs and node.attrs["pandas_type"] in (b"frame", b"frame_table"):
+        yield name
+        return
     elif isinstance(node, h5py.Group):
         for key in node:
-            link, child = node.get(key, getlink=True), f"{name}/{key}".lstrip("/")
-            if isinstance(link, h5py.ExternalLink):
-                yield unreadable(child, _ELSEWHERE)
-            elif isinstance(link, h5py.SoftLink):
-                yield unreadable(child, f"is a link to {link.path}. Use that name.")
-            elif not key.startswith("#"):  # MATLAB's store for the contents of cells
+            child = _join(name, key)
+            if not _holds(node, key):
+                is_soft = node.id.links.get_info(_bytes(key)).type == h5py.h5l.TYPE_SOFT
+                yield unreadable(
+                    child, "is a link. Use its target's name." if is_soft else _ELSEWHERE
+                )
+            elif not _bytes(key).startswith(b"#"):  # MATLAB's store for the contents of cells
                 yield from _walk(child, node[key], reverse, parents)
     elif isinstance(node, h5py.Dataset):
         yield from _dataset(name, node, reverse, parents)
     if not reverse:
         for key in node.attrs:
-            if node.attrs.get_id(key).dtype.kind in "iuf" and not key.startswith(("OCTAVE", "_")):
-                yield from flatten(f"{name}/{key}".lstrip("/"), node.attrs[key])
+            hidden = _bytes(key).startswith((b"OCTAVE", b"_")) or key in _CF.split()
+            if not hidden and node.attrs.get_id(key).dtype.kind in "iuf":
+                yield from flatten(_join(name, key), node.attrs[key])
 
 
-def _dataset(name: str, node: Any, reverse: bool, parents: tuple[Any, ...]) -> Iterator[Variable]:
+def _dataset(
+    name: str, node: Any, reverse: bool, parents: tuple[Any, ...]
+) -> Iterator[Variable | str]:
     fields = node.dtype.names or ()
     if node.is_virtual or node.external:
         yield unreadable(name, _ELSEWHERE)
     elif not node.size or {"MATLAB_empty", "OCTAVE_EMPTY_MATRIX"} & set(node.attrs):
         yield in_memory(name, np.empty(0))
-    elif node.id.get_storage_size() == 0:
-        size = f"{node.size:,} values, about {node.nbytes / 1e9:,.1f} GB"
-        yield unreadable(name, f"is declared ({size}) but was never written. Save it again.")
-    elif node.attrs.get("MATLAB_class") == b"char":
-        yield unreadable(name, "is text. Save it as a numeric array.")
-    elif {"scale_factor", "add_offset"} & set(node.attrs):
-        yield unreadable(name, "is packed with a scale and an offset. Save the plain values.")
+    elif fault := _unwritten(node) or _missing_filter(node):
+        yield unreadable(name, fault)
+    elif node.attrs.get("MATLAB_class") in (b"char", b"string"):
+        yield unreadable(name, TEXT)
     elif h5py.check_ref_dtype(node.dtype) is h5py.Reference and node.size <= _MAX_CELLS:
         for number, reference in enumerate(node[...].flat):
             yield from _walk(f"{name}/{number}", node.file[reference], reverse, parents)
-    elif fields == ("base", "limit", "increment"):
-        yield _octave_range(name, *node[()].item())
+    elif fields[:3] == ("base", "limit", "increment"):
+        yield _octave_range(name, node)
     elif fields and fields != ("real", "imag"):
         yield from (_lazy(f"{name}/{field}", node, reverse, field) for field in fields)
     else:
         yield _lazy(name, node, reverse)
 
 
+def _unwritten(node: Any) -> str:
+    """Say so if parts of a dataset have no storage, which HDF5 would read as zeros."""
+    if node.id.get_storage_size() == 0:
+        size = f"{node.size:,} values, about {node.nbytes / 1e9:,.1f} GB"
+        return f"is declared ({size}) but was never written. Save it again."
+    if node.chunks and node.dtype.kind in "iuf" and node.fillvalue == 0:
+        chunks = math.prod(-(-n // chunk) for n, chunk in zip(node.shape, node.chunks, strict=True))
+        if (written := node.id.get_num_chunks()) < chunks:
+            return f"was only partly written ({written:,} of {chunks:,} chunks). Save it again."
+    return ""
+
+
+def _missing_filter(node: Any) -> str:
+    properties = node.id.get_create_plist()
+    for code, *_, name in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            return f"is compressed with {name.decode()}, which h5py lacks. Save it with gzip."
+    return ""
+
+
 def _lazy(name: str, node: Any, reverse: bool, field: str | None = None) -> Variable:
-    filename, address, fill = node.file.filename, node.ref, node.attrs.get("_FillValue")
+    filename, address = node.file.filename, node.ref
 
     def load(index: Index) -> np.ndarray:
         # Opening the file for each block leaves no handle to lock it or to close.
         with decoding("HDF5"), h5py.File(filename, "r") as file:
             dataset = file[address].fields(field) if field else file[address]
-            values = np.transpose(dataset[index[::-1]]) if reverse else dataset[index]
-        if values.dtype.names == ("real", "imag"):
-            values = values["real"] + 1j * values["imag"]
-        # netCDF marks missing values with a number of the author's choice.
-        return values if fill is None else np.where(values == fill, np.nan, values)
+            values = np.transpose(dataset[index[::-1]]) if reverse else np.asarray(dataset[index])
+        is_complex = values.dtype.names == ("real", "imag")
+        return values["real"] + 1j * values["imag"] if is_complex else values
 
-    return Variable(name, node.shape[::-1] if reverse else node.shape, load)
+    attributes = {key: node.attrs[key] for key in _CF.split() if key in node.attrs}
+    if node.dtype.kind in "iuf" and node.fillvalue != 0:
+        attributes.setdefault("_FillValue", node.fillvalue)
+    order = slice(None, None, -1 if reverse else 1)
+    fault = TEXT * (node.dtype.kind in "OS")
+    chunks, dims = (node.chunks or ())[order], _dims(node)[order]
+    variable = Variable(name, node.shape[order], load, fault, dims=dims, chunks=chunks)
+    return decoded(following_chunks(variable), attributes)
 
 
-def _octave_range(name: str, base: float, limit: float, step: float) -> Variable:
-    """Octave saves a:h:b as its three numbers."""
-    count = max(0, int((limit - base) / step * (1 + 1e-14)) + 1) if step else 0
-    return Variable(name, (count,), lambda index: base + step * np.arange(count)[index])
+def _dims(node: Any) -> tuple[str, ...]:
+    """Name the axes by their labels, or by the scales that are attached to them."""
+    if not {"DIMENSION_LABELS", "DIMENSION_LIST"} & set(node.attrs):
+        return ()
+    return tuple(
+        dim.label or (dim[0].name.rpartition("/")[2] if len(dim) else "") for dim in node.dims
+    )
 
 
-def _holds(node: Any, key: str) -> bool:
-    return isinstance(node, h5py.Group) and isinstance(node.get(key, getlink=True), h5py.HardLink)
+def _octave_range(name: str, node: Any) -> Variable:
+    """Octave saves a:h:b as its three numbers, with its length beside them."""
+    base, limit, step = node[()].item()[:3]
+    # Without the length, the limit may fall short of the last point by its own round-off.
+    slack = 3 * np.spacing(max(abs(base), abs(limit))) / abs(step or 1)
+    count = max(0, math.floor((limit - base) / step + slack) + 1) if step else 0
+    count = int(node.attrs.get("OCTAVE_RANGE_NELEM", count))
+    return Variable(name, (count,), lambda index: base + step * np.array(range(count)[index[0]]))
+
+
+def _holds(node: Any, key: str | bytes) -> bool:
+    """Tell whether a group has this member itself, and not a link to it."""
+    if not isinstance(node, h5py.Group) or not node.id.links.exists(_bytes(key)):
+        return False
+    return node.id.links.get_info(_bytes(key)).type == h5py.h5l.TYPE_HARD
+
+
+def _bytes(key: str | bytes) -> bytes:
+    return key if isinstance(key, bytes) else key.encode("utf-8", "surrogateescape")
+
+
+def _join(name: str, key: str | bytes) -> str:
+    """Extend a path. h5py gives a name as bytes if it is not UTF-8."""
+    return f"{name}/{key.decode('latin-1') if isinstance(key, bytes) else key}".lstrip("/")

@@ -10,7 +10,7 @@ from typing import Any
 from scipy.io.matlab import loadmat, matfile_version, varmats_from_mat, whosmat
 
 from torchnlk._limits import MAX_ARRAY
-from torchnlk.io.variable import Variable, decoding, flatten, refuse_large, unreadable
+from torchnlk.io.variable import TEXT, Variable, decoding, flatten, refuse_large, unreadable
 
 _NOT_NUMERIC = "is no numeric array. Save it as one, for a table with table2array."
 
@@ -45,7 +45,9 @@ def _variables(
         with decoding("MATLAB"):
             return loadmat(piece, variable_names=[name])[name]
 
-    if kind in ("char", "object", "function", "opaque"):
+    if kind == "char":  # it may still name the species
+        yield Variable(name, shape[:1], lambda index: values()[index], TEXT)
+    elif kind in ("object", "function", "opaque"):
         yield unreadable(name, _NOT_NUMERIC)
     elif kind in ("struct", "cell", "sparse"):
         yield from flatten(name, values())

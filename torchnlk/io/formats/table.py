@@ -1,144 +1,143 @@
-"""A text table as one variable per column."""
+"""A text table: its delimiter, its header, and where its rows begin."""
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
-from itertools import dropwhile
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, dropwhile
 
-import numpy as np
-
-from torchnlk._limits import MAX_TEXT, refuse_above
-from torchnlk.io.formats.text import Fault, decode, find_delimiter, is_number, parse_columns, split
+from torchnlk.io.formats.headings import is_counting, is_matrix_name, table_variables
+from torchnlk.io.formats.table_body import COMMENT, Body, Row, cells_by_column, split_rows
+from torchnlk.io.formats.text import clean_lines, find_delimiter, is_number, split
 from torchnlk.io.names import has_role, plays
 from torchnlk.io.options import Options, hint
-from torchnlk.io.variable import Variable, in_memory
+from torchnlk.io.variable import Variable
 
-# A spreadsheet's #N/A or #DIV/0! is a bad cell, whose row must not vanish as a comment.
-_COMMENT = re.compile(r"\s*(?!#N/A|#[A-Z/0]+[!?])(#|%|!|//)+")
+_HEAD_LINES = 12  # lines other than comments, from which the layout is judged
+_UNFINISHED = re.compile(r"[(\[][^)\]]*$|@$|@.*[,:]$")
 _NO_ROWS = "the file has no rows of numbers. Pass a table with columns x, u and f."
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    @property
-    def numbers(self) -> int:
-        return sum(map(is_number, self.cells))
-
-    @property
-    def filled(self) -> int:
-        """The number of cells without the empty ones at the end."""
-        count = len(self.cells)
-        while count and not self.cells[count - 1]:
-            count -= 1
-        return count
-
-
-def table_variables(path: Path, options: Options) -> list[Variable]:
-    """Read a delimited table. A headerless file with a name like u.csv is one matrix."""
-    size = path.stat().st_size
-    refuse_above(MAX_TEXT, size, "bytes of text", 15.0 * size, "Save the data as .npz or HDF5.")
-    lines = decode(path.read_bytes())
-    delimiter, rows = _rows(lines)
+def text_variables(blocks: Iterable[str], stem: str, options: Options) -> list[Variable]:
+    """Read a delimited table. A headerless one with a `stem` like u is one matrix."""
+    pieces = _with_last(blocks)
+    lines: list[str] = []
+    for text, last in pieces:
+        lines += clean_lines(text)
+        plain = [line for line in lines if line.strip() and not COMMENT.match(line)]
+        if last or len(plain) >= _HEAD_LINES:
+            break
+    delimiter = find_delimiter(plain) if lines else ","
+    rows = split_rows(lines, delimiter, 0, last=not lines or last)
+    if not any(row.numbers for row in rows):
+        raise ValueError(_NO_ROWS)
     typical = _first_typical(rows)
     header = _find_header(lines[: typical.line - 1], delimiter, typical, options)
     is_named = options.columns or (header and any(has_role(c, options) for c in header.cells[1:]))
     if not is_named and _start_with_names(rows, options):
-        return _transposed([row for row in rows if row.numbers], options)
-    rows = _body(rows, header)
-    headings = options.columns or (header.cells[: header.filled] if header else ())
-    columns = _columns(rows, len(headings))
-    names = _names(headings, columns) if headings else []
-    if not names and not re.fullmatch("[ufgvxyzt]0?", path.stem, re.I):
-        raise ValueError(
-            f"the table has no header that names its {len(columns)} columns. "
-            f"Add one, or pass the names in order, as in {hint('columns', 'x,u,f')}."
-        )
-    labels = names or [f"column {number + 1}" for number in range(len(columns))]
-    variables = _variables(labels, columns, lambda row: f"line {rows[row].line}", options)
-    if not names:
-        return [in_memory(path.stem, np.column_stack([column.read() for column in variables]))]
-    if len(rows) < 2:
-        raise ValueError("the table has a single row of data. Give each grid point a row.")
-    return variables
+        lines += [line for text, _ in pieces for line in clean_lines(text)]
+        return _transposed(split_rows(lines, delimiter, 0, last=True), stem, options)
+    if (
+        not header
+        and len(rows) > 1
+        and is_matrix_name(stem, options)
+        and is_counting(rows[0].cells)
+    ):
+        header = rows[0]  # as pandas heads a matrix
 
-
-def _rows(lines: Sequence[str]) -> tuple[str, list[_Row]]:
-    """Return the delimiter and the rows, without comments and footer."""
-    uncommented = ["" if _COMMENT.match(line) else line for line in lines]
-    delimiter = find_delimiter([line for line in uncommented if line.strip()])
-    # Only a quote that never closes can reach the added line.
-    rows = [_Row(*row) for row in split([*uncommented, ""], delimiter)]
-    if rows and rows[-1].line > len(lines):
-        start = rows[-2].line + 1 if len(rows) > 1 else 1
-        raise ValueError(f"a quote in or after line {start} is never closed. Close or delete it.")
-    while rows and not rows[-1].numbers:
-        rows.pop()
+    if header:  # joined files repeat it
+        rows = [row for row in rows if row.line > header.line and row.cells != header.cells]
+    rows = list(dropwhile(lambda row: not row.numbers, rows))
     if not rows:
         raise ValueError(_NO_ROWS)
-    return delimiter, rows
+    own = header.cells[: header.filled] if header else ()
+    headings = (
+        own
+        if not options.columns or (own and _heads_a_pivot(Row(0, list(own)), options))
+        else options.columns
+    )
+    columns = cells_by_column(rows, named=len(headings))
+    names = _names(headings, columns) if headings else []
+    body = Body(delimiter, options.decimal, header)
+    body.add_cells(columns, [row.line for row in rows])
+    start = len(lines)
+    for text, last in pieces:
+        start += body.add_text(text, start, last=last)
+    return table_variables(stem, names, *body.finish(), options)
 
 
-def _first_typical(rows: Sequence[_Row]) -> _Row:
+def abaqus_blocks(blocks: Iterable[str]) -> Iterator[str]:
+    """Turn a field output report of Abaqus into a plain table, with its lines where they were."""
+    header, time = "", ""
+    for text in blocks:
+        lines = []
+        for line in clean_lines(text):
+            words = line.replace("Node Label", "Node").split()
+            if match := re.search(r"Step Time\s*=\s*(\S+)", line):
+                time = match[1]
+            if words[:1] == ["Node"] and " ".join(words) != header:
+                header = " ".join(words)
+                lines.append(f"{header} {'time' * bool(time)}")
+            else:
+                lines.append(f"{line} {time}" * bool(words and words[0].isdigit()))
+        yield "\n".join(lines) + "\n"
+
+
+def _with_last(blocks: Iterable[str]) -> Iterator[tuple[str, bool]]:
+    """Mark the last block. It takes in the one before, so that it has all of a footer."""
+    held: list[str] = []
+    for block in blocks:
+        held.append(block)
+        if len(held) > 2:
+            yield held.pop(0), False
+    yield "".join(held), True
+
+
+def _heads_a_pivot(header: Row, options: Options) -> bool:
+    """Tell whether a line names the first columns, and has positions or times over the others."""
+    cells = header.cells[: header.filled]
+    keys, across = cells[: len(cells) - header.numbers], cells[len(cells) - header.numbers :]
+    if not keys or len(across) < 3 or not all(map(is_number, across)):
+        return False
+    if options.columns:
+        return len(options.columns) == len(keys) + 1
+    return all(not key or has_role(re.split(r"[\\/]", key)[0], options) for key in keys)
+
+
+def _first_typical(rows: Sequence[Row]) -> Row:
     """Return the first row that is as wide and as numeric as most. The header lies above it."""
     probe = (row for row in rows[:: len(rows) // 200 + 1] if row.numbers)
-    kinds = Counter((len(row.cells), row.numbers) for row in (rows[-1], *probe))
+    kinds = Counter((len(row.cells), row.numbers) for row in chain(rows[-1:], probe))
     width, numbers = max(kinds, key=lambda kind: (kinds[kind], kind))
     return next(row for row in rows if len(row.cells) == width and row.numbers >= numbers)
 
 
-def _find_header(lines: Sequence[str], delimiter: str, row: _Row, options: Options) -> _Row | None:
+def _find_header(lines: Sequence[str], delimiter: str, row: Row, options: Options) -> Row | None:
     """Among titles, comments and units, return the line that best names the cells of `row`."""
     ranked = []
     for number, line in enumerate(lines[:1000], start=1):
-        comment = _COMMENT.match(line)
+        comment = COMMENT.match(line)
         text = re.sub(r"^\s*\w+\s*[:=]\s", "", line[comment.end() :]) if comment else line
         # A header given to numpy.savetxt often has another delimiter than the rows.
         for mark in (delimiter, ",", " "):
             for _, cells in split([text], mark):
-                header = _Row(number, _join_units(cells) if mark == " " else cells)
+                header = Row(number, _join_units(cells) if mark == " " else cells)
                 known = sum(has_role(cell, options) for cell in header.cells)
                 fits = row.filled <= len(header.cells) and header.filled <= len(row.cells)
-                if known > 1 or (fits and not header.numbers and (known or not comment)):
+                plain = not header.numbers and (known or not comment)
+                if known > 1 or (fits and (plain or _heads_a_pivot(header, options))):
                     ranked.append(((fits and known > 1, known, mark == delimiter, number), header))
     return max(ranked)[1] if ranked else None
 
 
 def _join_units(words: Sequence[str]) -> list[str]:
-    """Undo the split of "x (m)" at its blank."""
+    """Undo the split of "x (m)", and of COMSOL's "u (m) @ t=0, k=1", at their blanks."""
     cells: list[str] = []
     for word in words:
-        if cells and (word.startswith(("(", "[")) or re.search(r"[(\[][^)\]]*$", cells[-1])):
+        if cells and (word.startswith(("(", "[", "@")) or _UNFINISHED.search(cells[-1])):
             cells[-1] += f" {word}"
         else:
             cells.append(word)
     return cells
-
-
-def _body(rows: Sequence[_Row], header: _Row | None) -> list[_Row]:
-    """Drop what precedes the data, and the copies of the header in joined files."""
-    if header:
-        rows = [row for row in rows if row.line > header.line and row.cells != header.cells]
-    body = list(dropwhile(lambda row: not row.numbers, rows))
-    if not body:
-        raise ValueError(_NO_ROWS)
-    return body
-
-
-def _columns(rows: Sequence[_Row], named: int = 0) -> list[list[str]]:
-    """Return the cells by column, without the empty columns at the end that are not `named`."""
-    usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
-    width = max(min(named, usual), *(row.filled for row in rows if len(row.cells) == usual))
-    for row in rows:
-        if len(row.cells) < width or any(row.cells[width:]):
-            raise ValueError(
-                f"line {row.line} has {row.filled} values where other lines have {width}. "
-                "If the file is truncated, copy it again; else mend or delete that line."
-            )
-    return [[row.cells[column] for row in rows] for column in range(width)]
 
 
 def _names(headings: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
@@ -157,35 +156,14 @@ def _counts_rows(cells: Sequence[str]) -> bool:
     return all(cell == str(number) for number, cell in enumerate(cells, start=1))
 
 
-def _start_with_names(rows: Sequence[_Row], options: Options) -> bool:
+def _start_with_names(rows: Sequence[Row], options: Options) -> bool:
     names = [row.cells[0] for row in rows[:1000] if row.numbers and not is_number(row.cells[0])]
     return sum(has_role(name, options) and not plays("sample", name) for name in names) > 1
 
 
-def _transposed(rows: Sequence[_Row], options: Options) -> list[Variable]:
+def _transposed(rows: Sequence[Row], stem: str, options: Options) -> list[Variable]:
     """Read a table whose rows each start with a name."""
-    names, *columns = _columns(rows)
-    cells = list(zip(*columns, strict=True))
-    return _variables(names, cells, lambda column: f"column {column + 2}", options)
-
-
-def _variables(
-    names: Sequence[str],
-    columns: Sequence[Sequence[str]],
-    locate: Callable[[int], str],
-    options: Options,
-) -> list[Variable]:
-    parsed = parse_columns(columns, options.decimal)
-    variables = []
-    seen: Counter[str] = Counter()
-    for heading, cells, numbers in zip(names, columns, parsed, strict=True):
-        # A slash would read as nesting; in "x/mm" it sets off a unit.
-        heading = re.sub(r"^([^(\[/]*?)\s*/\s*(.*)", r"\1 (\2)", heading) or "unnamed"
-        name = f"{heading}.{seen[heading]}" if seen[heading] else heading
-        seen[heading] += 1
-        if isinstance(numbers, Fault):
-            fault = f"has {cells[numbers.row][:40]!r} in {locate(numbers.row)}, {numbers.cause}"
-            variables.append(in_memory(name, np.array(cells, object), fault=fault, locate=locate))
-        else:
-            variables.append(in_memory(name, numbers, locate=locate))
-    return variables
+    names, *columns = cells_by_column([row for row in rows if row.numbers])
+    body = Body(",", options.decimal, None, "column")
+    body.add_cells(list(zip(*columns, strict=True)), range(2, len(columns) + 2))
+    return table_variables(stem, names, *body.finish(), options)

@@ -2,15 +2,20 @@
 
 import codecs
 import csv
+import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from torchnlk._limits import MAX_TEXT, refuse_above
 from torchnlk.io.options import hint
+from torchnlk.io.variable import decoding
 
+_FIRST_BLOCK, _BLOCK = 2**14, 2**20  # characters
+_QUOTED_LINES = 100
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark is the start of this one
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -31,23 +36,45 @@ _EITHER_MARK = (
 _SPACES = re.compile("[\xa0\u2009\u202f]")
 
 
-def decode(content: bytes) -> list[str]:
-    """Return the lines of a text file, whatever its encoding and line ends."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        # Legacy code pages agree on digits and Latin names, so a wrong one can spoil only a unit.
-        text = content.decode("cp1252", errors="replace")
-    text = _SPACES.sub(" ", _INVISIBLE.sub("", text))
-    if re.search("[\0-\x08]", text):
-        raise ValueError(
-            "the format is unknown, or the file is damaged. "
-            "Save the data as .npz, .mat (-v7 or -v7.3), .h5, .pt or a text table such as .csv."
-        )
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+codecs.register_error(
+    "torchnlk-legacy",
+    # Legacy code pages agree on digits and Latin names, so a wrong one can spoil only a unit.
+    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined]
+)
+
+
+def read_blocks(file: IO[bytes]) -> Iterator[str]:
+    """Yield the text in pieces that end with a line, whatever its encoding and line ends."""
+    with decoding("compressed"):
+        start = file.read(4)
+        file.seek(0)
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in start[:2]:
+        encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
+    size, total = _FIRST_BLOCK, 0
+    with io.TextIOWrapper(file, encoding, errors="torchnlk-legacy") as text:
+        while True:
+            with decoding("compressed"):
+                block = text.read(size) + text.readline(MAX_TEXT)
+                for _ in range(_QUOTED_LINES):  # a quoted cell may span lines
+                    if '"' not in block or block.count('"') % 2 == 0:
+                        break
+                    block += text.readline(_BLOCK)
+            if not block:
+                return
+            size, total = min(2 * size, _BLOCK), total + len(block)
+            refuse_long(total)
+            yield block
+
+
+def refuse_long(size: int) -> None:
+    """Refuse a text of `size` bytes, if that is too much."""
+    refuse_above(MAX_TEXT, size, "bytes of text", 3.0 * size, "Save the data as .npz or HDF5.")
+
+
+def clean_lines(text: str) -> list[str]:
+    """Return the lines of a text, without invisible characters and with plain blanks."""
+    return _SPACES.sub(" ", _INVISIBLE.sub("", text)).removesuffix("\n").split("\n")
 
 
 def split(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:

@@ -31,7 +31,7 @@ class Evidence:
         """Make v and w further channels of u, unless v is its velocity or f has no place for it."""
         further = tuple(self.fields.pop(role) for role in "vw" if role in self.fields)
         u, f = self.fields["u"], self.fields.get("f")
-        if not further or u.shape[2] > 1:
+        if not further or "c" in u.axes:
             return
         if self.t is not None:
             values, v, t = self._probe("u"), further[0].read(*u.probe_window()), self._probe_times()

@@ -14,7 +14,7 @@ from torchnlk.io.names import (
     stem,
 )
 from torchnlk.io.options import FIELDS, SCALARS, Options, naming
-from torchnlk.io.variable import Variable, stack
+from torchnlk.io.variable import TEXT, Variable, stack
 
 
 class Finder:
@@ -78,7 +78,9 @@ class Finder:
             if len(name.splits | self._anchor.splits) <= 1:
                 apart = name.folder != self._anchor.folder
                 exact = name.family[-1] == role
-                ranked[apart, order, len(name.folder), not exact].append(variable)
+                ranked[variable.fault == TEXT, apart, order, len(name.folder), not exact].append(
+                    variable
+                )
         if not ranked:
             return None
         members = _without_namesakes(role, ranked[min(ranked)])
@@ -110,6 +112,8 @@ def _rank(role: str, word: str, words: Sequence[str]) -> float | None:
 
 def _suits(role: str, variable: Variable) -> bool:
     """Tell a number from an array, so that the end time T is not taken for the times t."""
+    if variable.fault == TEXT:
+        return role in ("u", "species", "sample", "channel") and (role == "u" or variable.size > 1)
     if role == "cell":
         return variable.size <= 9 and not variable.locate
     if variable.fault or variable.locate or role == "volumes":

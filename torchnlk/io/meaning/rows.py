@@ -214,7 +214,7 @@ def _field_values(
     found: Mapping[str, Variable], unused: Sequence[Variable], count: int, options: Options
 ) -> dict[str, np.ndarray]:
     """Read the fields, and name the place of a bad value while the rows are as in the file."""
-    fields = {}
+    fields: dict[str, np.ndarray] = {}
     for role in (role for role in FIELDS if role in found):
         column = found[role].flat()
         if count not in column.shape or len(column.shape) > 2:

@@ -1,0 +1,64 @@
+"""The lengths, areas or volumes of a mesh's cells, and each node's share of them."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from functools import cache
+
+import numpy as np
+
+from torchnlk.io.variable import Index, Variable
+
+Cells = Sequence[tuple[str, np.ndarray]]  # meshio's name of a kind, and (cells, nodes) indices
+
+# Each kind as simplices of its corners. These come first in cells of higher order too.
+_SIMPLICES = {
+    "line": ["01"],
+    "triangle": ["012"],
+    "quad": ["012", "023"],
+    "pixel": ["013", "032"],
+    "tetra": ["0123"],
+    "pyramid": ["0124", "0234"],
+    "wedge": ["0123", "1234", "2345"],
+    "hexahedron": ["0126", "0236", "0376", "0746", "0456", "0516"],
+}
+
+
+def _simplices(kind: str, nodes: int) -> list[list[int]]:
+    if kind.startswith("polygon"):
+        return [[0, corner, corner + 1] for corner in range(1, nodes - 1)]
+    return [list(map(int, corners)) for corners in _SIMPLICES.get(re.sub(r"\d+$", "", kind), [])]
+
+
+def dimension(kind: str, nodes: np.ndarray) -> int:
+    """Return the dimension of a block of cells: 0 for vertices, and for kinds that we lack."""
+    simplices = _simplices(kind, len(nodes[0])) if len(nodes) else []
+    return len(simplices[0]) - 1 if simplices else 0
+
+
+def cell_sizes(points: np.ndarray, kind: str, nodes: np.ndarray) -> np.ndarray:
+    """Return the measure of each cell of one block."""
+    sizes = np.zeros(len(nodes))
+    for first, *others in _simplices(kind, nodes.shape[1]):
+        edges = points[nodes[:, others]].astype(float) - points[nodes[:, first, None]]
+        sizes += np.sqrt(abs(np.linalg.det(edges @ edges.mT))) / math.factorial(len(others))
+    return sizes
+
+
+def node_shares(points: np.ndarray, cells: Cells) -> Iterator[Variable]:
+    """Yield the volumes of the nodes, if there are cells: each is split evenly among its nodes."""
+    top = max((dimension(*block) for block in cells), default=0)
+
+    @cache
+    def shares() -> np.ndarray:
+        total = np.zeros(len(points))
+        for kind, nodes in (block for block in cells if dimension(*block) == top):
+            each = np.repeat(cell_sizes(points, kind, nodes) / nodes.shape[1], nodes.shape[1])
+            total += np.bincount(nodes.ravel().astype(np.intp), each, len(points))
+        return total
+
+    def load(index: Index) -> np.ndarray:
+        return shares()[index]
+
+    if top:
+        yield Variable("node shares", (len(points),), load, dims=("node",))

@@ -1,0 +1,124 @@
+"""Arrays that stay in an HDF5 or netCDF file: their chunks, and what their attributes say."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchnlk.io.names import plays
+from torchnlk.io.variable import Index, Variable, in_memory
+
+_DEFAULT_FILL = 9.969209968386869e36  # what netCDF leaves in floats that were never written
+_SLAB = 2**24  # the most values that are kept, so that their chunks are not decoded again
+_SECONDS = {
+    "fs|femtosecond": 1e-15,
+    "ps|picosecond": 1e-12,
+    "ns|nanosecond": 1e-9,
+    "[uµμ]s|microsecond": 1e-6,
+    "ms|msec|millisecond": 1e-3,
+    "s|sec|second": 1,
+    "min|minute": 60,
+    "h|hr|hour": 3600,
+    "d|day": 86400,
+}
+
+
+def decoded(variable: Variable, attributes: Mapping[str, Any]) -> Variable:
+    """Apply the CF conventions: missing values become NaN, packing is undone, times are seconds."""
+    marks = [attributes[key] for key in ("_FillValue", "missing_value") if key in attributes]
+    marks = [mark for mark in marks if np.asarray(mark).dtype.kind in "iuf"]
+    low, high = attributes.get("valid_range", (None, None))
+    low, high = attributes.get("valid_min", low), attributes.get("valid_max", high)
+    scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+
+    def load(index: Index) -> np.ndarray:
+        values = np.asarray(variable.load(index))
+        if values.dtype.kind not in "iuf":
+            return values
+        missing = values == _DEFAULT_FILL if values.itemsize >= 4 else np.zeros(values.shape, bool)
+        for mark in (mark for listed in marks for mark in np.ravel(listed)):
+            missing |= values == (values.dtype.type(mark) if values.dtype.kind == "f" else mark)
+        if _text(attributes.get("_Unsigned")) == "true" and values.dtype.kind == "i":
+            values = values.astype(f"u{values.itemsize}")
+        missing |= (low is not None and values < low) | (high is not None and values > high)
+        if np.any(scale != 1) or np.any(offset != 0):
+            values = values * np.float64(np.squeeze(scale)) + np.float64(np.squeeze(offset))
+        return np.where(missing, np.nan, values) if missing.any() else values
+
+    return _in_seconds(replace(variable, load=load), _text(attributes.get("units")))
+
+
+def _in_seconds(variable: Variable, units: str) -> Variable:
+    unit, since, _ = units.lower().partition(" since ")
+    factor = next((f for names, f in _SECONDS.items() if re.fullmatch(f"({names})s?", unit)), None)
+    is_time = plays("t", variable.name) or plays("dt", variable.name)
+    if factor is None or not is_time or (factor == 1 and not since) or not variable.size:
+        return variable
+    values = variable.stored()
+    if values.dtype.kind not in "iuf":
+        return variable
+    values = values - np.nanmin(values) if since else values  # before a float rounds the digits
+    note = f"{variable.name} is in {unit}, and is converted to seconds" * (factor != 1)
+    seconds = np.asarray(values * np.float64(factor))
+    return in_memory(variable.name, seconds, dims=variable.dims, note=note)
+
+
+def _text(value: Any) -> str:
+    return (value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)).strip()
+
+
+def following_chunks(variable: Variable) -> Variable:
+    """Read whole chunks, and keep them for the next batch, so that a pass decodes each once."""
+    if not variable.chunks:
+        return variable
+    return replace(variable, load=_Slab(variable.load, variable.shape, variable.chunks))
+
+
+class _Slab:
+    """A loader that widens each request to whole chunks, and holds the last result."""
+
+    def __init__(
+        self, load: Callable[[Index], np.ndarray], shape: tuple[int, ...], chunks: tuple[int, ...]
+    ) -> None:
+        self._load, self._shape, self._chunks = load, shape, chunks
+        self._box: list[range] = []
+        self._values = np.empty(0)
+
+    def __call__(self, index: Index) -> np.ndarray:
+        wanted = [range(n)[part] for n, part in zip(self._shape, index, strict=True)]
+        if not (self._box and all(map(_covers, self._box, wanted))):
+            box = self._widened(wanted)
+            if box == wanted and not self._box:
+                return self._load(index)
+            self._values, self._box = self._fetch(box), box
+        inside = zip(wanted, self._box, strict=True)
+        values = self._values[tuple(slice(w.start - b.start, w.stop - b.start) for w, b in inside)]
+        if all(w.stop == n for w, n in zip(wanted, self._shape, strict=True)):  # the pass is over
+            self._box, self._values = [], np.empty(0)
+        return values
+
+    def _widened(self, wanted: list[range]) -> list[range]:
+        box = list(wanted)
+        for axis, (own, chunk) in enumerate(zip(wanted, self._chunks, strict=True)):
+            others = max(1, math.prod(map(len, box)) // max(1, len(own)))
+            stop = min(-(-own.stop // chunk) * chunk, self._shape[axis])
+            box[axis] = range(own.start, max(own.stop, min(stop, own.start + _SLAB // others)))
+        return box
+
+    def _fetch(self, box: list[range]) -> np.ndarray:
+        """Load a box, but for its start if the last one ended with that."""
+        index = [slice(own.start, own.stop) for own in box]
+        moved = [axis for axis, own in enumerate(self._box) if own != box[axis]]
+        if len(moved) != 1 or box[moved[0]].start not in self._box[moved[0]]:
+            return self._load(tuple(index))
+        old, new = self._box[axis := moved[0]], box[axis]
+        index[axis] = slice(old.stop, new.stop)
+        kept = self._values.take(range(new.start - old.start, len(old)), axis=axis)
+        return np.concatenate([kept, self._load(tuple(index))], axis=axis)
+
+
+def _covers(box: range, wanted: range) -> bool:
+    return box.start <= wanted.start and wanted.stop <= box.stop

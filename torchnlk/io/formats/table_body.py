@@ -1,0 +1,187 @@
+"""The rows of a text table, as numbers. NumPy parses the regular blocks, and we the others."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import chain, count, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from torchnlk.io.formats.text import Fault, clean_lines, is_number, parse_columns, split
+
+# A spreadsheet's #N/A or #DIV/0! is a bad cell, whose row must not vanish as a comment.
+COMMENT = re.compile(r"\s*(?!#N/A|#[A-Z/0]+[!?])(#|%|!|//|\*\*)+")
+_SUMMARY = re.compile(r"(total|sum|mean|average|min(imum)?|max(imum)?|std\w*):?", re.I)
+
+
+class Row(NamedTuple):
+    """The cells of one line."""
+
+    line: int
+    cells: list[str]
+
+    @property
+    def numbers(self) -> int:
+        """How many cells look like numbers."""
+        return sum(map(is_number, self.cells))
+
+    @property
+    def filled(self) -> int:
+        """The number of cells without the empty ones at the end."""
+        count = len(self.cells)
+        while count and not self.cells[count - 1]:
+            count -= 1
+        return count
+
+
+def split_rows(lines: Sequence[str], delimiter: str, start: int, *, last: bool) -> list[Row]:
+    """Return the rows of the lines after line `start`, without comments and the `last` footer."""
+    uncommented = ["" if COMMENT.match(line) else line for line in lines]
+    # Only a quote that never closes can reach the added line.
+    rows = [Row(start + line, cells) for line, cells in split([*uncommented, ""], delimiter)]
+    if rows and rows[-1].line > start + len(lines):
+        first = rows[-2].line + 1 if len(rows) > 1 else start + 1
+        raise ValueError(f"a quote in or after line {first} is never closed. Close or delete it.")
+    while last and rows and (not rows[-1].numbers or _is_summary(rows)):
+        rows.pop()
+    return rows
+
+
+def _is_summary(rows: Sequence[Row]) -> bool:
+    """Tell a last row of totals from the last of several rows with that label."""
+    label = rows[-1].cells[0]
+    return bool(_SUMMARY.fullmatch(label)) and all(row.cells[0] != label for row in rows[:-1])
+
+
+def cells_by_column(rows: Sequence[Row], named: int = 0, width: int = 0) -> list[list[str]]:
+    """Return `width` columns, or all but the empty ones at the end that are not `named`."""
+    if not width:
+        usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+        width = max(min(named, usual), *(row.filled for row in rows if len(row.cells) == usual))
+    for row in rows:
+        if len(row.cells) < width or any(row.cells[width:]):
+            raise ValueError(
+                f"line {row.line} has {row.filled} values where other lines have {width}. "
+                "If the file is truncated, copy it again; else mend or delete that line."
+            )
+    return [[row.cells[column] for row in rows] for column in range(width)]
+
+
+class Body:
+    """Collects rows block by block. A column that is not all numbers is kept as numbered labels."""
+
+    def __init__(
+        self, delimiter: str, decimal: str | None, header: Row | None, unit: str = "line"
+    ) -> None:
+        self._delimiter, self._decimal, self._header, self._unit = delimiter, decimal, header, unit
+        self._mixed = False  # whether the numbers so far have both points and commas
+        self._blocks: list[np.ndarray] = []
+        self._lines: list[Sequence[int]] = []
+        self._labels: dict[int, dict[str, int]] = {}
+        self._faults: dict[int, str] = {}
+
+    def add_cells(self, columns: Sequence[Sequence[str]], lines: Sequence[int]) -> None:
+        """Add rows that are already split, whatever the spelling of their numbers."""
+        block = np.empty((len(lines), len(columns)))
+        marks = set()
+        for column, numbers in enumerate(parse_columns(columns, self._decimal)):
+            cells = columns[column]
+            if isinstance(numbers, Fault) and column not in self._labels:
+                place = f"{self._unit} {lines[numbers.row]}"
+                self._faults[column] = (
+                    f"has {cells[numbers.row][:40]!r} in {place}, {numbers.cause}"
+                )
+                labels = self._labels[column] = defaultdict(count().__next__)
+                for earlier in self._blocks:
+                    earlier[:, column] = [labels[f"{value:.15g}"] for value in earlier[:, column]]
+            if column in self._labels:
+                block[:, column] = [self._labels[column][cell] for cell in cells]
+            else:
+                block[:, column] = numbers
+                marks |= {mark for mark in ".," if mark in "".join(cells)}
+        if self._decimal is None and marks == {","}:
+            self._decimal = ","
+        self._mixed |= len(marks) > 1
+        self._blocks.append(block)
+        self._lines.append(lines)
+
+    def add_text(self, text: str, start: int, *, last: bool) -> int:
+        """Add the lines after line `start`, and return their number."""
+        lines = text.removesuffix("\n").split("\n")
+        block = self._regular(text, lines)
+        if block is not None:
+            numbered = range(start + 1, start + len(lines) + 1)
+            filled = len(block) == len(lines)
+            self._blocks.append(block)
+            self._lines.append(
+                numbered if filled else np.array(numbered)[[bool(s.strip()) for s in lines]]
+            )
+            return len(lines)
+        rows = split_rows(clean_lines(text), self._delimiter, start, last=last)
+        rows = [row for row in rows if not (self._header and row.cells == self._header.cells)]
+        if rows:
+            columns = cells_by_column(rows, width=self._blocks[0].shape[1])
+            self.add_cells(columns, np.array([row.line for row in rows]))
+        return len(lines)
+
+    def finish(self) -> tuple[list[np.ndarray], dict[int, str], Callable[[int], str]]:
+        """Return the columns, why some hold no numbers, and a function that names a row's place."""
+        table = np.empty((self._blocks[0].shape[1], sum(map(len, self._blocks))))
+        stop = table.shape[1]
+        while self._blocks:  # each is freed as it is copied
+            block = self._blocks.pop()
+            table[:, stop - len(block) : stop], stop = block.T, stop - len(block)
+        columns = list(table)
+        for column, labels in self._labels.items():
+            texts = np.array([label.strip() for label in labels], dtype=object)
+            columns[column] = texts[columns[column].astype(np.intp)]
+        lines, unit = self._lines, self._unit
+        return columns, self._faults, lambda row: f"{unit} {next(islice(chain(*lines), row, None))}"
+
+    def _regular(self, text: str, lines: list[str]) -> np.ndarray | None:
+        """Parse a block that has only full rows of plainly spelled numbers, else return None."""
+        mark, width = self._delimiter, self._blocks[0].shape[1]
+        if (
+            self._mixed
+            or not text.strip()
+            or (self._decimal == "," and ("." in text or mark == ","))
+        ):
+            return None
+        if (
+            self._labels
+            and any(sign in text for sign in "#%!*/")
+            and any(map(COMMENT.match, lines))
+        ):
+            return None
+        if self._decimal == ",":
+            if any("," in label for labels in self._labels.values() for label in labels):
+                return None
+            text = text.replace(",", ".")
+            lines = text.split("\n")
+        converters = {column: labels.__getitem__ for column, labels in self._labels.items()}
+        for respell in (False, True):
+            with suppress(ValueError):
+                block = np.loadtxt(
+                    self._respelled(text).split("\n") if respell else lines,
+                    delimiter=mark.strip(" ") or None,
+                    comments=None,
+                    quotechar='"',
+                    converters=converters,
+                    ndmin=2,
+                )
+                numeric = np.delete(block, list(converters), axis=1) if respell else block[:0]
+                blank = np.isnan(numeric).all(axis=1).any()
+                if block.shape[1] >= width and np.isnan(block[:, width:]).all() and not blank:
+                    return block[:, :width]
+        return None
+
+    def _respelled(self, text: str) -> str:
+        """Spell empty cells, R's NA and Fortran's exponents as NumPy does."""
+        mark = self._delimiter
+        text = text.removesuffix("\n") + "\n"
+        for cell in ("", "NA") if mark != " " else ("NA",):
+            for after in (mark, mark, "\n"):  # twice, since neighbours share their delimiter
+                text = text.replace(f"{mark}{cell}{after}", f"{mark}nan{after}")
+        return text if self._labels else text.replace("D", "E")
