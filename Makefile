@@ -35,7 +35,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable '.[dev,fno,bench]'
+	$(INSTALL) --editable '.[dev,fno,bench,formats]'
 	touch .venv/.base $@
 
 $(LOWEST)/.dev: pyproject.toml constraints.txt .ci/lowest.py | $(BIN)/python

@@ -1,3 +1,5 @@
+import ast
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -36,3 +38,49 @@ def npz(tmp_path):
         return tmp_path / name
 
     return save
+
+
+@pytest.fixture
+def plate():
+    """Two samples of a vector field on 6 x 5 points, also as a shuffled list of nodes."""
+    rng = np.random.default_rng(1)
+    x, y = 0.5 * np.arange(6), 1 + 0.25 * np.arange(5)
+    u, f = rng.normal(size=(2, 2, 2, 6, 5))
+    order = rng.permutation(30)
+    points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(30, 2)[order]
+    nodal_u, nodal_f = (a.reshape(2, 2, 30).mT[:, order] for a in (u, f))
+    return SimpleNamespace(x=x, y=y, u=u, f=f, points=points, nodal_u=nodal_u, nodal_f=nodal_f)
+
+
+@pytest.fixture
+def wave():
+    """Two runs of 9 frames on the periodic 16-point chain u_tt = u(x+1) - 2 u + u(x-1)."""
+    rng = np.random.default_rng(2)
+    t, omega = 0.1 * np.arange(9), 2 * np.sin(np.pi * np.arange(9) / 16)
+    modes = np.fft.rfft(rng.normal(size=(2, 1, 16))) * np.exp(1j * omega * t[:, None])
+    u = np.fft.irfft(modes)
+    force = np.roll(u, 1, -1) - 2 * u + np.roll(u, -1, -1)
+    return SimpleNamespace(x=0.5 * np.arange(16), t=t, u=u, force=force)
+
+
+@pytest.fixture
+def table(tmp_path):
+    """Write columns, or blocks of them, under a header."""
+
+    def save(header, *columns, name="table.csv"):
+        rows = np.column_stack(columns)
+        np.savetxt(tmp_path / name, rows, "%.17g", ",", header=header, comments="")
+        return tmp_path / name
+
+    return save
+
+
+@pytest.fixture
+def remedies():
+    """Return the options that a message offers, in its order, as keywords."""
+
+    def offered(message):
+        spelled = re.findall(r"\b(\w+)=(\{[^{}]*\}|'[^']*'|True) \(--", str(message))
+        return [{option: ast.literal_eval(value)} for option, value in spelled]
+
+    return offered

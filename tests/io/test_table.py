@@ -1,3 +1,4 @@
+import gzip
 import random
 import re
 from itertools import product
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from torchnlk.io import read_data
+from torchnlk.io.formats import text as text_module
 
 pytestmark = pytest.mark.filterwarnings("error::torchnlk.KernelWarning")
 
@@ -119,7 +121,7 @@ FAULTS = {
     "no header.*--columns": lambda t: t[t.index("\n") :],
     "no rows of numbers": lambda t: t[: t.index("\n")],
     "single row": lambda t: "\n".join(t.splitlines()[:2]),
-    "of depth .*--name sample=": headed("depth,x,u,f"),
+    "of depth.*--name sample=": headed("depth,x,u,f"),
     "has 'f' in line 23": lambda t: t.replace("\n2,-1.0", "\nsample,x,f,u\n2,-1.0"),
 }
 
@@ -261,7 +263,7 @@ def test_any_dialect_and_order_reads_back_exactly(scratch, table):
 )
 def test_damage_gives_a_message_or_finite_arrays(scratch, start, length, junk):
     content = "sample,x,u,f\n1,0,1.5,2\n1,1,3,4\n1,2,5,6\n2,0,7,8\n2,1,9,1e1\n2,2,11,12\n"
-    scratch.write_text(content[:start] + junk + content[start + length :])
+    scratch.write_text(content[:start] + junk + content[start + length :], encoding="utf-8")
     try:
         data = read_data(scratch)
     except ValueError as error:
@@ -269,3 +271,67 @@ def test_damage_gives_a_message_or_finite_arrays(scratch, start, length, junk):
         assert re.fullmatch(rf"{re.escape(str(scratch))}: .*[.;] .*\.", str(error))
     else:
         assert np.isfinite(np.r_[data.u.ravel(), data.f.ravel()]).all()
+
+
+@pytest.mark.parametrize("form", HARMLESS)
+def test_ordinary_forms_survive_being_read_in_blocks(form, write, long, same, small_blocks):
+    same(write(HARMLESS[form](long)))
+
+
+@pytest.mark.parametrize("message", FAULTS)
+def test_faults_keep_their_place_in_blocks(message, write, long, small_blocks):
+    with pytest.raises(ValueError, match=message):
+        read_data(write(FAULTS[message](long)))
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(text_module, "_FIRST_BLOCK", 100)
+    monkeypatch.setattr(text_module, "_BLOCK", 200)
+
+
+@pytest.mark.parametrize("cell", ["", "NA", "#N/A", "oops"])
+def test_a_late_cell_keeps_its_line(cell, write, line, small_blocks):
+    rows = long_rows(line)
+    rows[40][3] = cell
+    with pytest.raises(ValueError, match="f has .* in line 44"):
+        read_data(write(text("sample,x,u,f", [*rows[:38], [], [], *rows[38:]])))
+
+
+def test_a_row_of_totals_is_no_sample(write, long, same):
+    same(write(long + "Total,0,1.5,2.5\n"))
+
+
+@pytest.mark.parametrize("delimiter", [",", "   "])
+def test_comsol_headings(delimiter, write, plate):
+    u = np.random.default_rng(0).normal(size=(3, 2, 30))
+    headings = [f"{name} (m) @ t={t}" for t in ("0", "2E-4", "4E-4") for name in "uv"]
+    rows = text(
+        ",".join(["% X", "Y", *headings]), np.c_[plate.points, u.reshape(6, 30).T], delimiter
+    )
+    data = read_data(write(f"% Model{delimiter}a.mph\n% Nodes{delimiter}30\n{rows}"))
+    assert data.dt == 2e-4
+    np.testing.assert_array_equal(
+        data.u[0].reshape(3, 2, 30), u[..., np.lexsort(plate.points.T[::-1])]
+    )
+
+
+def test_an_abaqus_report_of_several_frames(write, wave):
+    report = ""
+    for t, u in zip(wave.t, wave.u[0], strict=True):
+        report += (
+            f"{'*' * 40}\nField Output Report\n\nSource 1\n  Frame: Increment 3: Step Time = {t}\n"
+        )
+        report += f"   Node Label   COORD.COOR1   U.U1\n    @Loc 1   @Loc 1\n{'-' * 40}\n"
+        report += "".join(f"  {i + 1}  {wave.x[i]}  {u[i]}\n" for i in range(16))
+        report += "\n  Minimum  0  -1\n  At Node  1  5\n  Total  3  4\n"
+    np.testing.assert_array_equal(read_data(write(report)).u, wave.u[:1])
+
+
+def test_compressed_text_is_measured_unpacked(write, long, monkeypatch):
+    packed = gzip.compress(long.encode())
+    with pytest.raises(ValueError, match="compressed file is truncated"):
+        read_data(write(packed[:-30]))
+    monkeypatch.setattr(text_module, "MAX_TEXT", len(packed) + 1)
+    with pytest.raises(ValueError, match="bytes of text exceed"):
+        read_data(write(packed))

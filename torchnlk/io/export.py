@@ -60,7 +60,7 @@ def write_netcdf(path: Path, t: np.ndarray, fields: Mapping[str, np.ndarray], wh
     xarray = require_writer("netcdf")
     coordinates: dict[str, Any] = {"time": ("time", t, {"axis": "T"})}
     if hasattr(where, "points"):
-        space = ("point",)
+        space: tuple[str, ...] = ("point",)
         coordinates |= {
             "points": (("point", "axis"), where.points),
             "volumes": (space, where.volumes),

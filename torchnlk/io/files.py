@@ -116,7 +116,7 @@ def _merged(files: list[_File]) -> list[_File]:
 
 
 def _own_array(name: str, variables: Sequence[Variable]) -> str | None:
-    """Return the name of a file's only array, or of its only field if the file is named after it."""
+    """Return the name of a file's only array, or of the field that it is named after."""
     fields = [
         v.name for v in variables if len(variables) == 1 or any(plays(r, v.name) for r in FIELDS)
     ]

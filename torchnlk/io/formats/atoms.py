@@ -87,7 +87,7 @@ def _frames(ase: Any, text: str) -> Iterator[Any]:
 
 
 def _completed(frame: str) -> str:
-    """Add the columns that ASE needs, which a dump in 2-D or without types lacks, and keep the ids."""
+    """Add the columns that ASE needs and a dump in 2-D or without types lacks. Keep the ids."""
     start, _, rest = frame.partition("ITEM: ATOMS")
     header, *rows = rest.partition("ITEM:")[0].strip().split("\n")
     if len(rows) != int(re.findall(r"NUMBER OF ATOMS\s+(\d+)", start)[0]):
@@ -102,7 +102,8 @@ def _completed(frame: str) -> str:
     added = {name: " 0" for name in flat if name not in names}
     added |= {} if {"type", "element"} & set(names) else {"type": " 1"}
     padding = "".join(added.values()) + "\n"
-    return f"ITEM: TIMESTEP{start}ITEM: ATOMS {' '.join([*names, *added])}\n{padding.join([*rows, ''])}"
+    body = padding.join([*rows, ""])
+    return f"ITEM: TIMESTEP{start}ITEM: ATOMS {' '.join([*names, *added])}\n{body}"
 
 
 def _identity(frame: Any) -> np.ndarray:

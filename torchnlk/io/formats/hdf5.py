@@ -40,7 +40,7 @@ def hdf5_variables(path: Path, options: Options, *, matlab: bool) -> list[Variab
 def _walk(
     name: str, node: Any, reverse: bool, parents: tuple[Any, ...]
 ) -> Iterator[Variable | str]:
-    """Yield what lies under `node`, and the names of DataFrames. MATLAB stores axes in `reverse`."""
+    """Yield what lies under `node`, and DataFrames by name. MATLAB has its axes in `reverse`."""
     if node in parents:
         return
     parents = (*parents, node)

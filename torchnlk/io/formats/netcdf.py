@@ -2,8 +2,10 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -37,29 +39,33 @@ def netcdf_variables(path: Path, *, classic: bool) -> list[Variable]:
         ):  # NumPy silences this one, but a caller may have undone that
             warnings.filterwarnings("ignore", "numpy.ndarray size changed")
             require("netCDF4", "netcdf")
-    # xarray knows no default fill values and few units of time, so `decoded` applies the attributes.
-    raw = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta", "cache"), False)
+    # xarray knows no default fills and few units of time, so `decoded` applies the attributes.
+    raw: dict[str, Any] = dict.fromkeys(
+        ("mask_and_scale", "decode_times", "decode_timedelta"), False
+    )
+    # SciPy notices a truncated classic file, which the C library pads with zeros.
+    raw["engine"] = "scipy" if classic else "netcdf4"
+    reopen = partial(xarray.open_dataset, path.resolve(), **raw)
     with decoding("netCDF"):
-        if classic:  # SciPy notices a truncated file, which the C library pads with zeros
-            groups = {"": xarray.open_dataset(path.resolve(), engine="scipy", **raw)}
-        else:
-            groups = xarray.open_groups(path.resolve(), engine="netcdf4", **raw)
+        groups = {"/": reopen()} if classic else xarray.open_groups(path.resolve(), **raw)
     try:
         return [
             replace(variable, name=f"{group}/{variable.name}".lstrip("/"))
             for group, dataset in groups.items()
-            for variable in dataset_variables(dataset, on_disk=True)
+            for variable in dataset_variables(
+                dataset, reopen if group == "/" else partial(reopen, group=group)
+            )
         ]
     finally:
         for dataset in groups.values():
             dataset.close()
 
 
-def dataset_variables(dataset: Any, *, on_disk: bool = False) -> list[Variable]:
-    """List the variables and the numeric attributes of a Dataset or a DataArray."""
+def dataset_variables(dataset: Any, reopen: Callable[[], Any] | None = None) -> list[Variable]:
+    """List the variables and numeric attributes of a Dataset. For a file, `reopen` opens it."""
     if not hasattr(dataset, "data_vars"):
         dataset = dataset.to_dataset(name=dataset.name or "u", promote_attrs=True)
-    variables = [_variable(dataset, name, on_disk) for name in dataset.variables]
+    variables = [_variable(dataset, name, reopen) for name in dataset.variables]
     if "num_nodes" in dataset.dims and "name_nod_var" in dataset:
         return list(_exodus(dataset, {variable.name: variable for variable in variables}))
     numbers = {key: v for key, v in dataset.attrs.items() if np.asarray(v).dtype.kind in "iuf"}
@@ -71,8 +77,8 @@ def dataset_variables(dataset: Any, *, on_disk: bool = False) -> list[Variable]:
     return [*variables, *flatten("", numbers)]
 
 
-def _variable(dataset: Any, name: Any, on_disk: bool) -> Variable:
-    array = dataset.variables[name]
+def _variable(dataset: Any, name: Any, reopen: Callable[[], Any] | None) -> Variable:
+    array, on_disk = dataset.variables[name], reopen is not None
     attributes = dict(array.attrs)
     if on_disk and array.dtype.name in _INTEGER_FILLS:
         attributes.setdefault("_FillValue", _INTEGER_FILLS[array.dtype.name])
@@ -82,13 +88,12 @@ def _variable(dataset: Any, name: Any, on_disk: bool) -> Variable:
         }
 
     def load(index: Index) -> np.ndarray:
-        with decoding("netCDF"):
-            values = array[index].to_numpy()
-        if on_disk:
-            dataset.close()  # xarray opens it again, and meanwhile the file is not locked
-        return values
+        # Opening the file for each block leaves no handle to lock it or to close.
+        with decoding("netCDF"), reopen() if reopen else nullcontext(dataset) as own:
+            return np.array(own.variables[name][index].to_numpy())
 
-    is_time = array.dtype.kind in "mM" or " since " in str(attributes.get("units"))
+    stored_as = f"{array.dtype} {attributes.get('dtype')} {attributes.get('units')}"
+    is_time = re.search("datetime|timedelta| since ", stored_as) is not None
     axis = str(attributes.get("axis", "t" * is_time)).lower()
     unknown = axis in (*SPACE, "t") and array.ndim == 1 and not plays(axis, str(name))
     variable = Variable(

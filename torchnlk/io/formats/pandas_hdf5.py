@@ -1,4 +1,4 @@
-"""DataFrames that pandas stored in HDF5. pandas would unpickle parts of them, so h5py reads them."""
+"""DataFrames that pandas stored in HDF5. h5py reads them, since pandas would unpickle."""
 
 import pickletools
 from dataclasses import replace
@@ -27,10 +27,10 @@ def _fixed_columns(group: Any) -> dict[str, np.ndarray | None]:
     columns: dict[str, np.ndarray | None] = {}
     for key in (key for key in group if key == "axis1" or key.startswith("axis1_level")):
         index = group[key]
-        values = _typed(index[...], index.attrs.get("kind", b""))
+        levels = _typed(index[...], index.attrs.get("kind", b""))
         label = key.replace("level", "label")
         if (heading := _text(index.attrs.get("name", b"N."))) != "N.":  # a pickled None
-            columns[heading] = values if key == "axis1" else values[group[label][...]]
+            columns[heading] = levels if key == "axis1" else levels[group[label][...]]
     for number in range(group.attrs["nblocks"]):
         block, items = (group[f"block{number}_{part}"] for part in ("values", "items"))
         values = (
@@ -46,16 +46,17 @@ def _fixed_columns(group: Any) -> dict[str, np.ndarray | None]:
 
 
 def _table_columns(table: Any) -> dict[str, np.ndarray | None]:
-    rows, columns = table[...], {}
+    rows = table[...]
+    columns: dict[str, np.ndarray | None] = {}
     for field in rows.dtype.names[1:]:
         values = _typed(rows[field], table.attrs.get(f"{field}_dtype", b"")).reshape(len(rows), -1)
         columns |= zip(_literals(table.attrs[f"{field}_kind"]), values.T, strict=True)
     # The index has a field of its own, and its name lies among the pickled notes on the frame.
     notes = _literals(table.parent.attrs.get("info", b"N."))
-    if "index_name" in notes[:-1] and notes.count("index_name"):
+    if "index_name" in notes[:-1]:
         index = _typed(rows["index"], table.attrs.get("index_kind", b""))
         columns = {notes[notes.index("index_name") + 1]: index, **columns}
-    return dict(columns)
+    return columns
 
 
 def _literals(pickled: bytes) -> list[str]:

@@ -78,12 +78,12 @@ class Body:
         self._delimiter, self._decimal, self._header, self._unit = delimiter, decimal, header, unit
         self._mixed = False  # whether the numbers so far have both points and commas
         self._blocks: list[np.ndarray] = []
-        self._lines: list[Sequence[int]] = []
+        self._lines: list[Any] = []
         self._labels: dict[int, dict[str, int]] = {}
         self._faults: dict[int, str] = {}
 
-    def add_cells(self, columns: Sequence[Sequence[str]], lines: Sequence[int]) -> None:
-        """Add rows that are already split, whatever the spelling of their numbers."""
+    def add_cells(self, columns: Sequence[Sequence[str]], lines: Any) -> None:
+        """Add rows that are already split, however they spell numbers. `lines` has their numbers."""
         block = np.empty((len(lines), len(columns)))
         marks = set()
         for column, numbers in enumerate(parse_columns(columns, self._decimal)):
@@ -160,7 +160,7 @@ class Body:
                 return None
             text = text.replace(",", ".")
             lines = text.split("\n")
-        converters = {column: labels.__getitem__ for column, labels in self._labels.items()}
+        converters: Any = {column: labels.__getitem__ for column, labels in self._labels.items()}
         for respell in (False, True):
             with suppress(ValueError):
                 block = np.loadtxt(

@@ -36,11 +36,12 @@ _EITHER_MARK = (
 _SPACES = re.compile("[\xa0\u2009\u202f]")
 
 
-codecs.register_error(
-    "torchnlk-legacy",
-    # Legacy code pages agree on digits and Latin names, so a wrong one can spoil only a unit.
-    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined]
-)
+def _as_legacy(error: Any) -> tuple[str, int]:
+    """Legacy code pages agree on digits and Latin names, so a wrong one can spoil only a unit."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("torchnlk-legacy", _as_legacy)
 
 
 def read_blocks(file: IO[bytes]) -> Iterator[str]:

@@ -164,9 +164,10 @@ def _name_the_rest(u: Variable, axes: str, moving: bool, *, guess: bool = False)
         return fill("t" if needs_time else "s")
     # Runs come right before times. Channels may come anywhere after the samples, but a stack of
     # matrices may as well be batches of samples.
-    usual = axes.startswith("??") if needs_time else axes.lstrip("t")[0] == "?" and not u.parts
+    bare = axes.replace("1", "")
+    usual = bare.startswith("??") if needs_time else bare.lstrip("t")[0] == "?" and not u.parts
     if usual and letters == "sc" and lengths[0] == 1 < lengths[1] and not guess:
-        if axes.replace("1", "").startswith("??t"):  # channels come after the times
+        if bare.startswith("??t"):  # channels come after the times
             return fill(*"ss")
         if lengths[1] != sum(letter in SPACE for letter in axes) and "p" not in axes:
             warn(

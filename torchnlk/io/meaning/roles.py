@@ -19,7 +19,7 @@ from torchnlk.io.names import (
     plays,
 )
 from torchnlk.io.options import FIELDS, SPACE, Options, hint, naming
-from torchnlk.io.variable import Variable, in_memory
+from torchnlk.io.variable import TEXT, Variable, in_memory
 
 _SHARED_ROLES = ("frame", "sample", "channel", "dx", "dy", "dz", "horizon")
 _LIKE_A_FORCING = re.compile(r"forc|load|source|rhs|drive|^[bfgqs][xyz]?$")
@@ -147,12 +147,13 @@ def _numbered_components(role: str, found: dict[str, Variable], *, quiet: bool) 
     count = len(field.parts)
     numbered = count > 1 and numbering(field) in (counted[:count], counted[1 : count + 1])
     folders = {part.rpartition("/")[0] for part in field.parts}
-    if not numbered or count > len(SPACE) or len(folders) > 1 or are_components(field):
+    if not numbered or count > len(SPACE) or len(folders) > 1 or "component" in field.dims:
         return field
     components = replace(field, dims=("component", *field.dims[1:]))
     first = found["u"].parts[0] if found["u"].parts else ""
     if not re.match(r"u[\W_]?\d", first.rpartition("/")[2]):
-        return field if "sample" in parse(first).family else components
+        labelled = any(plays("sample", word) for word in parse(first).family)
+        return field if labelled else components
     # People also call their samples u1 and u2. In a table of nodes that is the rarer meaning.
     if not quiet:
         warn(
@@ -189,7 +190,7 @@ def _doubt_the_unused(finder: Finder, u: Variable) -> None:
     alike = [
         other
         for name, other in finder.unused.items()
-        if plays("g", name)
+        if (plays("g", name) and other.fault != TEXT)
         or (_LIKE_A_FORCING.search(parse(name).word) and other.size > 1 and listed)
         or (other.shape == u.shape and not listed and not plays("v", name))
     ]

@@ -38,6 +38,8 @@ def gather_rows(
 ) -> dict[str, Variable]:
     """Return the variables, with fields as arrays whose axes are named. Missing rows are NaN."""
     keys = [role for role in _KEYS if role in found and not (role == "frame" and "t" in found)]
+    for role in (role for role in keys if not found[role].shape):
+        found[role].check()
     count = found[keys[0]].flat().shape[-1]
     locate = found["u"].locate or (lambda row: f"entry {row}")
     columns = {role: _key_column(role, found[role], locate) for role in keys}

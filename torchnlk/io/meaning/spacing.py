@@ -14,6 +14,8 @@ from torchnlk.io.options import SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable
 
 SAME_STEP = 1e-3  # the relative difference up to which two spacings are one, differently rounded
+_MANY = 12  # times that all lie within their last digit of a line are no accident
+_JITTER = 0.05  # of the step: what rounding may do to fewer
 
 
 def numbers(variable: Variable, most: int) -> list[float]:
@@ -82,7 +84,7 @@ def frame_times(
             f"{coordinate.variable.name} has the time {repeated[0]:g} twice. "
             "Delete the repeated frame, or save the times with more digits."
         )
-    if coordinate and not uniform_step(times):
+    if coordinate and not _are_even(times):
         if options.dt is None:
             return times, None
         warn(f"dt={options.dt:g} is used as given, although the file's times are uneven.")
@@ -98,6 +100,12 @@ def frame_times(
     stored = numbers(found["dt"], 1)[0] if "dt" in found else None
     dt = settle("t", coordinate, stored, options.dt)
     return times[0] + dt * np.arange(count), dt
+
+
+def _are_even(times: np.ndarray) -> bool:
+    """Tell whether times are even but for rounding. A few uneven ones can look so by chance."""
+    step = uniform_step(times)
+    return step is not None and (len(times) >= _MANY or np.ptp(np.diff(times)) < _JITTER * step)
 
 
 def settle(

@@ -1,0 +1,189 @@
+"""Files that could be read in two ways."""
+
+import numpy as np
+import pytest
+import scipy.io
+from numpy.testing import assert_allclose, assert_array_equal
+
+from torchnlk import KernelWarning
+from torchnlk.io import open_data, read_data
+
+
+def long(wave, *fields):
+    """The first run as the columns t, x, u and further fields."""
+    t, x = np.meshgrid(wave.t, wave.x, indexing="ij")
+    return [t.ravel(), x.ravel(), wave.u[0].ravel(), *(field[0].ravel() for field in fields)]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "x,y,u,v,fx,fy",
+        "X,Y,U,V,FU,FV",
+        "x,y,u_x,u_y,f_x,f_y",
+        "x,y,U1,U2,F1,F2",
+        "x1,x2,U1,U2,RF1,RF2",
+        "COORD.COOR1,COORD.COOR2,U.U1,U.U2,CF.CF1,CF.CF2",
+        "Points:0,Points:1,Displacement:0,Displacement:1,Force:0,Force:1",
+        "Points_0,Points_1,displacement_0,displacement_1,force_0,force_1",
+        "COORDINATE_X,COORDINATE_Y,DISPLACEMENT_X,DISPLACEMENT_Y,FORCE_X,FORCE_Y",
+        "coordx,coordy,DisplacementX,DisplacementY,ForceX,ForceY",
+        "x [mm],y [mm],X-Displacement [mm],Y-Displacement [mm],X Force (N),Y Force (N)",
+        "pos[0],pos[1],disp[0],disp[1],force[0],force[1]",
+        "Position X,Position Y,Displacement (X),Displacement (Y),Force (X),Force (Y)",
+    ],
+)
+def test_components_stay_components(header, table, plate):
+    data = read_data(table(header, plate.points, plate.nodal_u[0], plate.nodal_f[0]))
+    assert_array_equal([data.u, data.f], [plate.u[:1], plate.f[:1]], strict=True)
+    assert data.dx == (0.5, 0.25)
+
+
+def test_a_constant_coordinate_goes_with_its_zero_component(table, npz, plate):
+    columns = (
+        np.insert(a, 2, 0, axis=1) for a in (plate.points, plate.nodal_u[0], plate.nodal_f[0])
+    )
+    assert_array_equal(read_data(table("x,y,z,u,v,w,fx,fy,fz", *columns)).u, plate.u[:1])
+    arrays = dict(
+        zip(["u", "v", "fx", "fy"], [*plate.u.swapaxes(0, 1), *plate.f.swapaxes(0, 1)], strict=True)
+    )
+    assert_array_equal(read_data(npz(x=plate.x, y=plate.y, **arrays)).u, plate.u)
+
+
+def test_u1_and_u2_in_a_plane_may_be_either(table, plate, remedies):
+    path = table("x,y,u1,u2,f1,f2", plate.points, plate.nodal_u[0], plate.nodal_f[0])
+    with pytest.warns(KernelWarning, match="read as components") as caught:
+        assert_array_equal(read_data(path).u, plate.u[:1])
+    components, samples = remedies(caught[0].message)
+    assert_array_equal(read_data(path, **components).f, plate.f[:1])
+    assert_array_equal(read_data(path, **samples).f, plate.f[0])
+
+
+def test_v_beside_a_scalar_f_is_not_dropped_in_silence(table, plate, remedies):
+    path = table("x,y,u,v,f", plate.points, plate.nodal_u[0], plate.nodal_f[0, :, 0])
+    with pytest.warns(KernelWarning, match="v is not used") as caught:
+        read_data(path)
+    alone, both = remedies(caught[0].message)
+    assert_array_equal(read_data(path, **alone).u, plate.u[:1, 0])
+    assert_array_equal(read_data(path, **both).u, plate.u[:1])
+
+
+def test_the_data_tells_a_velocity_from_a_component(npz, plate):
+    t = 0.1 * np.arange(8)[:, None, None]
+    u, axes = plate.u[0, 0] * np.sin(2 * t), {"x": plate.x, "y": plate.y, "t": t.ravel()}
+    assert read_data(npz(u=u, v=2 * plate.u[0, 0] * np.cos(2 * t), **axes)).u.shape == (1, 8, 6, 5)
+    v = plate.u[0, 1] * np.sin(2 * t)
+    assert_array_equal(read_data(npz(u=u, v=v, **axes)).u[0], np.stack([u, v], axis=1))
+
+
+def test_an_internal_force_is_no_forcing(table, wave, remedies):
+    path = table("t,x,u,Force", *long(wave, wave.force))
+    with pytest.warns(KernelWarning, match="internal force") as caught:
+        assert read_data(path).g is None
+    ignored, as_f, as_g = (read_data(path, **option) for option in remedies(caught[0].message))
+    assert ignored.g is None
+    assert_array_equal([as_f.f, as_g.g[0]], [wave.force[0]] * 2)
+    with pytest.warns(KernelWarning, match="sums to zero"):
+        read_data(table("t,x,u,Force", *long(wave, np.roll(wave.force, 5, -1))))
+    assert read_data(table("t,x,u,Force", *long(wave, wave.u**2))).g is not None
+    assert read_data(table("t,x,u,Internal_Force", *long(wave, wave.force))).f is not None
+
+
+def test_id_is_the_node_or_the_sample(table, wave):
+    t, x, u = long(wave)
+    order = np.random.default_rng(0).permutation(len(t))
+    assert_array_equal(read_data(table("t,id,x,u", t, 99 - 2 * x, x, u)).u, wave.u[:1])
+    assert_array_equal(read_data(table("t,id,u", np.c_[t, 2 * x, u][order]), dx=0.5).u, wave.u[:1])
+    assert_array_equal(read_data(table("id,x,u,f", 2 * x, x, u, u)).u, wave.u[0])
+    both = np.r_[np.c_[0 * t, t, x, u], np.c_[0 * t + 1, t, x, wave.u[1].ravel()]]
+    assert_array_equal(read_data(table("id,t,x,u", both)).u, wave.u)
+
+
+def test_a_repeated_end_point_is_dropped(npz, wave):
+    x, u = np.r_[wave.x, 8], np.concatenate([wave.u, wave.u[..., :1]], axis=-1)
+    path = npz(x=x, t=wave.t, u=u)
+    data = read_data(path)
+    assert_array_equal(data.u, wave.u)
+    assert data.boundary == "periodic"
+    assert read_data(path, boundary="zeros").u.shape == u.shape
+    assert read_data(npz(x=wave.x, t=wave.t, u=wave.u)).boundary is None
+
+
+def test_fixed_or_mirrored_ends_prove_no_period(npz, remedies):
+    x = np.linspace(0, 2 * np.pi, 33)
+    sines, cosines = np.sin(np.outer([1, 2], x)), np.cos(np.outer([1, 2], x))
+    data = read_data(path := npz(x=x, u=sines, f=-sines))
+    assert (data.boundary, data.u.shape) == (None, (2, 33))
+    assert_array_equal(read_data(path, **remedies(data.description)[0]).u, sines[:, :-1])
+    assert read_data(path := npz(x=x, u=cosines, f=-cosines)).boundary is None
+    with pytest.warns(KernelWarning, match="first and last points"):
+        read_data(path, boundary="periodic")
+
+
+@pytest.mark.parametrize("timed", ["t", "dt"])
+@pytest.mark.parametrize("axis", [0, 1, 2, 3])
+def test_an_axis_of_length_one_leaves_runs_as_runs(axis, timed, npz, wave):
+    times = {timed: wave.t if timed == "t" else 0.1}
+    assert_array_equal(read_data(npz(x=wave.x, u=np.expand_dims(wave.u, axis), **times)).u, wave.u)
+
+
+def test_names_of_published_data_sets(tmp_path, npz, wave):
+    u = wave.u[0].T
+    for arrays in ({"t": wave.t, "usol": u + 1e-9j}, {"tt": wave.t, "uu": u}):
+        scipy.io.savemat(tmp_path / "pinn.mat", {"x": wave.x, **arrays})
+        data = read_data(tmp_path / "pinn.mat")
+        assert_array_equal(data.u, wave.u[:1])
+        assert ("imaginary part" in data.description) == ("usol" in arrays)
+    bench = {"tensor": wave.u, "x-coordinate": wave.x, "t-coordinate": np.r_[wave.t, 0.9]}
+    assert_array_equal(read_data(npz(**bench)).u, wave.u)
+    runs = {
+        f"000{i}/{k}": v
+        for i in (0, 1)
+        for k, v in {"data": wave.u[i, ..., None], "grid/x": wave.x, "grid/t": wave.t}.items()
+    }
+    assert_array_equal(read_data(npz(**runs)).u, wave.u)
+
+
+def test_uneven_times_come_sorted(npz, wave):
+    frames = [5, 0, 1, 8, 3]
+    path = npz(x=wave.x, t=wave.t[frames], u=wave.u[:, frames], g=wave.force[:, frames])
+    data, [recording] = read_data(path), open_data(path).recordings
+    assert data.dt is None
+    assert_array_equal([data.t, recording.t], [wave.t[sorted(frames)]] * 2)
+    assert_array_equal(recording.g[1:4][:, :, 0], wave.force[:, [1, 3, 5]].swapaxes(0, 1))
+    assert_array_equal(np.asarray(recording.u)[::-2], recording.u[::-2])
+    with pytest.raises(ValueError, match="the time 0.1 twice"):
+        read_data(npz(x=wave.x, t=wave.t[[0, 1, 1, 2]], u=wave.u[:, :4]))
+
+
+def test_dropped_rows_and_failed_matches_are_gaps(table, wave):
+    rows, expected = np.column_stack(long(wave)), wave.u[:1].copy()
+    expected[0, 1, 4] = np.nan
+    with pytest.warns(KernelWarning, match=r"t=0.1, x=2 is missing \(1 of 144"):
+        assert_array_equal(read_data(table("t,x,u", np.delete(rows, 20, axis=0))).u, expected)
+    sigma = np.where(np.arange(144) == 20, -1, 0.01)
+    assert_array_equal(read_data(table("t,x,u,SIGMA", rows, sigma)).u, expected)
+    rows[:, 1] += 0.01 * rows[:, 2]
+    with pytest.raises(ValueError, match="undeformed"):
+        read_data(table("t,x,u", rows))
+
+
+def test_one_table_per_frame(tmp_path, table, wave):
+    paths = [table("x,u", wave.x, u, name=f"step_{50 * i}.csv") for i, u in enumerate(wave.u[0])]
+    (tmp_path / "notes.md").touch()
+    for given in (sorted(paths), tmp_path, str(tmp_path / "step_*.csv")):
+        assert_array_equal(read_data(given, dt=0.1).u, wave.u[:1])
+    with pytest.raises(ValueError, match="--dt"):
+        read_data(paths)
+    with pytest.raises(ValueError, match="not evenly numbered"):
+        read_data(paths[:2] + paths[3:], dt=0.1)
+
+
+def test_one_file_per_frame_with_its_time(table, npz, wave):
+    frames = list(zip(wave.t, wave.u[0], strict=True))
+    arrays = [npz(f"{i}.npz", x=wave.x, u=u, t=t) for i, (t, u) in enumerate(frames)]
+    tables = [table("t,x,u", 0 * u + t, wave.x, u, name=f"t{t:.1f}.csv") for t, u in frames]
+    for paths in (arrays, tables):
+        data = read_data(paths[::-1])
+        assert_array_equal(data.u, wave.u[:1])
+        assert_allclose(data.t, wave.t)

@@ -1,0 +1,131 @@
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from torchnlk.io import open_data, read_data
+
+xr = pytest.importorskip("xarray")
+netCDF4 = pytest.importorskip("netCDF4")
+
+every_version = pytest.mark.parametrize(
+    "version", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA", "NETCDF4"]
+)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "data.nc"
+
+
+@pytest.fixture
+def pairs(line):
+    return xr.Dataset({k: (("sample", "x"), getattr(line, k)) for k in "uf"}, {"x": line.x})
+
+
+@every_version
+def test_packed_values(version, path, pairs, line):
+    packing = {"dtype": "int16", "scale_factor": 2e-4, "add_offset": 1.0, "_FillValue": -32768}
+    pairs.u[0, 3] = line.u[0, 3] = np.nan
+    pairs.to_netcdf(path, format=version, engine="netcdf4", encoding={"u": packing})
+    assert_allclose(read_data(path).u, line.u, atol=1.01e-4)
+
+
+@every_version
+@pytest.mark.parametrize("attribute", [{}, {"missing_value": -9.0}, {"valid_min": -8.0}])
+def test_what_was_never_written_is_missing(version, attribute, path, line, remedies):
+    with netCDF4.Dataset(path, "w", format=version) as file:
+        file.createDimension("run", 3), file.createDimension("x", 21)
+        file.dx = 0.1
+        file.createVariable("u", "f8", ("run", "x"))[:] = line.u
+        f = file.createVariable("f", "f4", ("run", "x"))
+        f[:2] = line.f[:2]
+        if attribute:
+            f[2] = -9
+            f.setncatts(attribute)
+    with pytest.raises(ValueError, match="f has a missing value") as error:
+        read_data(path)
+    assert read_data(path, **remedies(error.value)[0]).mask.all(axis=1).tolist() == [
+        True,
+        True,
+        False,
+    ]
+
+
+@pytest.mark.parametrize("version", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_a_truncated_file_says_so(version, path, pairs):
+    pairs.to_netcdf(path, format=version)
+    path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(ValueError, match="truncated"):
+        read_data(path)
+
+
+@pytest.mark.parametrize("kind", ["timedelta", "date", "ms"])
+def test_times_become_seconds(kind, path, wave):
+    steps = np.arange(9) * np.timedelta64(100, "ms")
+    time = {"timedelta": steps, "date": np.datetime64("2024-03-01") + steps}.get(kind)
+    time = ("when", 1000 * wave.t, {"units": "ms", "axis": "T"}) if time is None else ("when", time)
+    dataset = xr.Dataset({"u": (("when", "x"), wave.u[0])}, {"when": time, "x": wave.x})
+    dataset.to_netcdf(path)
+    for source in (path, dataset, dataset.u):
+        assert read_data(source).dt == 0.1
+
+
+def test_the_names_of_dimensions_decide_where_lengths_cannot(path):
+    u = np.random.default_rng(0).normal(size=(5, 5, 5, 5))
+    dataset = xr.Dataset({"u": (("run", "frame", "x", "y"), u)}, attrs={"dt": 0.5})
+    dataset = dataset.assign_coords(x=np.arange(5), y=2.0 * np.arange(5)).expand_dims("z")
+    dataset = dataset.assign(g=-dataset.u, u=dataset.u.transpose("y", "frame", "z", "x", "run"))
+    dataset.to_netcdf(path, group="results")
+    for source in (path, dataset):
+        data = read_data(source)
+        assert_array_equal([data.u, data.g], [u, -u])
+        assert data.dx == (1, 2)
+
+
+def test_a_file_can_be_replaced_while_a_stream_is_open(path, pairs, line):
+    pairs.to_netcdf(path)
+    stream = open_data(path)
+    assert_array_equal(next(iter(stream))[0][:, 0], line.u)
+    pairs.to_netcdf(path)
+
+
+@pytest.mark.parametrize("old", [False, True])
+def test_exodus_gives_every_time_step_and_the_volumes(old, path):
+    rng = np.random.default_rng(0)
+    points, u = np.array([[0, 2, 2, 0, 3.5], [0, 0, 1, 1, 0.5]]), rng.normal(size=(4, 2, 5))
+    sizes = {"time_step": None, "num_nodes": 5, "num_dim": 2, "num_nod_var": 2, "len_name": 33}
+    with netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
+        for name, size in (sizes | {"one": 1, "three": 3, "four": 4}).items():
+            file.createDimension(name, size)
+        file.createVariable("time_whole", "f8", "time_step")[:] = [0, 1, 2, 4]
+        names = np.array(["disp_x", "disp_y"], "S33").view("S1").reshape(2, 33)
+        file.createVariable("name_nod_var", "S1", ("num_nod_var", "len_name"))[:] = names
+        if old:
+            file.createVariable("coord", "f8", ("num_dim", "num_nodes"))[:] = points
+            file.createVariable("vals_nod_var", "f8", ("time_step", "num_nod_var", "num_nodes"))[
+                :
+            ] = u
+        for axis in () if old else (0, 1):
+            file.createVariable(f"coord{'xy'[axis]}", "f8", "num_nodes")[:] = points[axis]
+            file.createVariable(f"vals_nod_var{axis + 1}", "f8", ("time_step", "num_nodes"))[:] = u[
+                :, axis
+            ]
+        for number, kind, size, nodes in (
+            (1, "QUAD4", "four", [1, 2, 3, 4]),
+            (2, "TRI3", "three", [2, 5, 3]),
+        ):
+            block = file.createVariable(f"connect{number}", "i4", ("one", size))
+            block[:], block.elem_type = [nodes], kind
+    data = read_data(path)
+    assert_array_equal(data.u, u[None])
+    assert data.t.tolist() == [0, 1, 2, 4]
+    assert_allclose(data.cloud.volumes, [0.5, 0.75, 0.75, 0.5, 0.25])
+
+
+def test_a_missing_library_is_named_with_its_command(path, pairs, monkeypatch):
+    pairs.to_netcdf(path)
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    with pytest.raises(ValueError, match=r"needs xarray.*pip install 'torchnlk\[netcdf\]'"):
+        read_data(path)
