@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import chain, count, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,7 +83,7 @@ class Body:
         self._faults: dict[int, str] = {}
 
     def add_cells(self, columns: Sequence[Sequence[str]], lines: Any) -> None:
-        """Add rows that are already split, however they spell numbers. `lines` has their numbers."""
+        """Add rows that are already split, however they spell numbers, at these `lines`."""
         block = np.empty((len(lines), len(columns)))
         marks = set()
         for column, numbers in enumerate(parse_columns(columns, self._decimal)):
