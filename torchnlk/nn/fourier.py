@@ -16,7 +16,7 @@ def real_fft(u: Tensor, sizes: Sequence[int]) -> Tensor:
 def inverse_fft(spectrum: Tensor, sizes: Sequence[int], grid: Sequence[int]) -> Tensor:
     """Undo `real_fft`, and cut the padding back to `grid`."""
     padded = torch.fft.irfftn(spectrum, sizes, list(range(-len(sizes), 0)))
-    return padded if sizes == grid else padded[(..., *[slice(points) for points in grid])]
+    return padded if [*sizes] == [*grid] else padded[(..., *[slice(points) for points in grid])]
 
 
 def axis_transform(x: Tensor, matrix: Tensor, back: bool) -> Tensor:

@@ -1,6 +1,6 @@
 """The one way from a kernel's coefficients to an operator on fields, on any geometry."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -70,9 +70,9 @@ def prepare(
     """`bind` for one shape of the grid. Work pays off over many calls if they are `repeated`."""
     require_geometry(plan, geometry, shape)
     if isinstance(geometry, PointCloud):
-        arguments = (plan, basis, coefficients, geometry, groups, dtype, repeated)
-        return _outside_graphs(_outside_graphs(_on_cloud)(*arguments))
-    return _on_grid(plan, basis, quadrature, coefficients, geometry, groups, pinned(shape), dtype)
+        return _on_cloud(plan, basis, coefficients, geometry, groups, dtype, repeated)
+    shape = pinned(shape)
+    return _on_grid(plan, basis, quadrature, coefficients, geometry, groups, shape, dtype, repeated)
 
 
 def require_geometry(plan: Plan, geometry: Grid | PointCloud, shape: Sequence[int]) -> None:
@@ -120,6 +120,7 @@ def _on_grid(
     groups: int,
     shape: Sequence[int],
     dtype: torch.dtype,
+    repeated: bool,
 ) -> Operator:
     table = partial(stencil_table, basis, quadrature, grid.spacing, coefficients)
     reach, margin = [0] * grid.ndim, 0
@@ -128,7 +129,8 @@ def _on_grid(
         require_interior(shape, [m + margin for m in reach], basis.horizon, grid.spacing)
 
     def integrate(integrals: Sequence) -> Operator:
-        return on_grid.bind(integrals, table, coefficients, groups, shape, grid.boundary, dtype)
+        where = (shape, grid.boundary, dtype, repeated)
+        return on_grid.bind(integrals, table, coefficients, groups, *where)
 
     def finished(term: StencilTerm, integrals: Operator, u: Tensor) -> Tensor:
         here = crop(u, reach).unflatten(1, (groups, -1))
@@ -144,15 +146,10 @@ def _on_grid(
         operators.append(cropped(partial(finished, term, integrate(integrals)), term.margin))
     for other, slots in plan.pairwise:
         arguments = (other, slots.take(coefficients, groups), basis, quadrature, grid, shape, dtype)
-        operators.append(cropped(_outside_graphs(_outside_graphs(pairwise.on_grid)(*arguments))))
+        operators.append(cropped(pairwise.on_grid(*arguments)))
     return _total(operators)
 
 
 def _total(operators: list[Operator]) -> Operator:
     first, *rest = operators
     return (lambda u: sum((operator(u) for operator in rest), first(u))) if rest else first
-
-
-def _outside_graphs(function: Callable) -> Callable:
-    """Lists of pairs come from SciPy and meet sparse tensors, and a compiler can follow neither."""
-    return torch.compiler.disable(function) if torch.compiler.is_dynamo_compiling() else function

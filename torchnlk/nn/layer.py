@@ -154,6 +154,9 @@ class NonlocalLayer(Kernels):
         With "valid" a grid loses `reach(dx)` at each end.
         """
         geometry = self._geometry_of(u, dx)
+        has_pairs = isinstance(geometry, PointCloud) or self._plan.pairwise
+        if has_pairs and torch.compiler.is_dynamo_compiling():  # it follows no SciPy or sparse call
+            return torch.compiler.disable(self.forward)(u, dx)
         dtype = torch.promote_types(u.dtype, self.weight.dtype)
         working = working_dtype(dtype, u.device)
         with no_autocast(u.device):

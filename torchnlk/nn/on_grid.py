@@ -28,6 +28,7 @@ def bind(
     grid: Sequence[int],
     boundary: str,
     dtype: torch.dtype,
+    repeated: bool = False,
 ) -> Operator:
     """Prepare u (batch, in, *grid) -> the sum of the integrals.
 
@@ -39,6 +40,8 @@ def bind(
     ]
     of_differences = [s for s, each in zip(stencils, integrals, strict=True) if not each.centre]
     path = choose_path(stencils, grid, dtype, len(of_differences) == len(stencils))
+    if repeated and not (stencils[0].mixes or coefficients.requires_grad):
+        path = convolution.by_fft  # a single product, with the symbol ready
     convolve = path(stencils, grid, "zeros" if boundary == "free" else boundary, dtype)
     if boundary != "free" or not of_differences:
         return convolve
