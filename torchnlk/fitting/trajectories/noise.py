@@ -1,0 +1,166 @@
+"""The deviation of the noise in frames, from the top of their spectrum in time.
+
+Rough u has no power there, and neither has any u whose frames resolve it. Where frames are few or
+coarse, some signal does reach it, but seldom at every wavenumber as white noise does.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from torchnlk.fitting.trajectories.recording import frame_size
+from torchnlk.fitting.trajectories.smoothing import taper
+from torchnlk.fitting.trajectories.spectrum import Spectrum
+from torchnlk.fitting.trajectories.tracks import BLOCK, Track, parts, spread
+
+_FRAMES = (6, 40)  # the fewest and the most in a window
+_TOP = 0.72  # of Nyquist's frequency: a little over three frames a period
+_BANDS = 8  # of wavenumbers
+_DEVIATIONS = 3.0  # by which two estimates may differ and still be of the same white noise
+_LEAK = 1e-3  # up to this share of the variation of u may be signal that passes every filter
+_ROUND_OFF = 1e-12
+_COLOURED = 1.5  # noise with this many times the variance of its quietest band is not white
+_FLAT = 0.2  # the log of the ratio within which a spectrum in time is flat
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Noise that is independent from frame to frame.
+
+    Attributes:
+        deviations: (channels,), 0 for exact frames.
+        correlation: at the lags 0, 1, ... of each axis of a grid, or None if it is white.
+    """
+
+    deviations: np.ndarray
+    correlation: tuple[np.ndarray, ...] | None
+
+
+def measure_noise(tracks: Sequence[Track], on_grid: bool) -> Noise:
+    """Find the noise in u."""
+    fields, variation, size = [], 0.0, 0.0
+    for t, u in _sampled(tracks, _window(tracks)):
+        change = u - u[0]
+        fields.append(np.tensordot(_high_pass(tuple(t - t[0])), change, 1))
+        variation = max(variation, np.fmax.reduce(np.abs(change), None, initial=0.0))
+        size = max(size, np.fmax.reduce(np.abs(u), None, initial=0.0))
+    power, count = np.sum([_by_wavenumber(field, on_grid) for field in fields], 0)
+    floors = [_floor(*channel) for channel in zip(power, count, strict=True)]
+    variances, level = np.array(floors).T
+    if _is_correlated(power.sum(0), count.sum(0), variances.mean()):
+        alike = np.concatenate([f for f in fields if f.shape[2:] == fields[0].shape[2:]], 1)
+        if (variances := power.sum((1, 2)) / count.sum((1, 2))).min() > (_ROUND_OFF * size) ** 2:
+            return Noise(np.sqrt(variances), _correlation(alike))
+    least = np.maximum(_ROUND_OFF * size, _LEAK * variation * (1 - level))
+    return Noise(np.sqrt(variances) * (variances > least**2), None)
+
+
+def _window(tracks: Sequence[Track]) -> int:
+    """As many frames as there are, fit in memory, and leave some series without a gap."""
+    track = max(tracks, key=lambda track: len(track.frames))
+    frames = int(np.clip(4 * BLOCK // frame_size(track.recording), *_FRAMES))
+    missing = np.isnan(track.sample)
+    missing = missing[:, ~missing.all(0)]
+    while frames > _FRAMES[0] and missing.size:
+        starts = [part.start for part in parts(len(missing), frames)]
+        if np.logical_or.reduceat(missing, starts).mean() < 0.9:
+            break
+        frames = max(frames * 3 // 4, _FRAMES[0])
+    return min(frames, len(track.frames))
+
+
+def _sampled(tracks: Sequence[Track], frames: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The times and values of windows from all over the tracks."""
+    windows = [
+        (track, slice(start, start + frames), runs)
+        for track in tracks
+        for runs in track.blocks(frames)
+        for start in range(len(track.frames) % frames, len(track.frames), frames)
+    ]
+    track, _, runs = windows[0]
+    size = frames * (runs.stop - runs.start) * frame_size(track.recording)
+    for track, part, runs in spread(windows[::-1], int(np.clip(BLOCK // size, 1, 16))):
+        yield track.t[part], track.recording.read("u", track.frames[part], runs)
+
+
+@lru_cache(4)
+def _high_pass(times: tuple[float, ...]) -> np.ndarray:
+    """Orthonormal filters (filters, times), from the one that passes least of a resolved signal."""
+    t = np.array(times)
+    short = len(t) < 2 * _FRAMES[0]  # too short to stop a wide band, so it stops a narrow one well
+    flat = Spectrum.flat(t, 0.1 if short else _TOP)
+    (modes,), band_of = flat.modes(t)
+    modes = modes[:, flat.high[band_of].real * (t[1] - t[0]) >= (-0.3 if short else -2.5)]
+    # The filters act on differences from the first frame, so they must sum to 0 exactly.
+    zero_sum = np.linalg.svd(np.ones((len(t), 1)))[0][:, 1:]
+    return (zero_sum @ np.linalg.svd(zero_sum.T @ modes)[0]).T[::-1][: max(2, len(t) // 2)]
+
+
+def _by_wavenumber(fields: np.ndarray, on_grid: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Sums of squares and their degrees of freedom, both (channels, filters, bands)."""
+    fields = np.moveaxis(fields, 2, 0)
+    if on_grid:
+        fields = np.moveaxis(fields, 3 + int(np.argmax(fields.shape[3:])), -1)
+    fields = fields.reshape(*fields.shape[:2], -1, fields.shape[-1])
+    present, points = ~np.isnan(fields), fields.shape[-1]
+    fields, count = np.where(present, fields, 0.0), present.sum((2, 3))[..., None]
+    if not on_grid or points < 2 * _BANDS:
+        return np.square(fields).sum((2, 3))[..., None] * np.eye(_BANDS)[0], count * np.eye(_BANDS)[
+            0
+        ]
+    power = np.square(np.abs(np.fft.rfft(fields * taper(points)))).sum(2)
+    power /= np.maximum((present * taper(points) ** 2).sum((2, 3)), 1e-300)[..., None]
+    mean = np.stack([band.mean(-1) for band in np.array_split(power, _BANDS, -1)], -1)
+    count = np.broadcast_to(count / (2 * _BANDS), mean.shape)  # the taper halves it
+    return mean * count, count
+
+
+def _floor(power: np.ndarray, count: np.ndarray) -> tuple[float, bool]:
+    """The lowest level among (filters, bands), and whether more than one filter finds it."""
+    if not count.any():
+        return 0.0, False
+    power, count = power[:, count[0] > 0], count[:, count[0] > 0]
+    first = slice(max(1, len(power) // 10))
+    quiet = _plateau(power[first].sum(0), count[first].sum(0), sort=True)
+    power, count = power[:, quiet].sum(1), count[:, quiet].sum(1)
+    filters = _plateau(power, count, sort=False)
+    return power[filters].sum() / count[filters].sum(), len(
+        filters
+    ) > 1 or quiet.size >= _BANDS // 2
+
+
+def _plateau(power: np.ndarray, count: np.ndarray, sort: bool) -> np.ndarray:
+    """The first estimates of a variance, or the lowest, as far as they agree."""
+    order = np.argsort(power / count) if sort else np.arange(len(power))
+    power, count = power[order], count[order]
+    so_far = np.cumsum(count)[:-1]
+    allowed = np.exp(_DEVIATIONS * np.sqrt(2 / count[1:] + 2 / so_far))
+    agree = power[1:] / count[1:] <= allowed * np.cumsum(power)[:-1] / so_far
+    return order[: 1 + int(np.cumprod(agree).sum())]
+
+
+def _is_correlated(power: np.ndarray, count: np.ndarray, floor: float) -> bool:
+    """Whether what (filters, bands) pass is flat in time but not in space, as after a blur."""
+    if len(power) < _FRAMES[0] or not count.all() or power.sum() <= _COLOURED * floor * count.sum():
+        return False
+    loud = power.sum(0) > power.sum() / (2 * _BANDS)
+    thirds = [np.array([a.sum(0) for a in np.array_split(b[:, loud], 3)]) for b in (power, count)]
+    levels = np.log(thirds[0] / thirds[1] + np.finfo(float).tiny)
+    return bool((np.ptp(levels, axis=0) < _FLAT + _DEVIATIONS * np.sqrt(4 / thirds[1][-1])).all())
+
+
+def _correlation(fields: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Of fields (filters, runs, channels, *grid), from a spectrum, so that it is definite."""
+    correlations = []
+    for axis in range(3, fields.ndim):
+        points = fields.shape[axis]
+        lines = np.moveaxis(fields, axis, -1).reshape(-1, points)
+        whole = np.isfinite(lines.sum(1))  # a gap would leak power into the quiet wavenumbers
+        lines = lines[whole] if whole.mean() > 0.25 else np.nan_to_num(lines)
+        power = np.square(np.abs(np.fft.rfft(lines * taper(points), 2 * points))).mean(0)
+        covariance = np.fft.irfft(power)[:points]
+        correlations.append(covariance / covariance[0])
+    return tuple(correlations)

@@ -1,0 +1,235 @@
+"""Streaming frames through the test functions, into batches of equations."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchnlk.fitting.trajectories import local_noise
+from torchnlk.fitting.trajectories.filters import Filters, design
+from torchnlk.fitting.trajectories.frames import Frames
+from torchnlk.fitting.trajectories.smoothing import Smoothing, filtered_noise, low_pass
+from torchnlk.fitting.trajectories.spectrum import times_key
+from torchnlk.fitting.trajectories.tracks import BLOCK, Track, spread
+from torchnlk.geometry.grid import Grid
+from torchnlk.kernel.local import VELOCITY
+from torchnlk.rkhs.batch import Batch, NoiseTransfer
+
+_KEPT = 2**22  # values of u in the equations, up to which they are kept between passes
+_DESIGNS = 64  # sets of filters that are kept
+_TIME_BLOCKS = 8  # into which a single run is cut, to be held out
+
+
+@dataclass(frozen=True)
+class _Filtered:
+    """One window of some runs. The fields are (equations, runs, channels, *points), NaN at gaps."""
+
+    u: np.ndarray
+    f: np.ndarray
+    local: list[np.ndarray]
+    means: np.ndarray  # see `local_noise.moments`
+    frames: np.ndarray | None  # (times, runs, channels, *points), for terms that are not linear
+
+
+class WeakForm:
+    """The equations of one order in time, as batches. It can be iterated any number of times.
+
+    Args:
+        linear: whether the nonlocal terms commute with filters.
+        most: about how many values of u the equations may hold; the windows are thinned to that.
+    """
+
+    def __init__(
+        self,
+        frames: Frames,
+        order: int,
+        local: tuple[str, ...],
+        linear: bool,
+        most: float = math.inf,
+    ) -> None:
+        self.frames, self.order, self.local, self.linear = frames, order, local, linear
+        self._windows = list(frames.windows(held=not linear))
+        self._most = most
+        self._designs: dict[Any, Filters] = {}
+        self._kept: list[Batch] | None = None
+        track, window, _ = max(self._windows, key=lambda w: w[1].stop - w[1].start)
+        duration = float(np.ptp(track.t[window]))
+        # If no band is above the noise, take the slowest change that a window resolves.
+        self._rate = max(frames.strong.rate(0.5, duration), 1 / duration)
+        self._smoothing = self._choose_smoothing()
+
+    def __iter__(self) -> Iterator[Batch]:
+        if self._kept is not None:
+            yield from self._kept
+            return
+        kept, size = [], 0
+        for batch in _joined(self._batches()):
+            size += batch.u.numel()
+            kept = [*kept, batch] if size <= _KEPT else []
+            yield batch
+            if size > self._most:
+                break
+        self._kept = kept or None
+
+    def filters(self, track: Track, window: slice, per_bin: int) -> Filters:
+        """The test functions of a window."""
+        t = track.t[window]
+        key = (times_key(t), per_bin)
+        if key not in self._designs:
+            if len(self._designs) >= _DESIGNS:
+                self._designs.popitem()
+            self._designs[key] = design(t, self.frames.spectrum, self._rate, self.order, per_bin)
+        return self._designs[key]
+
+    def _pieces(self) -> list[tuple[Track, slice, int, slice]]:
+        """The windows of blocks of runs. If not all are wanted, the first ones lie far apart."""
+        pieces = []
+        for track, window, per_bin in self._windows:
+            frames = window.stop - window.start
+            held = math.ceil(frames / per_bin) if self.linear else frames
+            pieces += [(track, window, per_bin, runs) for runs in track.blocks(held)]
+        if self._most < math.inf:
+            pieces = [pieces[place] for place in np.random.default_rng(0).permutation(len(pieces))]
+        return pieces
+
+    def _batches(self) -> Iterator[Batch]:
+        for track, window, per_bin, runs in self._pieces():
+            filters = self.filters(track, window, per_bin)
+            filtered = self._filtered(track, window, runs, filters)
+            numbers = track.first + np.arange(runs.start, runs.stop) - track.runs.start
+            if self.frames.runs > 1:
+                groups = np.tile(numbers, len(filters.value))
+            else:
+                at = track.frames[window][0] + filters.centres
+                groups = (at * _TIME_BLOCKS / len(track.recording.t)).astype(int)
+            yield self._batch(filtered, filters, groups)
+
+    def _filtered(self, track: Track, window: slice, runs: slice, filters: Filters) -> _Filtered:
+        frames, average = self.frames, self.frames.average
+        weight = np.square(filters.change).sum(0) / self._rate ** (2 * self.order)
+        weight += np.square(filters.value).sum(0)
+        variance = frames.noise**2 * frames.gain
+        sums: list[Any] = [0.0] * (2 + len(self.local))
+        means, held = [], []
+        for part, u, g in frames.read(track, window, runs, weight / weight.mean()):
+            # The model is of the averaged field, so its nonlinear terms are too.
+            early = average is not None and (bool(self.local) or not self.linear)
+            if average and early:
+                u, g = average(u), None if g is None else average(g)
+            value = filters.value[:, part]
+            sums[0] += np.tensordot(value, u, 1)
+            sums[1] += np.tensordot(filters.change[:, part], u, 1)
+            if g is not None:
+                sums[1] -= np.tensordot(value, g, 1)
+            for place, name in enumerate(self.local, start=2):
+                if name == VELOCITY:
+                    sums[place] += np.tensordot(filters.velocity[:, part], u, 1)
+                else:
+                    field = local_noise.unbiased_field(name, u, frames.geometry, variance)
+                    sums[place] += np.tensordot(value, field, 1)
+            means.append(local_noise.moments(u, self.local))
+            held += [u] * (not self.linear)
+        if average and not early:
+            sums = list(map(average, sums))
+        whole = np.concatenate(held) if held else None
+        return _Filtered(sums[0], sums[1], sums[2:], np.hstack(means), whole)
+
+    def _choose_smoothing(self) -> Smoothing | None:
+        grid, frames = self.frames.geometry, self.frames
+        # A filter does not commute with the operator at an edge, nor with a term that is not linear.
+        commutes = isinstance(grid, Grid) and grid.boundary in ("valid", "periodic") and self.linear
+        if not (commutes and frames.variance) or frames.average or frames.correlation:
+            return None
+        assert isinstance(grid, Grid)
+        pieces = self._pieces()
+        shape, fields = pieces[0][0].recording.u.shape[3:], []
+        if any(track.recording.u.shape[3:] != shape for track in frames.tracks):
+            return None
+        for track, window, per_bin, runs in spread(pieces, 4):
+            filters = self.filters(track, window, per_bin)
+            u = self._filtered(track, window, runs, filters).u
+            fields.append(u.reshape(-1, *shape) / math.sqrt(np.square(filters.value).sum(1).mean()))
+            if sum(field.size for field in fields) > BLOCK:
+                break
+        periodic = grid.boundary == "periodic"
+        return low_pass(np.concatenate(fields), frames.variance, grid.ndim, periodic)
+
+    def _batch(self, filtered: _Filtered, filters: Filters, groups: np.ndarray) -> Batch:
+        fields = [filtered.u, filtered.f, *filtered.local]
+        if self._smoothing:
+            fields = list(map(self._smoothing, fields))
+        u, f, *local = (torch.from_numpy(field).flatten(0, 1) for field in fields)
+        blend = None
+        if filtered.frames is not None:
+            u = torch.from_numpy(filtered.frames).flatten(0, 1)
+            blend = torch.from_numpy(np.kron(filters.value, np.eye(filtered.frames.shape[1])))
+        known, observed = _finite(u), _finite(sum(local, f))
+        if known is not None or observed is not None:
+            u, f, *local = (field.nan_to_num() for field in (u, f, *local))
+        return Batch(
+            u,
+            f,
+            self.frames.geometry,
+            observed,
+            known,
+            torch.stack(local, 1) if local else None,
+            self._transfer(filters, filtered.means),
+            blend,
+            groups,
+        )
+
+    def _transfer(self, filters: Filters, means: np.ndarray) -> NoiseTransfer:
+        frames, in_space = self.frames, self._smoothing or self.frames.average
+        gain, correlation, shared = filtered_noise(frames.correlation, in_space)
+        covariance = local_noise.noise_covariance(
+            filters, self.local, means, frames.geometry, correlation
+        )
+        bridged = frames.variance / frames.noise**2 if frames.noise else 1.0
+        return NoiseTransfer(covariance * gain * bridged, correlation)  # REDUNDANCY
+
+
+def _finite(field: torch.Tensor) -> torch.Tensor | None:
+    """Where all channels are numbers, or None if that is everywhere."""
+    return None if field.sum().isfinite() else field.isfinite().all(1, keepdim=True)
+
+
+def _joined(batches: Iterable[Batch]) -> Iterator[Batch]:
+    """Join small batches, since each costs the statistics a fixed time."""
+    waiting: list[Batch] = []
+    for batch in batches:
+        if waiting and not _joinable(waiting, batch):
+            yield _join(waiting)
+            waiting = []
+        waiting.append(batch)
+    yield _join(waiting)
+
+
+def _joinable(waiting: list[Batch], batch: Batch) -> bool:
+    small = sum(other.u.numel() for other in [*waiting, batch]) <= BLOCK // 2
+    return small and batch.blend is None and batch.u.shape[1:] == waiting[0].u.shape[1:]
+
+
+def _join(batches: list[Batch]) -> Batch:
+    first = batches[0]
+    if len(batches) == 1:
+        return first
+    fields = {}
+    for name in ("u", "f", "local", "observed", "known"):
+        pieces = [getattr(batch, name) for batch in batches]
+        if any(piece is not None for piece in pieces):
+            fields[name] = torch.cat(
+                [
+                    torch.ones_like(batch.u[:, :1], dtype=torch.bool) if piece is None else piece
+                    for batch, piece in zip(batches, pieces, strict=True)
+                ]
+            )
+    assert first.noise is not None
+    covariances = [batch.noise.covariance for batch in batches if batch.noise]
+    covariance = np.average(covariances, 0, [len(batch) for batch in batches])
+    groups = np.concatenate([batch.groups for batch in batches if batch.groups is not None])
+    return replace(
+        first, **fields, noise=replace(first.noise, covariance=covariance), groups=groups
+    )
