@@ -84,7 +84,7 @@ class Frames:
 
     def windows(self, held: bool) -> Iterator[tuple[Track, slice, int]]:
         """Each track's windows, with the frames in a bin. `held` ones must fit in memory whole."""
-        for track, missing in zip(self.tracks, self._gaps, strict=True):
+        for track, missing in zip(self.tracks, self._gaps, strict=False):
             t, fitting = track.t, 4 * BLOCK // frame_size(track.recording)
             per_bin = max(1, round(self.spectrum.span * (len(t) - 1) / (t[-1] - t[0])))
             longest = min(per_bin * int(np.clip(fitting, _FEWEST_BINS, BINS)), len(t))

@@ -12,6 +12,9 @@ from torchnlk._arrays import real_tensor
 
 FEWEST_FRAMES = 3
 
+_MANY = 16  # runs or channels, from which they might be an axis of the grid
+_SMOOTH = 0.2  # of the variance, for the squared step between neighbours; independent ones have 2
+
 
 @dataclass(frozen=True)
 class Recording:
@@ -142,3 +145,16 @@ def checked_times(given: Tensor | np.ndarray) -> np.ndarray:
 def frame_size(recording: Recording) -> int:
     """The number of values in one frame of one run."""
     return math.prod(recording.u.shape[2:])
+
+
+def resembles_grid(recording: Recording) -> str | None:
+    """Which of "channels" and "runs" are many, and vary as smoothly as points or times do."""
+    times, runs, channels = recording.u.shape[:3]
+    if max(runs, channels) < _MANY:
+        return None
+    start = max(runs // 2 - _MANY, 0) if channels < _MANY else runs // 2
+    some = slice(start, start + (2 * _MANY if channels < _MANY else 1))
+    u = np.nan_to_num(recording.read("u", np.array([times // 2]), some)[0])
+    u = u[0] if channels >= _MANY else u
+    smooth = np.square(np.diff(u, axis=0)).mean() < _SMOOTH * u.var()
+    return ("channels" if channels >= _MANY else "runs") if smooth else None

@@ -14,6 +14,7 @@ CHUNK = 64  # frames that are read at once, if they fit in a block
 
 _SAMPLED = 2**21  # values kept of all recordings
 _SERIES = (8, 512)  # the fewest and the most time series kept of one
+_PROBES = 5  # frames that show where u changes
 _PAUSE = 12  # a step this many times as long as those around it ends a track
 
 
@@ -78,26 +79,44 @@ def _tracks(
 ) -> Iterator[Track]:
     (times, runs), size = recording.u.shape[:2], frame_size(recording)
     count = min(int(np.clip(budget // times, *_SERIES)), runs * size)
-    run, point = np.divmod(np.random.default_rng(0).choice(runs * size, count, replace=False), size)
+    run, rng = np.arange(count) * runs // count, np.random.default_rng(0)
     sample, present = np.empty((2, times, count)), np.empty((times, runs), int)
-    for some in _slices(slice(0, runs), BLOCK // size):
+    for some in _slices(slice(0, runs), BLOCK // (size * _PROBES)):
         here = (run >= some.start) & (run < some.stop)
+        own = run[here] - some.start
+        points = _lively_points(recording, some, own, rng)
         for part in _slices(slice(0, times), BLOCK // (size * (some.stop - some.start))):
             u = recording.read("u", np.arange(part.start, part.stop), some)
             for values, field in zip(sample, (u, average(u) if average else u), strict=True):
                 field = field.reshape(*u.shape[:2], -1)
-                at = point[here] * field.shape[2] // size
-                values[part, here] = field[:, run[here] - some.start, at]
+                values[part, here] = field[:, own, points * field.shape[2] // size]
             present[part, some] = size - np.isnan(u).reshape(*u.shape[:2], -1).sum(2)
     for _, alike in groupby(range(runs), lambda r: (present[:, r] > 0).tobytes()):
         start, *others = alike
         some = slice(start, start + 1 + len(others))
-        own = sample[..., (run >= some.start) & (run < some.stop)]
+        raw, averaged = sample[..., (run >= some.start) & (run < some.stop)]
         for frames in _between_pauses(np.flatnonzero(present[:, start]), recording.t):
             gaps = bool((present[frames, some] < size).any())
             yield Track(
-                recording, some, frames, first + start, own[0, frames], own[1, frames], gaps
+                recording, some, frames, first + start, raw[frames], averaged[frames], gaps
             )
+
+
+def _lively_points(
+    recording: Recording, runs: slice, own: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A flat index for each of the runs `own`. Half favour change, so that no pulse is missed."""
+    frames = spread(range(len(recording.t)), _PROBES)
+    probes = np.concatenate([recording.read("u", np.array([frame]), runs) for frame in frames])
+    probes = probes.reshape(*probes.shape[:2], -1)
+    change = np.nan_to_num(np.fmax.reduce(probes) - np.fmin.reduce(probes))
+    points = np.empty(len(own), int)
+    for run in np.unique(own):
+        weight = np.square(change[run] / (change[run].max() or 1.0))
+        weight += weight.mean() or 1.0
+        count = int((own == run).sum())
+        points[own == run] = rng.choice(len(weight), count, replace=False, p=weight / weight.sum())
+    return points
 
 
 def _between_pauses(frames: np.ndarray, t: np.ndarray) -> list[np.ndarray]:

@@ -19,6 +19,10 @@ from torchnlk.kernel.local import VELOCITY
 from torchnlk.rkhs.batch import Batch, NoiseTransfer
 
 _KEPT = 2**22  # values of u in the equations, up to which they are kept between passes
+# The share of u_t's power below the rate that the test functions are weighted for. It is high,
+# since short waves are the fast ones, and they show the kernel's shape.
+_TYPICAL = 0.95
+_FEWEST = 6  # equations of a batch that `head` keeps
 _DESIGNS = 64  # sets of filters that are kept
 _TIME_BLOCKS = 8  # into which a single run is cut, to be held out
 
@@ -39,26 +43,18 @@ class WeakForm:
 
     Args:
         linear: whether the nonlocal terms commute with filters.
-        most: about how many values of u the equations may hold; the windows are thinned to that.
     """
 
-    def __init__(
-        self,
-        frames: Frames,
-        order: int,
-        local: tuple[str, ...],
-        linear: bool,
-        most: float = math.inf,
-    ) -> None:
+    def __init__(self, frames: Frames, order: int, local: tuple[str, ...], linear: bool) -> None:
         self.frames, self.order, self.local, self.linear = frames, order, local, linear
+        self.noise_u = frames.noise
         self._windows = list(frames.windows(held=not linear))
-        self._most = most
         self._designs: dict[Any, Filters] = {}
         self._kept: list[Batch] | None = None
         track, window, _ = max(self._windows, key=lambda w: w[1].stop - w[1].start)
         duration = float(np.ptp(track.t[window]))
         # If no band is above the noise, take the slowest change that a window resolves.
-        self._rate = max(frames.strong.rate(0.5, duration), 1 / duration)
+        self._rate = max(frames.strong.rate(_TYPICAL, duration), 1 / duration)
         self._smoothing = self._choose_smoothing()
 
     def __iter__(self) -> Iterator[Batch]:
@@ -70,9 +66,18 @@ class WeakForm:
             size += batch.u.numel()
             kept = [*kept, batch] if size <= _KEPT else []
             yield batch
-            if size > self._most:
-                break
         self._kept = kept or None
+
+    def head(self, values: int) -> list[Batch]:
+        """Equations from all over the record, with about that many values of f."""
+        batches: list[Batch] = []
+        for batch in self:
+            batches.append(batch)
+            if sum(batch.f.numel() for batch in batches) > values:
+                break
+        share = min(values / sum(batch.f.numel() for batch in batches), 1)
+        wanted = [max(math.ceil(share * len(batch)), _FEWEST) for batch in batches]
+        return [b.take(spread(range(len(b)), n)) for b, n in zip(batches, wanted, strict=True)]
 
     def filters(self, track: Track, window: slice, per_bin: int) -> Filters:
         """The test functions of a window."""
@@ -85,15 +90,13 @@ class WeakForm:
         return self._designs[key]
 
     def _pieces(self) -> list[tuple[Track, slice, int, slice]]:
-        """The windows of blocks of runs. If not all are wanted, the first ones lie far apart."""
+        """The windows of blocks of runs. They are shuffled, so that the first stand for all."""
         pieces = []
         for track, window, per_bin in self._windows:
             frames = window.stop - window.start
             held = math.ceil(frames / per_bin) if self.linear else frames
             pieces += [(track, window, per_bin, runs) for runs in track.blocks(held)]
-        if self._most < math.inf:
-            pieces = [pieces[place] for place in np.random.default_rng(0).permutation(len(pieces))]
-        return pieces
+        return [pieces[place] for place in np.random.default_rng(0).permutation(len(pieces))]
 
     def _batches(self) -> Iterator[Batch]:
         for track, window, per_bin, runs in self._pieces():
@@ -188,7 +191,7 @@ class WeakForm:
             filters, self.local, means, frames.geometry, correlation
         )
         bridged = frames.variance / frames.noise**2 if frames.noise else 1.0
-        return NoiseTransfer(covariance * gain * bridged, correlation)  # REDUNDANCY
+        return NoiseTransfer(covariance * gain * bridged, correlation, shared)
 
 
 def _finite(field: torch.Tensor) -> torch.Tensor | None:

@@ -1,0 +1,190 @@
+"""The entry point: from recorded frames to a fitted equation."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from torchnlk import _checks
+from torchnlk._errors import warn
+from torchnlk.fitting import inputs
+from torchnlk.fitting.options import Options
+from torchnlk.fitting.pairs import fit_batches
+from torchnlk.fitting.result import KernelFit
+from torchnlk.fitting.sums import Model
+from torchnlk.fitting.trajectories.frames import Frames
+from torchnlk.fitting.trajectories.hindcast import forecast_held_out
+from torchnlk.fitting.trajectories.order import choose_order
+from torchnlk.fitting.trajectories.recording import Recording, resembles_grid
+from torchnlk.fitting.trajectories.weak_form import WeakForm
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.grid import Grid
+from torchnlk.kernel.local import VELOCITY, resolve_local
+from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES
+from torchnlk.kernel.terms import DEFAULT_TERMS, resolve
+from torchnlk.rkhs.batch import Geometry
+
+_TRIAL_CELLS = {1: 32, 2: 8, 3: 3}  # the horizon at which the order is chosen, if none is given
+_REFIT_VALUES = 2**18  # of f, in the fit that forecasts the held-out frames
+
+
+def fit_trajectories(
+    u: Any,
+    g: Any = None,
+    *,
+    dt: float | None = None,
+    t: Any = None,
+    order: int | None = None,
+    time_axis: int = 0,
+    average: float | None = None,
+    dx: float | Sequence[float] | None = None,
+    cloud: PointCloud | None = None,
+    terms: Any = DEFAULT_TERMS,
+    local: Any = (),
+    noise_u: float | None = None,
+    horizon: float | None = None,
+    ndim: int | None = None,
+    boundary: str = "valid",
+    quadrature: str = DEFAULT_QUADRATURE,
+    basis: str = "bspline",
+    num_basis: int | None = None,
+    degree: int = 2,
+    regularizer: str = "rkhs",
+    selector: str = "evidence",
+    strength: float | None = None,
+    adapt: bool = True,
+    stable: bool = False,
+    wave_speed: float | None = None,
+    mask: Any = None,
+) -> KernelFit:
+    """Fit u_t or u_tt = L[u] + local terms + g to frames, which may be noisy, coarse or uneven.
+
+    The arguments that are not listed are those of `fit_kernel`.
+
+    Args:
+        u: (times, *grid), (times, runs, *grid) or (times, runs, channels, *grid), with NaN at gaps.
+            On a cloud, its points take the place of the grid. An array, a tensor, or anything with
+            a shape that can be sliced, such as an HDF5 dataset; it is read a few frames at a time.
+        g: the forcing, shaped like u or broadcastable to it. None is zero.
+        dt: the time between frames.
+        t: the time of each frame, in place of dt.
+        order: 1 or 2. None lets the data decide, and `fit.order` says which.
+        time_axis: 1 if the runs come before the times.
+        average: the period of a microstructure. The model is then of `wave.period_average(u)`.
+        local: as for `fit_kernel`, and also "u_t" for damping at second order.
+        noise_u: the deviation of the noise in the frames. None measures it.
+        ndim: the number of grid axes. None is the number of values in dx.
+        stable: require that no mode grows.
+        mask: booleans that broadcast to u. A point that is False at all times has no equation, but
+            its u serves its neighbours. Other False values are gaps.
+    """
+    on_grid = cloud is None and dx is not None and not isinstance(dx, PointCloud)
+    axes = _checks.integer("ndim", np.size(dx) if ndim is None else ndim, 1, 3) if on_grid else 1
+    geometry = inputs.geometry_of(dx, cloud, axes, boundary)
+    recording = Recording.checked(u, g, mask, dt, t, time_axis, axes)
+    doubts = []
+    if on_grid and ndim is None and (axis := resembles_grid(recording)):
+        doubts.append(
+            f"u has shape {tuple(np.shape(u))}, and neighbouring {axis} in it are nearly equal. If "
+            "that axis belongs to the grid or to time, pass ndim or time_axis. If not, pass "
+            f"ndim={axes} to say so."
+        )
+        if axis == "channels":  # so many channels would take long to fit
+            raise ValueError(doubts[0])
+    return fit_recordings(
+        [recording],
+        geometry=geometry,
+        order=order,
+        average=average,
+        terms=terms,
+        local=local,
+        noise_u=noise_u,
+        horizon=horizon,
+        quadrature=quadrature,
+        doubts=doubts,
+        basis=basis,
+        num_basis=num_basis,
+        degree=degree,
+        regularizer=regularizer,
+        selector=selector,
+        strength=strength,
+        adapt=adapt,
+        stable=stable,
+        wave_speed=wave_speed,
+    )
+
+
+def fit_recordings(
+    recordings: Sequence[Any],
+    *,
+    geometry: Geometry,
+    order: int | None = None,
+    average: float | None = None,
+    terms: Any = DEFAULT_TERMS,
+    local: Any = (),
+    noise_u: float | None = None,
+    horizon: float | None = None,
+    quadrature: str = DEFAULT_QUADRATURE,
+    doubts: Sequence[str] = (),
+    **options: Any,
+) -> KernelFit:
+    """`fit_trajectories` for several recordings, each with the attributes of a `Recording`."""
+    Options(**options)  # a mistake in the arguments should not wait for a pass over the data
+    terms, local = resolve(terms), resolve_local(local, geometry)
+    quadrature = _checks.choice("quadrature", quadrature, QUADRATURES)
+    horizon = None if horizon is None else _checks.positive("horizon", horizon)
+    order = None if order is None else _checks.integer("order", order, 1, 2)
+    if order == 1 and VELOCITY in local:
+        raise ValueError(
+            f'The local term "{VELOCITY}" is the damping of an equation of second order. '
+            "Leave it out, or pass order=2."
+        )
+    frames = Frames(recordings, geometry, noise_u, average)
+    linear = all(term.linear for term in terms)
+    forms = cache(lambda order, local: WeakForm(frames, order, local, linear))
+    model = Model(terms, horizon or _trial_horizon(frames), quadrature, local)
+    order, on_order = choose_order(forms, model, order)
+    form = forms(order, local)
+    forms.cache_clear()
+
+    settings = {"terms": terms, "local": local, "quadrature": quadrature, "order": order}
+    settings |= options | {"noise_u": frames.noise}
+    fit = fit_batches(form, horizon=horizon, **settings)
+
+    def refit(others: Frames) -> KernelFit:
+        batches = WeakForm(others, order, local, linear).head(_REFIT_VALUES)
+        return fit_batches(batches, horizon=fit.horizon, **settings)
+
+    doubts = [*doubts, *frames.doubts, *on_order]
+    for message in doubts:
+        warn(message)
+    diagnostics = replace(fit.diagnostics, frames=forecast_held_out(frames, refit))
+    return replace(fit, warnings=(*doubts, *fit.warnings), diagnostics=diagnostics)
+
+
+def weak_form(
+    recordings: Sequence[Any],
+    geometry: Geometry,
+    *,
+    order: int,
+    terms: Any = DEFAULT_TERMS,
+    local: Any = (),
+    noise_u: float | None = None,
+    average: float | None = None,
+) -> WeakForm:
+    """The equations that a fit would take from these recordings, to score or train on."""
+    linear = all(term.linear for term in resolve(terms))
+    frames = Frames(recordings, geometry, noise_u, average)
+    return WeakForm(frames, order, resolve_local(local, geometry), linear)
+
+
+def _trial_horizon(frames: Frames) -> float:
+    geometry = frames.geometry
+    cells = _TRIAL_CELLS[geometry.ndim]
+    if not isinstance(geometry, Grid):
+        return min(cells, 4) * geometry.step
+    shape = min(track.recording.u.shape[3:] for track in frames.tracks)
+    room = min(points * step for points, step in zip(shape, geometry.spacing, strict=True)) / 6
+    return max(min(cells * min(geometry.spacing), room), max(geometry.spacing))
