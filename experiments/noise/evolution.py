@@ -51,6 +51,12 @@ class Medium:
         mass = (self.shape(radii / self.horizon) * sphere) @ weights
         return self.plateau / mass * scaled(self.shape, self.horizon)(r)
 
+    @property
+    def fastest(self) -> float:
+        """The largest decay rate, or ω², of any wave."""
+        k = np.linspace(0, np.pi / self.dx, 400)
+        return float(-exact_symbol(self.kernel, self.horizon, k, self.ndim).min())
+
     def error(self, estimate: Callable) -> float:
         """The relative error at the multiples of dx, with weights min(r, 0.5) in any dimension."""
         r = self.dx * np.arange(1, round(self.horizon / self.dx) + 1)
@@ -77,8 +83,9 @@ class Medium:
         spectra = evolve(exact_symbol(self.kernel, self.horizon, k, self.ndim))
         if self.bond:
             line = np.fft.fftfreq(size)
-            unit = 1j * np.exp(1j * np.arctan2(line, line[:, None])).view(float).reshape(size, -1, 2)
-            along, across = unit.transpose(2, 0, 1), np.stack([-unit[..., 1], unit[..., 0]])
+            angle = np.arctan2(line, line[:, None])
+            along = 1j * np.stack([np.cos(angle), np.sin(angle)])  # odd in k, so u is real
+            across = np.stack([-along[1], along[0]])
             first, second = (evolve(symbol)[:, :, None] for symbol in self._bond_symbols(k))
             spectra = first * along + second * across
         u = np.fft.ifftn(spectra, axes=axes).real[(..., *[slice(points)] * self.ndim)]

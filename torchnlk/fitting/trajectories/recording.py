@@ -18,7 +18,7 @@ _SMOOTH = 0.2  # of the variance, for the squared step between neighbours; indep
 
 @dataclass(frozen=True)
 class Recording:
-    """Runs that share their times. The arrays need only a shape and slices of two axes.
+    """Runs that share their times. The arrays need only a shape and slices in time.
 
     Attributes:
         t: (times,), increasing.
@@ -58,7 +58,8 @@ class Recording:
 
     def read(self, name: str, frames: np.ndarray, runs: slice) -> np.ndarray:
         """A new float64 array of some frames of "u", "g" or "mask", with NaN at gaps."""
-        part = getattr(self, name)[int(frames[0]) : int(frames[-1]) + 1, runs]
+        array, times = getattr(self, name), slice(int(frames[0]), int(frames[-1]) + 1)
+        part = array[times, runs] if isinstance(array, _Arranged) else array[times][:, runs]
         values = _numbers(name, part)
         if np.isinf(values).any():
             raise ValueError(
