@@ -1,5 +1,7 @@
 """From frames to equations, without a fit."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -72,9 +74,10 @@ def test_the_noise_in_the_equations_is_what_they_say(blur, average):
     noise = 0.02 * (gaussian_filter1d(noise, blur) if blur else noise)
     u = clean + 1 + noise
     form = equations(u, t, 2, local=local, average=average)
+    twin = copy.copy(form)
     (noisy,) = form
     u -= noise
-    (exact,) = form._batches()  # the same filters on the exact u
+    (exact,) = twin  # the same filters on the exact u
     sides = [torch.cat([b.u, b.local[:, :, 0], b.f], 1).numpy() for b in (noisy, exact)]
     errors = (sides[0] - sides[1]).swapaxes(0, 1)[..., 3:-3]
     seen, said = np.cov(errors.reshape(5, -1)), form.noise_u**2 * noisy.noise.covariance

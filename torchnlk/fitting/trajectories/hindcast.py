@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial import cKDTree
 
 from torchnlk._errors import KernelWarning
+from torchnlk.fitting.forecast import forecast
 from torchnlk.fitting.trajectories.frames import Frames
 from torchnlk.fitting.trajectories.preview import ForecastPreview
 from torchnlk.fitting.trajectories.recording import FEWEST_FRAMES, frame_size
@@ -92,7 +93,8 @@ def _forecast(
     values, velocities = _smoother(frames.spectrum, t, times, per_bin)
     u = np.nan_to_num(u)
     smooth = np.tensordot(values, u, 1)
-    states = fit.forecast(
+    states = forecast(
+        fit,
         smooth[0],
         times,
         v0=np.tensordot(velocities[0], u, 1) if fit.order == 2 else None,
@@ -127,7 +129,7 @@ def _near(gaps: np.ndarray, geometry: Geometry, horizon: float) -> np.ndarray:
 def _preview(
     t: np.ndarray,
     measured: np.ndarray,
-    forecast: np.ndarray,
+    predicted: np.ndarray,
     moving: np.ndarray,
     noise: float,
     geometry: Geometry,
@@ -140,15 +142,15 @@ def _preview(
         with np.errstate(over="ignore", invalid="ignore"):  # a forecast may blow up
             return np.sqrt(np.square(guess[:, :, moving] - seen).mean((1, 2))) / variation
 
-    forecast = np.where(np.isnan(measured), np.nan, forecast)
+    predicted = np.where(np.isnan(measured), np.nan, predicted)
     channel = int(seen.var((0, 2)).argmax())
     x, line = _line(np.nan_to_num(measured[:, channel]).var(0), geometry)
     arrays = (
         t - t[0],
         x,
-        *(frames[:, channel].reshape(len(t), -1)[:, line] for frames in (measured, forecast)),
-        error(forecast),
-        error(forecast[:1]),
+        *(frames[:, channel].reshape(len(t), -1)[:, line] for frames in (measured, predicted)),
+        error(predicted),
+        error(predicted[:1]),
     )
     tensors: Any = map(torch.tensor, arrays)
     return ForecastPreview(*tensors, noise=float(noise / variation.mean()), label=label)  # type: ignore[misc]

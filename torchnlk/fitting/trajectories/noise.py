@@ -127,9 +127,9 @@ def _floor(power: np.ndarray, count: np.ndarray) -> tuple[float, bool]:
     quiet = _plateau(power[first].sum(0), count[first].sum(0), sort=True)
     power, count = power[:, quiet].sum(1), count[:, quiet].sum(1)
     filters = _plateau(power, count, sort=False)
-    return power[filters].sum() / count[filters].sum(), len(
-        filters
-    ) > 1 or quiet.size >= _BANDS // 2
+    # A few frames give too few filters to compare, and then a flat spectrum in space must do.
+    level = len(filters) > 1 or (len(power) < _FRAMES[0] and quiet.size >= _BANDS // 2)
+    return power[filters].sum() / count[filters].sum(), level
 
 
 def _plateau(power: np.ndarray, count: np.ndarray, sort: bool) -> np.ndarray:
