@@ -17,7 +17,9 @@ from torchnlk.fitting.trajectories.spectrum import Spectrum
 from torchnlk.fitting.trajectories.tracks import BLOCK, Track, parts, spread
 
 _FRAMES = (6, 40)  # the fewest and the most in a window
-_TOP = 0.72  # of Nyquist's frequency: a little over three frames a period
+# Each third of the filters stops the frequencies up to such a share of Nyquist's. The first is a
+# little over three frames a period.
+_TOPS = (0.72, 0.4, 0.1)
 _BANDS = 8  # of wavenumbers
 _DEVIATIONS = 3.0  # by which two estimates may differ and still be of the same white noise
 _LEAK = 1e-3  # up to this share of the variation of u may be signal that passes every filter
@@ -91,12 +93,17 @@ def _high_pass(times: tuple[float, ...]) -> np.ndarray:
     """Orthonormal filters (filters, times), from the one that passes least of a resolved signal."""
     t = np.array(times)
     short = len(t) < 2 * _FRAMES[0]  # too short to stop a wide band, so it stops a narrow one well
-    flat = Spectrum.flat(t, 0.1 if short else _TOP)
-    (modes,), band_of = flat.modes(t)
-    modes = modes[:, flat.high[band_of].real * (t[1] - t[0]) >= (-0.3 if short else -2.5)]
     # The filters act on differences from the first frame, so they must sum to 0 exactly.
-    zero_sum = np.linalg.svd(np.ones((len(t), 1)))[0][:, 1:]
-    return (zero_sum @ np.linalg.svd(zero_sum.T @ modes)[0]).T[::-1][: max(2, len(t) // 2)]
+    rest, filters = np.linalg.svd(np.ones((len(t), 1)))[0][:, 1:], []
+    for top in _TOPS[-1:] if short else _TOPS:
+        flat = Spectrum.flat(t, top)
+        (modes,), band_of = flat.modes(t)
+        modes = modes[:, -flat.high[band_of].real * (t[1] - t[0]) <= np.pi * top]
+        rest = rest @ np.linalg.svd(rest.T @ modes)[0][:, ::-1]
+        count = max(2, len(t) // (2 if short else 2 * len(_TOPS)))
+        filters.append(rest[:, :count])
+        rest = rest[:, count:]
+    return np.hstack(filters).T
 
 
 def _by_wavenumber(fields: np.ndarray, on_grid: bool) -> tuple[np.ndarray, np.ndarray]:
