@@ -8,9 +8,10 @@ Every fit gets the horizon and no other option, so it also has to find the order
 import time
 import tracemalloc
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.io
@@ -58,7 +59,7 @@ def record(
     missing: float = 0.0,
     blur: float = 0.0,
     decimals: int | None = None,
-    **sizes,
+    **sizes: Any,
 ) -> tuple[Medium, np.ndarray, np.ndarray]:
     """A medium, and the times and frames of a recording of it."""
     rng = np.random.default_rng([seed, order, *name.encode()])
@@ -83,13 +84,13 @@ def fit_record(medium: Medium, t: np.ndarray, u: np.ndarray) -> nlk.KernelFit:
     )
 
 
-def measure(name: str, order: int, noise: float, seed: int, **setting) -> study.Record:
+def measure(name: str, order: int, noise: float, seed: int, **setting: Any) -> study.Record:
     medium, t, u = record(name, order, noise, seed, **setting)
     fit = fit_record(medium, t, u)
     return {"error": medium.error(fit.kernel), "order": fit.order, "warned": bool(fit.warnings)}
 
 
-def cost(**setting) -> list[str]:
+def cost(**setting: Any) -> list[str]:
     """Time and peak memory over those of the plain fit: bare differences, and noise_u=0."""
     medium, t, u = record("bell", 2, 0.05, 0, **setting)
     where = {"dx": medium.dx, "ndim": medium.ndim}
@@ -101,7 +102,7 @@ def cost(**setting) -> list[str]:
             sums.update(*pair)
         sums.fit()
 
-    def peak(run) -> int:
+    def peak(run: Callable) -> int:
         # tracemalloc sees NumPy's arrays, and the profiler torch's.
         with torch.profiler.profile(profile_memory=True) as profile:
             tracemalloc.start()
@@ -109,9 +110,12 @@ def cost(**setting) -> list[str]:
             arrays = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
         events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
-        return arrays + np.cumsum([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())]).max()
+        return (
+            arrays
+            + np.cumsum([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())]).max()
+        )
 
-    def seconds(run) -> float:
+    def seconds(run: Callable) -> float:
         start = time.process_time()
         run()
         return time.process_time() - start
@@ -137,7 +141,9 @@ def outside(folder: Path, draws: int) -> Iterator[list[str]]:
     for name, noise in (("Burgers", 0), ("Burgers", 0.1), ("KdV", 0), ("KdV", 0.1)):
         data = scipy.io.loadmat(folder / f"{name.lower()}.mat")
         u, dx, errors = data["usol"].real.T, float(np.diff(data["x"].ravel()).mean()), []
-        term, power, true = ("difference", 2, (0.1, -1)) if name == "Burgers" else ("drift", 3, (-3, -6))
+        term, power, true = (
+            ("difference", 2, (0.1, -1)) if name == "Burgers" else ("drift", 3, (-3, -6))
+        )
         for seed in range(draws if noise else 1):
             noisy = u + noise * u.std() * np.random.default_rng(seed).standard_normal(u.shape)
             fit = nlk.fit_trajectories(
@@ -192,7 +198,9 @@ def main(argv: list[str] | None = None) -> None:
     with warnings.catch_warnings(action="ignore", category=nlk.KernelWarning):
         if not options.quick:
             rows = [[label, *cost(**setting)] for label, setting in settings]
-            tables.append(study.table("Cost", ["Waves", "Time", "Time ratio", "Memory ratio"], rows))
+            tables.append(
+                study.table("Cost", ["Waves", "Time", "Time ratio", "Memory ratio"], rows)
+            )
         if options.data:
             rows = list(outside(options.data, 1 if options.quick else 10))
             tables.append(study.table("Outside data", ["Data", "Largest errors"], rows))

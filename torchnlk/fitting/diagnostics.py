@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+from torchnlk.fitting.trajectories.preview import ForecastPreview
+
 
 @dataclass(frozen=True)
 class Diagnostics:
     """Every field has a default, which is what a file from before it gets."""
 
-    frames: None = None
+    frames: ForecastPreview | None = None

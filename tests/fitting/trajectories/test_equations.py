@@ -45,7 +45,9 @@ def test_forcing_and_velocity_are_filtered_alike():
     u, velocity = np.sin(rates * t), rates * np.cos(rates * t)
     g = -(rates**2) * u + 0.3 * velocity - 2 * u**3  # so that u_tt − g = −0.3 u_t + 2 u³
     (batch,) = equations(u, t, 2, g, local=("u_t", "u^3"))
-    assert (batch.f + 0.3 * batch.local[:, 0] - 2 * batch.local[:, 1]).norm() < 1e-5 * batch.f.norm()
+    assert (
+        batch.f + 0.3 * batch.local[:, 0] - 2 * batch.local[:, 1]
+    ).norm() < 1e-5 * batch.f.norm()
 
 
 @pytest.mark.parametrize("step", [0.02, 1.0])

@@ -40,7 +40,9 @@ def integrate(change, start, t):
     return solve_ivp(change, t[[0, -1]], start, "DOP853", t, rtol=1e-10, atol=1e-12).y.T
 
 
-@pytest.mark.parametrize(("order", "noise", "most"), [(2, 0, 2e-3), (2, 0.05, 0.03), (1, 0.01, 0.04)])
+@pytest.mark.parametrize(
+    ("order", "noise", "most"), [(2, 0, 2e-3), (2, 0.05, 0.03), (1, 0.01, 0.04)]
+)
 def test_it_finds_the_order_the_noise_and_the_kernel(order, noise, most):
     fit = nlk.fit_trajectories(frames(order, noise=noise), t=T[order], **GIVEN)
     assert fit.order == order and fit.noise_u == pytest.approx(noise, rel=0.03)
@@ -171,7 +173,9 @@ def test_layouts_files_and_several_recordings_agree(tmp_path):
 
 @pytest.mark.parametrize(("order", "runs"), [(2, 3), (1, 1)])
 def test_the_forecast_of_held_out_frames_is_kept(order, runs, tmp_path):
-    nlk.fit_trajectories(frames(order, noise=0.01, runs=runs), t=T[order], **GIVEN).save(tmp_path / "k.pt")
+    nlk.fit_trajectories(frames(order, noise=0.01, runs=runs), t=T[order], **GIVEN).save(
+        tmp_path / "k.pt"
+    )
     kept = nlk.load(tmp_path / "k.pt").diagnostics.frames
     assert kept.measured.shape == kept.forecast.shape == (len(kept.t), len(kept.x))
     assert kept.error[-1] < 2 * kept.noise < kept.unchanged[-1]

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchnlk import _checks
 from torchnlk._errors import warn
-from torchnlk.fitting import inputs
+from torchnlk.fitting.inputs import geometry_of
 from torchnlk.fitting.options import Options
 from torchnlk.fitting.pairs import fit_batches
 from torchnlk.fitting.result import KernelFit
@@ -82,7 +82,7 @@ def fit_trajectories(
     """
     on_grid = cloud is None and dx is not None and not isinstance(dx, PointCloud)
     axes = _checks.integer("ndim", np.size(dx) if ndim is None else ndim, 1, 3) if on_grid else 1
-    geometry = inputs.geometry_of(dx, cloud, axes, boundary)
+    geometry = geometry_of(dx, cloud, axes, boundary)
     recording = Recording.checked(u, g, mask, dt, t, time_axis, axes)
     doubts = []
     if on_grid and ndim is None and (axis := resembles_grid(recording)):
@@ -149,7 +149,12 @@ def fit_recordings(
     form = forms(order, local)
     forms.cache_clear()
 
-    settings = {"terms": terms, "local": local, "quadrature": quadrature, "order": order}
+    settings: dict[str, Any] = {
+        "terms": terms,
+        "local": local,
+        "quadrature": quadrature,
+        "order": order,
+    }
     settings |= options | {"noise_u": frames.noise}
     fit = fit_batches(form, horizon=horizon, **settings)
 
@@ -160,8 +165,12 @@ def fit_recordings(
     doubts = [*doubts, *frames.doubts, *on_order]
     for message in doubts:
         warn(message)
-    diagnostics = replace(fit.diagnostics, frames=forecast_held_out(frames, refit))
-    return replace(fit, warnings=(*doubts, *fit.warnings), diagnostics=diagnostics)
+    return replace(
+        fit,
+        average=None if average is None else float(average),
+        warnings=(*doubts, *fit.warnings),
+        diagnostics=replace(fit.diagnostics, frames=forecast_held_out(frames, refit)),
+    )
 
 
 def weak_form(

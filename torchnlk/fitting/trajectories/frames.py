@@ -38,7 +38,8 @@ class Frames:
     def __init__(
         self, recordings: Sequence[Any], geometry: Geometry, noise_u: Any, average: Any
     ) -> None:
-        self.geometry, self.doubts = geometry, []
+        self.geometry = geometry
+        self.doubts: list[str] = []
         recordings = [_checked(recording, geometry) for recording in recordings]
         self.average = None if average is None else _average(average, geometry, recordings)
         if noise_u is not None:

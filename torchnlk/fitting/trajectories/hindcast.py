@@ -18,7 +18,7 @@ from torchnlk.fitting.trajectories.frames import Frames
 from torchnlk.fitting.trajectories.preview import ForecastPreview
 from torchnlk.fitting.trajectories.recording import FEWEST_FRAMES, frame_size
 from torchnlk.fitting.trajectories.spectrum import Spectrum, binned
-from torchnlk.fitting.trajectories.tracks import BLOCK, Track, parts, spread
+from torchnlk.fitting.trajectories.tracks import BLOCK, parts, spread
 from torchnlk.geometry.grid import Grid
 from torchnlk.rkhs.batch import Geometry
 
@@ -30,7 +30,7 @@ _TOLERANCE = 1e-4  # of the forecast, which is only drawn
 
 
 def forecast_held_out(frames: Frames, refit: Callable[[Frames], Any]) -> ForecastPreview | None:
-    """Forecast the last run, or the end of a single one. `refit` makes a fit of the other frames."""
+    """Forecast the last run, or the end of a single one. `refit` fits the other frames."""
     track = frames.tracks[-1]
     run = slice(track.runs.stop - 1, track.runs.stop)
     if frames.runs > 1:

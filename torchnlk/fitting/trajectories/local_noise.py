@@ -62,6 +62,14 @@ def noise_covariance(
     return covariance
 
 
+def noise_slope(filters: Filters, local: tuple[str, ...], means: np.ndarray) -> np.ndarray | None:
+    """The multiples of the derivative of u's noise that [*local, f] hold."""
+    if _ADVECTION not in local:
+        return None
+    mean = np.average(means[1], weights=np.square(filters.value).sum(0))
+    return mean * np.eye(len(local) + 1)[local.index(_ADVECTION)]
+
+
 def _derivative_gain(grid: Grid, correlation: tuple[np.ndarray, ...] | None) -> float:
     size = 2 * DERIVATIVE_REACH + 1
     impulses = torch.eye(size, dtype=torch.float64)

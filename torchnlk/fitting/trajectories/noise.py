@@ -4,7 +4,6 @@ Rough u has no power there, and neither has any u whose frames resolve it. Where
 coarse, some signal does reach it, but seldom at every wavenumber as white noise does.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -56,6 +55,7 @@ def measure_noise(tracks: Sequence[Track], on_grid: bool) -> Noise:
         alike = np.concatenate([f for f in fields if f.shape[2:] == fields[0].shape[2:]], 1)
         if (variances := power.sum((1, 2)) / count.sum((1, 2))).min() > (_ROUND_OFF * size) ** 2:
             return Noise(np.sqrt(variances), _correlation(alike))
+    # Signal that leaks differs from filter to filter, and noise does not.
     least = np.maximum(_ROUND_OFF * size, _LEAK * variation * (1 - level))
     return Noise(np.sqrt(variances) * (variances > least**2), None)
 
@@ -132,11 +132,14 @@ def _floor(power: np.ndarray, count: np.ndarray) -> tuple[float, bool]:
     power, count = power[:, count[0] > 0], count[:, count[0] > 0]
     first = slice(max(1, len(power) // 10))
     quiet = _plateau(power[first].sum(0), count[first].sum(0), sort=True)
-    power, count = power[:, quiet].sum(1), count[:, quiet].sum(1)
-    filters = _plateau(power, count, sort=False)
+    power, count = power[:, quiet], count[:, quiet]
     # A few frames give too few filters to compare, and then a flat spectrum in space must do.
-    level = len(filters) > 1 or (len(power) < _FRAMES[0] and quiet.size >= _BANDS // 2)
-    return power[filters].sum() / count[filters].sum(), level
+    level = len(power) < _FRAMES[0] and quiet.size >= _BANDS // 2
+    level |= any(
+        len(_plateau(*band, sort=False)) > 2 for band in zip(power.T, count.T, strict=True)
+    )
+    filters = _plateau(power.sum(1), count.sum(1), sort=False)
+    return power[filters].sum() / count[filters].sum(), level or len(filters) > 1
 
 
 def _plateau(power: np.ndarray, count: np.ndarray, sort: bool) -> np.ndarray:

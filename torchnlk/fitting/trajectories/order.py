@@ -47,7 +47,9 @@ class Trial:
 
     def beats(self, other: "Trial") -> bool:
         """Whether this equation is far better, beyond doubt."""
-        return _FAR_BETTER * max(self.unexplained, 0) + self.margin < other.unexplained - other.margin
+        return (
+            _FAR_BETTER * max(self.unexplained, 0) + self.margin < other.unexplained - other.margin
+        )
 
 
 def choose_order(forms: Forms, model: Model, given: int | None) -> tuple[int, list[str]]:
@@ -78,7 +80,9 @@ def choose_order(forms: Forms, model: Model, given: int | None) -> tuple[int, li
         model_name = f"one of {_ORDINAL[other]} order"
         return order, [_better(order, own, model_name, trial(other), f"Pass order={other}")]
     if order == 2 and not own.suffices(_DAMPED):
-        if VELOCITY not in model.local and (damped := trial(2, (*model.local, VELOCITY))).beats(own):
+        if VELOCITY not in model.local and (damped := trial(2, (*model.local, VELOCITY))).beats(
+            own
+        ):
             return order, [_better(2, own, "one with damping", damped, 'Add "u_t" to local')]
         plain = all(term.name != "drift" for term in model.terms)
         if plain and not own.suffices() and (carried := trial(1, drift=True)).beats(own):

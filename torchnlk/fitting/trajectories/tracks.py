@@ -97,9 +97,7 @@ def _tracks(
         raw, averaged = sample[..., (run >= some.start) & (run < some.stop)]
         for frames in _between_pauses(np.flatnonzero(present[:, start]), recording.t):
             gaps = bool((present[frames, some] < size).any())
-            yield Track(
-                recording, some, frames, first + start, raw[frames], averaged[frames], gaps
-            )
+            yield Track(recording, some, frames, first + start, raw[frames], averaged[frames], gaps)
 
 
 def _lively_points(

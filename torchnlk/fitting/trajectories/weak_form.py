@@ -1,8 +1,8 @@
 """Streaming frames through the test functions, into batches of equations."""
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from torchnlk.fitting.trajectories import local_noise
 from torchnlk.fitting.trajectories.filters import Filters, design
 from torchnlk.fitting.trajectories.frames import Frames
+from torchnlk.fitting.trajectories.joining import joined
 from torchnlk.fitting.trajectories.smoothing import Smoothing, filtered_noise, low_pass
 from torchnlk.fitting.trajectories.spectrum import times_key
 from torchnlk.fitting.trajectories.tracks import BLOCK, Track, spread
@@ -62,7 +63,7 @@ class WeakForm:
             yield from self._kept
             return
         kept, size = [], 0
-        for batch in _joined(self._batches()):
+        for batch in joined(self._batches()):
             size += batch.u.numel()
             kept = [*kept, batch] if size <= _KEPT else []
             yield batch
@@ -142,7 +143,7 @@ class WeakForm:
 
     def _choose_smoothing(self) -> Smoothing | None:
         grid, frames = self.frames.geometry, self.frames
-        # A filter does not commute with the operator at an edge, nor with a term that is not linear.
+        # A filter commutes neither with the operator at an edge, nor with a nonlinear term.
         commutes = isinstance(grid, Grid) and grid.boundary in ("valid", "periodic") and self.linear
         if not (commutes and frames.variance) or frames.average or frames.correlation:
             return None
@@ -191,48 +192,10 @@ class WeakForm:
             filters, self.local, means, frames.geometry, correlation
         )
         bridged = frames.variance / frames.noise**2 if frames.noise else 1.0
-        return NoiseTransfer(covariance * gain * bridged, correlation, shared)
+        slope = local_noise.noise_slope(filters, self.local, means)
+        return NoiseTransfer(covariance * gain * bridged, correlation, shared, slope)
 
 
 def _finite(field: torch.Tensor) -> torch.Tensor | None:
     """Where all channels are numbers, or None if that is everywhere."""
     return None if field.sum().isfinite() else field.isfinite().all(1, keepdim=True)
-
-
-def _joined(batches: Iterable[Batch]) -> Iterator[Batch]:
-    """Join small batches, since each costs the statistics a fixed time."""
-    waiting: list[Batch] = []
-    for batch in batches:
-        if waiting and not _joinable(waiting, batch):
-            yield _join(waiting)
-            waiting = []
-        waiting.append(batch)
-    yield _join(waiting)
-
-
-def _joinable(waiting: list[Batch], batch: Batch) -> bool:
-    small = sum(other.u.numel() for other in [*waiting, batch]) <= BLOCK // 2
-    return small and batch.blend is None and batch.u.shape[1:] == waiting[0].u.shape[1:]
-
-
-def _join(batches: list[Batch]) -> Batch:
-    first = batches[0]
-    if len(batches) == 1:
-        return first
-    fields = {}
-    for name in ("u", "f", "local", "observed", "known"):
-        pieces = [getattr(batch, name) for batch in batches]
-        if any(piece is not None for piece in pieces):
-            fields[name] = torch.cat(
-                [
-                    torch.ones_like(batch.u[:, :1], dtype=torch.bool) if piece is None else piece
-                    for batch, piece in zip(batches, pieces, strict=True)
-                ]
-            )
-    assert first.noise is not None
-    covariances = [batch.noise.covariance for batch in batches if batch.noise]
-    covariance = np.average(covariances, 0, [len(batch) for batch in batches])
-    groups = np.concatenate([batch.groups for batch in batches if batch.groups is not None])
-    return replace(
-        first, **fields, noise=replace(first.noise, covariance=covariance), groups=groups
-    )

@@ -1,0 +1,1 @@
+"""Noise in u: the error of fits to pairs and to trajectories."""
