@@ -15,7 +15,7 @@ HEAVY = {"torch", "scipy", "matplotlib", "lightning", "tensorboard", "neuralop"}
 
 HELP = """
 from torchnlk.cli import main
-for command in ("", "demo", "demo wave", "fit", "report", "simulate", "train"):
+for command in ("", "demo", "demo wave", "demo plate", "fit", "report", "simulate", "train"):
     assert main([*command.split(), "--help"]) == 0
 """
 FIT = """

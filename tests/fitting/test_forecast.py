@@ -7,11 +7,12 @@ import torch
 from scipy.linalg import expm
 
 from torchnlk import KernelWarning
-from torchnlk.fitting.forecast import forecast
+from torchnlk.fitting import KernelFit
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.nn.layer import NonlocalLayer
 
 TIMES = np.array([0.5, 0.6, 1.3, 2.0])
+forecast = KernelFit.forecast
 
 
 def known(order, where, horizon, local=None, boundary="periodic", channels=1, ndim=1, **kernels):
@@ -29,6 +30,7 @@ def known(order, where, horizon, local=None, boundary="periodic", channels=1, nd
 
     place = {"cloud": where, "dx": None}
     place = place if isinstance(where, PointCloud) else {"cloud": None, "dx": where}
+    place["solution"] = SimpleNamespace(layout=layer.layout)
     return SimpleNamespace(
         layer=with_boundary, order=order, local=local or {}, excited=None, **place
     )

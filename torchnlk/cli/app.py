@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from torchnlk import __version__
-from torchnlk.cli import console, demo, demo_wave, fit, report, simulate, train
+from torchnlk.cli import console, demo, demo_plate, demo_wave, fit, report, simulate, train
 
 # Without rich, brackets in a user's text are never taken for markup.
 app = typer.Typer(
@@ -19,6 +19,7 @@ app = typer.Typer(
 demo_app = typer.Typer()
 demo_app.callback(invoke_without_command=True)(demo.demo)
 demo_app.command("wave")(demo_wave.wave)
+demo_app.command("plate")(demo_plate.plate)
 app.add_typer(demo_app, name="demo")
 app.command()(fit.fit)
 app.command()(train.train)

@@ -1,18 +1,29 @@
-"""`torchnlk simulate`: run waves with a saved kernel."""
+"""`torchnlk simulate`: run a saved fit in time."""
 
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from torchnlk._checks import integer
+from torchnlk._checks import choice, integer
 from torchnlk._limits import MAX_ARRAY, refuse_above
 from torchnlk._text import strict_json
 from torchnlk.cli import console, options
 from torchnlk.cli.output import Output
 
+if TYPE_CHECKING:
+    import numpy as np
+
+    from torchnlk.fitting import KernelFit
+    from torchnlk.wave.medium import Medium
+
 FILES = ("wave.npz", "wave.png", "wave.json")
+_EXPORTS = {"paraview": ("wave.pvd", "wave_frames"), "netcdf": ("wave.nc",)}
+_CLOUD = ("points", "volumes", "cell", "species")
+
+# The times, the fields by name as (frames, samples, channels, *points), and the summary's entries.
+Run = tuple["np.ndarray", dict[str, "np.ndarray"], dict[str, Any]]
 
 Kernel = Annotated[
     Path, Argument(metavar="KERNEL", help="A kernel file, or a folder with a kernel.pt.")
@@ -23,7 +34,7 @@ State = Annotated[
 ]
 Time = Annotated[
     float | None,
-    Option("--time", metavar="T", help="The duration. Default: waves cross 40% of the grid."),
+    Option("--time", metavar="T", help="The duration. Default: waves cross 40% of the domain."),
 ]
 Steps = Annotated[int | None, Option("--steps", metavar="N", help="The number of time steps.")]
 Step = Annotated[
@@ -41,6 +52,14 @@ Boundary = Annotated[
 Frames = Annotated[int, Option("--frames", metavar="N", help="Save at most this many frames.")]
 Unstable = Annotated[
     bool, Option("--allow-unstable", help="Run an unstable kernel or time step, to study it.")
+]
+Order = Annotated[
+    int | None,
+    Option("--order", metavar="N", help="The order in time, 1 or 2, for a fit of pairs."),
+]
+Export = Annotated[
+    list[str] | None,
+    Option("--export", metavar="NAME", help="Also write paraview or netcdf. Repeatable."),
 ]
 
 
@@ -61,83 +80,138 @@ def simulate(
     decimal: options.Decimal = None,
     force: options.Force = False,
     as_json: options.Json = False,
+    order: Order = None,
+    export: Export = None,
 ) -> None:
-    """Solve u_tt = L[u] with a saved kernel.
+    """Run a saved fit in time, at its own order and with its local terms.
 
-    Writes the frames to wave.npz, a space-time picture to wave.png and a summary to wave.json.
+    Writes the frames to wave.npz, a picture to wave.png and a summary to wave.json.
 
     \b
     Example:
       torchnlk simulate results/mine/kernel.pt --out results/bump
       torchnlk simulate results/mine/kernel.pt start.npz --time 50 --out results/run
+      torchnlk simulate results/plate --export paraview --out results/movie
     """
-    output = Output(out, FILES, force=force)
+    wanted = [name.strip().lower() for names in export or () for name in names.split(",")]
+    exports = dict.fromkeys(choice("--export", name, tuple(_EXPORTS)) for name in wanted)
+    files = [*FILES, *(file for name in exports for file in _EXPORTS[name])]
+    output = Output(out, files, force=force)
     frames = integer("--frames", frames, 2)
 
     import numpy as np
 
-    from torchnlk import load, wave
+    from torchnlk import load
+    from torchnlk.fitting.forecast import medium_of, order_of
     from torchnlk.io import read_state
+    from torchnlk.io.export import require_writer, write_netcdf, write_paraview
     from torchnlk.report.style import png
-    from torchnlk.report.waves import space_time
-    from torchnlk.wave import scenario
+    from torchnlk.report.waves import run_figure
+    from torchnlk.wave.meaning import natural_order
+    from torchnlk.wave.scenario import bump
 
+    for name in exports:
+        require_writer(name)
     fit = load(kernel / "kernel.pt" if kernel.is_dir() else kernel)
-    layer = fit.layer(boundary).requires_grad_(False)
+    order, v0 = order_of(fit, order), None
     if state is None:
-        spacing = options.parse_dx(dx)
-        spacing = fit.dx if spacing is None else spacing
-        u0, coordinates = scenario.bump(layer, spacing)
-        v0 = np.zeros_like(u0)
+        medium = medium_of(fit, options.parse_dx(dx), boundary=boundary)
+        u0, coordinates = bump(medium)
     else:
         reading = options.reading(dx=dx, names=names, axes=axes, columns=columns, decimal=decimal)
-        start = read_state(state, ndim=fit.ndim, **reading)
+        cloud = fit.cloud if dx is None else None
+        start = read_state(state, ndim=fit.ndim, cloud=cloud, **reading)
         console.note(start.description)
-        u0, v0, spacing, coordinates = start.u0, start.v0, start.dx, start.coordinates
+        medium = medium_of(fit, start.dx, start.cloud, boundary)
+        u0, coordinates = start.u0, start.coordinates
+        if order == 2:
+            v0 = start.v0
+        elif start.v0.any():
+            console.note("The equation is of first order in time, so the file's v0 is not used.")
 
     length = float(np.ptp(coordinates[0]))
-    dt, steps, every = scenario.timing(
-        layer, spacing, length, frames, dt=dt, steps=steps, duration=time
-    )
-    values = (math.ceil(steps / every) + 1) * u0.size
-    refuse_above(MAX_ARRAY, values, "saved values", 32 * values, "Lower --frames.")
-    run = wave.simulate(
-        layer,
-        u0,
-        v0,
-        dx=spacing,
-        dt=dt,
-        steps=steps,
-        save_every=every,
-        allow_unstable=allow_unstable,
-    )
+    timing = {"length": length, "frames": frames, "dt": dt, "steps": steps, "duration": time}
+    layout, on_grid = medium.layer.layout, medium.boundary is not None
+    if order == natural_order(layout) == 2 and layout.linear and not fit.local:
+        t, fields, facts = _leapfrog(medium, u0, v0, timing, allow_unstable)
+    else:
+        t, fields, facts = _adaptive(fit, medium, order, u0, v0, timing)
+    spacing = None if not on_grid else medium.dx if fit.ndim > 1 else medium.rule.spacing[0]
+    summary: dict[str, Any] = {"order": order, "boundary": medium.boundary, "dx": spacing}
+    summary |= {"time": float(t[-1]), "shape": list(fields["u"].shape), **facts}
 
-    finite = bool(run.u[-1].isfinite().all())
-    first, last = (
-        float(wave.energy(layer, run.u[i], run.v[i], spacing).sum())
-        if finite or not i
-        else math.inf
-        for i in (0, -1)
-    )
-    summary = {
-        "boundary": layer.boundary,
-        "dx": spacing,
-        "dt": dt,
-        "steps": steps,
-        "time": dt * steps,
-        "shape": list(run.u.shape),
-        "energy_first": first,
-        "energy_last": last,
-    }
-    t, u, v = run.t.numpy(), run.u.numpy(), run.v.numpy()
-    grid: dict[str, Any] = dict(zip("xyz", coordinates, strict=False))
+    places: dict[str, Any] = dict(zip("xyz", coordinates, strict=False))
+    if not on_grid:
+        places = {name: getattr(medium.geometry, name) for name in _CLOUD}
+    places = {name: array for name, array in (places | fields).items() if array is not None}
+    named = {"velocity" if name == "v" else name: field for name, field in fields.items()}
     with output.writing() as scratch:
-        np.savez(scratch / "wave.npz", t=t, u=u, v=v, **grid)
-        (scratch / "wave.png").write_bytes(png(space_time(t, coordinates, u[:, 0, 0])))
+        np.savez(scratch / "wave.npz", t=t, **places)
+        figure = run_figure(t, coordinates, fields["u"][:, 0, 0], scattered=not on_grid)
+        (scratch / "wave.png").write_bytes(png(figure))
         (scratch / "wave.json").write_text(strict_json(summary), encoding="utf-8")
-    text = (
-        f"Ran {steps} steps of {dt:.4g} to t = {dt * steps:.4g}, with boundary {layer.boundary}.\n"
-        f"The energy went from {first:.6g} to {last:.6g}.\n"
-        f"Wrote {', '.join(FILES)} to {output.folder}"
-    )
+        for name in exports:
+            write = write_paraview if name == "paraview" else write_netcdf
+            write(
+                scratch / _EXPORTS[name][0], t, named, coordinates if on_grid else medium.geometry
+            )
+    text = f"{_describe(summary)}\nWrote {', '.join(files)} to {output.folder}"
     console.conclude(text, summary, as_json)
+
+
+def _leapfrog(
+    medium: "Medium", u0: "np.ndarray", v0: Any, timing: dict[str, Any], allow_unstable: bool
+) -> Run:
+    from torchnlk import wave
+    from torchnlk.wave import scenario
+
+    medium.state("u0", u0)  # a wrong shape is refused before the modes are sought
+    dt, steps, every = scenario.timing(medium, **timing)
+    _refuse_large(math.ceil(steps / every) + 1, u0)
+    stepping: dict[str, Any] = {"dt": dt, "steps": steps, "save_every": every}
+    run = wave.simulate(
+        medium.layer, u0, v0, dx=medium.dx, allow_unstable=allow_unstable, **stepping
+    )
+    first, last = (
+        float(wave.energy(medium.layer, u, v, medium.dx).sum())
+        if u.isfinite().all() and v.isfinite().all()
+        else math.inf
+        for u, v in zip(run.u[[0, -1]], run.v[[0, -1]], strict=True)
+    )
+    facts = {"dt": dt, "steps": steps, "energy_first": first, "energy_last": last}
+    return run.t.numpy(), {"u": run.u.numpy(), "v": run.v.numpy()}, facts
+
+
+def _adaptive(
+    fit: "KernelFit",
+    medium: "Medium",
+    order: int,
+    u0: "np.ndarray",
+    v0: Any,
+    timing: dict[str, Any],
+) -> Run:
+    from torchnlk.fitting.forecast import equation_of, evolve
+    from torchnlk.wave import scenario
+
+    _refuse_large(min(timing["frames"], (timing["steps"] or math.inf) + 1), u0)
+    t = scenario.frame_times(equation_of(fit, medium, u0, order), **timing)
+    frames = evolve(fit, medium, u0, t, v0=v0, order=order)
+    facts = dict.fromkeys(("dt", "steps", "energy_first", "energy_last"))
+    return t, dict(zip("uv", frames.numpy(), strict=False)), facts
+
+
+def _refuse_large(frames: float, u0: "np.ndarray") -> None:
+    values = frames * u0.size
+    refuse_above(MAX_ARRAY, values, "saved values", 32 * values, "Lower --frames.")
+
+
+def _describe(summary: dict[str, Any]) -> str:
+    where = f"with boundary {summary['boundary']}" if summary["boundary"] else "on a cloud"
+    end = f"to t = {summary['time']:.4g}, {where}."
+    if summary["steps"] is None:
+        order = "first" if summary["order"] == 1 else "second"
+        return f"Ran the equation of {order} order in adaptive steps {end}"
+    return (
+        f"Ran {summary['steps']} steps of {summary['dt']:.4g} {end}\n"
+        f"The energy went from {summary['energy_first']:.6g} to {summary['energy_last']:.6g}."
+    )

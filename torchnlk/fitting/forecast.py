@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -21,50 +21,45 @@ from torchnlk.wave.inputs import broadcasts, finite_tensor, like
 from torchnlk.wave.meaning import natural_order
 from torchnlk.wave.medium import Medium
 
+if TYPE_CHECKING:
+    from torchnlk.fitting.result import KernelFit
+
 TOLERANCE = 1e-7
 
 _NOTABLE_GROWTH = 3  # a mode that grows by less leaves the noise in u0 about as small as it was
 
 
-def forecast(fit: Any, u0: Any, t: Any, **options: Any) -> Tensor:
-    """Return u at the times `t`, as (len(t), *u0.shape) in float64. `options` are `evolve`'s."""
-    return evolve(fit, u0, t, **options)[0]
+def forecast(
+    fit: "KernelFit",
+    u0: Any,
+    t: Any,
+    *,
+    dx: Any = None,
+    cloud: PointCloud | None = None,
+    boundary: str | None = None,
+    **options: Any,
+) -> Tensor:
+    """See `KernelFit.forecast`."""
+    return evolve(fit, medium_of(fit, dx, cloud, boundary), u0, t, **options)[0]
 
 
 @torch.no_grad()
 def evolve(
-    fit: Any,
+    fit: "KernelFit",
+    medium: Medium,
     u0: Any,
     t: Any,
     *,
     v0: Any = None,
     g: Any = None,
-    dx: Any = None,
-    cloud: PointCloud | None = None,
-    boundary: str | None = None,
     collar: Any = None,
     held: Any = None,
     order: int | None = None,
     tolerance: float = TOLERANCE,
 ) -> Tensor:
-    """Return u and, at second order, u_t, as (order, len(t), *u0.shape).
-
-    Args:
-        fit: a `KernelFit`, whose equation is u_t or u_tt = L[u] + local terms + g.
-        u0: the state at t[0], (runs, channels, *points). The runs' axis may be left out, and so
-            may that of a lone channel.
-        t: increasing times, at any steps.
-        v0: u_t at t[0], at second order. None is rest.
-        g: a function of the float t, a constant, or one frame for each time; each broadcasts to u0.
-        dx, cloud, boundary: by default the fit's.
-        collar: in the forms of g, the values of the outer `reach` cells or of the `held` points.
-            Without it, those of "valid" keep u0.
-        held: True at the points that do not obey the equation.
-        order: for a fit of pairs. By default 2, but 1 with drift or a mean field.
-        tolerance: on the relative error of each step.
-    """
-    times = _times(t)
-    equation = equation_of(fit, u0, dx, cloud, boundary, order, collar, held)
+    """Return u and, at second order, u_t: (order, len(t), *u0.shape). See `KernelFit.forecast`."""
+    times, medium = _times(t), medium.with_collar(collar, held)
+    equation = equation_of(fit, medium, u0, order, held)
     shape, start = real_tensor("u0", u0).shape, equation.u0
     if v0 is not None and equation.order == 1:
         raise ValueError("An equation of first order in time takes no v0. Leave it out.")
@@ -77,7 +72,7 @@ def evolve(
         force=_load("g", g, times, given, equation.moving, start.shape),
         collar=_load("collar", collar, times, given, ~equation.moving, start.shape),
     )
-    warn_if_unexcited(equation.medium, fit.excited, start, v0)
+    warn_if_unexcited(medium, fit.excited, start, v0)
     _warn_of_growth(equation, times[-1] - times[0])
     frames = equation.solve(v0, times, positive("tolerance", tolerance))
     finite = frames.isfinite().flatten(2).all(2).all(0)
@@ -89,10 +84,10 @@ def evolve(
     return frames.reshape(equation.order, len(times), *shape)
 
 
-def order_of(fit: Any, order: int | None = None) -> int:
+def order_of(fit: "KernelFit", order: int | None = None) -> int:
     """The order in time at which to run a fit, where `order` is a user's wish."""
     if order is None:
-        return fit.order or natural_order(fit.layer().layout)
+        return fit.order or natural_order(fit.solution.layout)
     order = integer("order", order, 1, 2)
     if fit.order not in (None, order):
         raise ValueError(
@@ -102,17 +97,10 @@ def order_of(fit: Any, order: int | None = None) -> int:
     return order
 
 
-def equation_of(
-    fit: Any,
-    u0: Any,
-    dx: Any = None,
-    cloud: PointCloud | None = None,
-    boundary: str | None = None,
-    order: int | None = None,
-    collar: Any = None,
-    held: Any = None,
-) -> Equation:
-    """A fit's equation without loads, for the arguments of `evolve`."""
+def medium_of(
+    fit: "KernelFit", dx: Any = None, cloud: PointCloud | None = None, boundary: str | None = None
+) -> Medium:
+    """A fit's operator on its own grid or cloud, or on another."""
     if dx is None and cloud is None:
         dx = fit.dx if fit.cloud is None else fit.cloud
     medium = Medium.checked(fit.layer(boundary).requires_grad_(False), dx, cloud)
@@ -121,7 +109,13 @@ def equation_of(
             f"boundary={boundary!r} applies to grids only. Leave it out: a cloud is free, or "
             "periodic if it has a cell."
         )
-    medium = medium.with_collar(collar, held)
+    return medium
+
+
+def equation_of(
+    fit: "KernelFit", medium: Medium, u0: Any, order: int | None, held: Any = None
+) -> Equation:
+    """A fit's equation without loads."""
     start = medium.batched(medium.state("u0", u0).detach()).contiguous()
     local = {name: real_tensor(name, value).double() for name, value in fit.local.items()}
     return Equation(medium, order_of(fit, order), local, start, medium.moving(start, held))

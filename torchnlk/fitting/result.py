@@ -11,6 +11,7 @@ from torchnlk import _checks
 from torchnlk._arrays import real_tensor
 from torchnlk.fitting import inputs, storage
 from torchnlk.fitting.diagnostics import Diagnostics
+from torchnlk.fitting.forecast import TOLERANCE, forecast
 from torchnlk.fitting.posterior import Solution
 from torchnlk.fitting.preview import Preview
 from torchnlk.fitting.stability import Stability, stability
@@ -186,6 +187,39 @@ class KernelFit:
             f = f[0] if one_sample or given.ndim == u.ndim - 2 else f
             f = f.squeeze(f.ndim - u.ndim + 1)
         return f
+
+    def forecast(
+        self,
+        u0: Any,
+        t: Any,
+        *,
+        v0: Any = None,
+        g: Any = None,
+        dx: Any = None,
+        cloud: PointCloud | None = None,
+        boundary: str | None = None,
+        collar: Any = None,
+        held: Any = None,
+        order: int | None = None,
+        tolerance: float = TOLERANCE,
+    ) -> Tensor:
+        """Solve u_t or u_tt = L[u] + local terms + g: (len(t), *u0.shape), in float64.
+
+        Args:
+            u0, v0: u and, at second order, u_t at t[0], shaped like a frame of the data. None is
+                rest.
+            t: increasing times, at any steps.
+            g: a function of t, a constant, or one frame for each time; each broadcasts to u0.
+            dx, cloud, boundary: by default the fit's.
+            collar: in the forms of g, u in the outer cells or at the `held` points. Without it,
+                the outer cells of "valid" keep u0.
+            held: True at each point that does not obey the equation.
+            order: for a fit of pairs. By default 2, but 1 with drift or a mean field.
+            tolerance: on the relative error of each step.
+        """
+        where = {"dx": dx, "cloud": cloud, "boundary": boundary}
+        loads = {"v0": v0, "g": g, "collar": collar, "held": held}
+        return forecast(self, u0, t, order=order, tolerance=tolerance, **where, **loads)
 
     def geometry(self, dx: Any = None, cloud: Any = None, boundary: str | None = None) -> Geometry:
         """The data's grid or cloud, or the one that the arguments ask for."""

@@ -60,6 +60,11 @@ class Medium:
         return self.geometry.ndim if isinstance(self.geometry, Grid) else 1
 
     @property
+    def dx(self) -> tuple[float, ...] | PointCloud:
+        """What the public functions take as dx."""
+        return self.geometry.spacing if isinstance(self.geometry, Grid) else self.geometry
+
+    @property
     def boundary(self) -> str | None:
         """That of a grid; None on a cloud."""
         return self.geometry.boundary if isinstance(self.geometry, Grid) else None

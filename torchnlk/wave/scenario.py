@@ -5,21 +5,34 @@ import math
 import numpy as np
 import torch
 
-from torchnlk._checks import integer, positive, spacing
+from torchnlk._checks import integer, positive
 from torchnlk._limits import MAX_ARRAY, refuse_above
-from torchnlk.nn.layer import NonlocalLayer, Spacing
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.wave.equation import Equation
+from torchnlk.wave.meaning import is_elastic
+from torchnlk.wave.medium import Medium
 from torchnlk.wave.plane_waves import group_velocity
 from torchnlk.wave.stability import max_stable_dt
 
 _HALF_WIDTHS = {1: 20, 2: 6, 3: 3}  # of the grid around a bump, in stencil radii
 _SHARE_OF_LIMIT = 0.1  # keeps the error of every frequency under 0.2%
+_CROSSED = 0.4  # of the domain: a wave from its middle stops short of the edges
+_CHANGES = 4  # how often over a state would change at its first rate, in a run without waves
 _FALLBACK_STEPS = 1000
 _MOST_STEPS = 1e12  # months of computing on the smallest grid
 
 
-def bump(layer: NonlocalLayer, dx: Spacing) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
-    """Return a Gaussian (1, channels, *grid) in the first channel, and the grid's coordinates."""
-    steps = spacing(dx, layer.ndim)
+def bump(medium: Medium) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """Return a Gaussian (1, channels, *points) in the first channel, and the coordinates."""
+    layer = medium.layer
+    if isinstance(cloud := medium.geometry, PointCloud):
+        from_centre = np.linalg.norm(cloud.points - cloud.points.mean(0), axis=1)
+        distance = np.linalg.norm(cloud.points - cloud.points[from_centre.argmin()], axis=1)
+        width = min(max(layer.horizon / 2, 2 * cloud.step), max(distance.max() / 4, cloud.step))
+        u0 = np.zeros((1, layer.in_channels, len(cloud)))
+        u0[0, 0] = np.exp(-((distance / width) ** 2))
+        return u0, tuple(cloud.points.T)
+    steps = medium.rule.spacing
     radius = max(layer.horizon, 4 * max(steps))
     halves = [round(_HALF_WIDTHS[layer.ndim] * radius / step) for step in steps]
     size = layer.in_channels * math.prod(2 * half + 1 for half in halves)
@@ -32,8 +45,7 @@ def bump(layer: NonlocalLayer, dx: Spacing) -> tuple[np.ndarray, tuple[np.ndarra
 
 @torch.no_grad()
 def timing(
-    layer: NonlocalLayer,
-    dx: Spacing,
+    medium: Medium,
     length: float,
     frames: int,
     *,
@@ -46,18 +58,15 @@ def timing(
     With a duration, dt shrinks so that the run ends on it. With neither that nor steps, the run
     lasts until the fastest wave has crossed 40% of `length`.
     """
-    dt = None if dt is None else positive("dt", dt)
-    duration = None if duration is None else positive("time", duration)
-    steps = None if steps is None else integer("steps", steps, 1)
-    if dt and steps and duration:
-        raise ValueError("dt, steps and time are all given. Two of them fix the third.")
-    if not dt:
-        dt = duration / steps if duration and steps else _SHARE_OF_LIMIT * max_stable_dt(layer, dx)
+    dt, steps, duration = _checked(dt, steps, duration)
+    if duration and steps:
+        dt = duration / steps
+    dt = dt or _SHARE_OF_LIMIT * max_stable_dt(medium.layer, medium.dx)
     if dt == math.inf:
         raise ValueError("No wave oscillates with this kernel, so it suggests no step. Pass dt.")
     if steps:
         return dt, steps, math.ceil(steps / (frames - 1))
-    least = (duration or _crossing_time(layer, dx, length) or _FALLBACK_STEPS * dt) / dt
+    least = (duration or _crossing_time(medium, length) or _FALLBACK_STEPS * dt) / dt
     if least > _MOST_STEPS:
         raise ValueError(
             f"The run would take {least:.2g} steps of dt={dt:.3g}, past the limit of "
@@ -69,7 +78,55 @@ def timing(
     return (duration / steps if duration else dt), steps, every
 
 
-def _crossing_time(layer: NonlocalLayer, dx: Spacing, length: float) -> float | None:
-    k = np.linspace(0, math.pi / spacing(dx, layer.ndim)[0], 1024)
-    fastest = float(group_velocity(layer, k, dx).nan_to_num(0, 0, 0).abs().max())
-    return 0.4 * length / fastest if fastest else None
+@torch.no_grad()
+def frame_times(
+    equation: Equation,
+    length: float,
+    frames: int,
+    *,
+    dt: float | None,
+    steps: int | None,
+    duration: float | None,
+) -> np.ndarray:
+    """Return the times to save in a run that chooses its own steps. dt and steps space them."""
+    dt, steps, duration = _checked(dt, steps, duration)
+    duration = duration or (dt * steps if dt and steps else _natural_time(equation, length))
+    intervals = steps or (duration / dt * (1 - 1e-9) if dt else math.inf)
+    return np.linspace(0, duration, math.ceil(min(intervals, frames - 1)) + 1)
+
+
+def _checked(
+    dt: float | None, steps: int | None, duration: float | None
+) -> tuple[float | None, int | None, float | None]:
+    dt = None if dt is None else positive("dt", dt)
+    duration = None if duration is None else positive("time", duration)
+    steps = None if steps is None else integer("steps", steps, 1)
+    if dt and steps and duration:
+        raise ValueError("dt, steps and time are all given. Two of them fix the third.")
+    return dt, steps, duration
+
+
+def _natural_time(equation: Equation, length: float) -> float:
+    medium, u0 = equation.medium, equation.u0
+    waves = equation.order == 2 and is_elastic(medium.layer.layout)
+    if waves and (crossing := _crossing_time(medium, length)):
+        return crossing
+    variation = float((u0 - u0.mean()).norm()) or float(u0.norm())
+    if not variation or not (rate := float(equation.rate(0, u0).norm())):
+        raise ValueError(
+            "The state is zero or does not change, so it suggests no time. Pass --time."
+        )
+    return _CHANGES * (variation / rate) ** (1 / equation.order)
+
+
+def _crossing_time(medium: Medium, length: float) -> float | None:
+    layer = medium.layer
+    if isinstance(cloud := medium.geometry, PointCloud):
+        # The highest frequency is about that of a wave two horizons long, or two points.
+        values = medium.stiffness.extremes
+        highest = medium.stiffness.bound if values is None else values.real.max(initial=0)
+        fastest = math.sqrt(highest) * max(min(layer.horizon, length / 4), cloud.step) / math.pi
+    else:
+        k = np.linspace(0, math.pi / medium.rule.spacing[0], 1024)
+        fastest = float(group_velocity(layer, k, medium.dx).nan_to_num(0, 0, 0).abs().max())
+    return _CROSSED * length / fastest if fastest else None
