@@ -135,7 +135,10 @@ def test_ctrl_c_while_drawing_leaves_earlier_results_whole(no_page, monkeypatch)
 @pytest.mark.parametrize(
     ("changes", "flags", "cause"),
     [
-        ({"u": np.where(X[9] == X, np.nan, U)}, "", "NaN"),
+        ({}, "--terms bond,twist", "'twist' is unknown"),
+        ({}, "--local u^4", "unknown"),
+        ({}, "--order 2", "for trajectories"),
+        ({}, "--noise-u -1", "noise_u"),
         ({"f": np.where(X[9] == X, np.inf, F)}, "", "infinity"),
         ({"f": F[:3]}, "", "shape"),
         ({"u": U + 1j}, "", "complex"),

@@ -1,7 +1,8 @@
 """`torchnlk fit`: from a user's files to a kernel and its report."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -9,19 +10,37 @@ from torchnlk.cli import console, options
 from torchnlk.cli.output import FILES, Output
 from torchnlk.cli.printing import describe
 
-if TYPE_CHECKING:
-    from torchnlk.fitting import KernelFit
-    from torchnlk.io.data import DataStream
-
 Horizon = Annotated[
     float | None,
     Option(metavar="R", help="The kernel is 0 past R. Default: the file's, or an estimate."),
 ]
-Boundary = Annotated[
+Terms = Annotated[
     str,
     Option(
+        metavar="NAMES",
+        help="Any of difference, bond, shear, drift, convolution and mean_field, as in bond,shear.",
+    ),
+]
+Local = Annotated[
+    str | None,
+    Option(metavar="NAMES", help="Local terms, as in 'u,u^2': any of 1, u, u^2, u^3, u*u_x, u_t."),
+]
+NoiseU = Annotated[
+    float | None,
+    Option(metavar="X", help="The deviation of the noise in u; 0 if exact. Default: an estimate."),
+]
+Order = Annotated[
+    int | None, Option(metavar="N", help="1 for u_t, 2 for u_tt. Default: the data decides.")
+]
+Validation = Annotated[
+    list[Path] | None, Option(metavar="FILE", help="Data to score on, read like DATA. Repeatable.")
+]
+Boundary = Annotated[
+    str | None,
+    Option(
         metavar="KIND",
-        help="valid (assume nothing off the grid), zeros (u is 0 there), free or periodic.",
+        help="valid (assume nothing off the grid), zeros (u is 0 there), free or periodic. "
+        "Default: periodic if the file shows it, else valid.",
     ),
 ]
 Quadrature = Annotated[
@@ -44,8 +63,13 @@ def fit(
     data: options.Data,
     out: options.Out,
     horizon: Horizon = None,
+    terms: Terms = "difference",
+    local: Local = None,
+    noise_u: NoiseU = None,
+    order: Order = None,
+    validation: Validation = None,
     dx: options.Dx = None,
-    boundary: Boundary = "valid",
+    boundary: Boundary = None,
     quadrature: Quadrature = None,
     basis: Basis = "bspline",
     num_basis: NumBasis = None,
@@ -69,12 +93,14 @@ def fit(
 ) -> None:
     """Learn a kernel from files, in closed form.
 
-    DATA holds pairs u and f = L[u], or trajectories of u_tt = L[u] + g. DIR gets kernel.pt,
-    kernel.csv, summary.json and report.html.
+    DATA holds pairs u and f = L[u], or trajectories of u_t or u_tt = L[u] + g, on a grid or at
+    points. DIR gets kernel.pt, kernel.csv, summary.json and report.html. Under torchrun, the
+    processes share the pairs.
 
     \b
     Examples:
       torchnlk fit data.mat --horizon 3.2 --out results/mine
+      torchnlk fit atoms.npz --horizon 10 --terms bond,shear --out results/crystal
       torchnlk fit run1.h5 run2.h5 --horizon 1.2 --average 0.4 --stable --out results/bar
     """
     output = Output(out, FILES, force=force)
@@ -87,13 +113,16 @@ def fit(
         columns=columns,
         decimal=decimal,
         mask_missing=mask_missing,
+        boundary=boundary,
     )
+    from torchnlk.cli.data import closed_form, process_group, score
     from torchnlk.io import open_data
 
-    with console.plain_warnings() as doubts:
-        stream = open_data(data, average=average, **reading)
+    with process_group() as first, console.plain_warnings() as doubts:
+        stream = open_data(data, **reading)
+        others = open_data(validation, **reading) if validation else None
         source = stream.description + (f"\n  averaged twice over {average:g}" if average else "")
-        if not as_json:
+        if first and not as_json:
             console.say(f"Read {source}\n")
         origin = "given" if horizon is not None else "file" if stream.horizon else "estimated"
 
@@ -102,6 +131,11 @@ def fit(
             horizon,
             quadrature,
             boundary=boundary,
+            terms=terms,
+            local=local,
+            noise_u=noise_u,
+            order=order,
+            average=average,
             basis=basis,
             num_basis=num_basis,
             degree=degree,
@@ -112,29 +146,15 @@ def fit(
             stable=stable,
             wave_speed=wave_speed,
         )
+        extra: dict[str, Any] = {"horizon_source": origin}
+        if others is not None:
+            extra["validation"] = score(result, others)
     result = replace(result, source=source, warnings=tuple(doubts))
 
     from torchnlk.report.files import write_results
 
     with output.writing() as scratch:
-        summary = write_results(scratch, result, extra={"horizon_source": origin})
+        summary = write_results(scratch, result, extra=extra)
     estimated = "The horizon was estimated from the data.\n" * (origin == "estimated")
     wrote = f"Wrote {', '.join(FILES)} to {output.folder}"
     console.conclude(f"{describe(result)}\n\n{estimated}{wrote}", summary, as_json)
-
-
-def closed_form(
-    stream: "DataStream", horizon: float | None, quadrature: str | None, **settings: Any
-) -> "KernelFit":
-    """Fit the files' pairs. A flag that was left out takes the files' value, or the default."""
-    from torchnlk.fitting.inputs import PairBatches, geometry_of
-    from torchnlk.fitting.pairs import fit_batches
-    from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE
-
-    geometry = geometry_of(stream.dx, None, stream.ndim, settings.pop("boundary"))
-    return fit_batches(
-        PairBatches(stream, geometry),
-        horizon=stream.horizon if horizon is None else horizon,
-        quadrature=DEFAULT_QUADRATURE if quadrature is None else quadrature,
-        **settings,
-    )

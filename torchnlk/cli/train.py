@@ -82,7 +82,8 @@ def train(
         average=average,
     )
     with _stoppable(checkpoint), console.plain_warnings() as doubts:
-        from torchnlk.io import open_data
+        from torchnlk.cli.data import closed_form
+    from torchnlk.io import open_data
 
         stream = open_data(data, **reading)
         held_out = open_data(validation, **reading) if validation else None
@@ -91,7 +92,7 @@ def train(
         if not as_json:
             console.say(f"Read {stream.description}\n")
 
-        baseline = fit.closed_form(
+        baseline = closed_form(
             stream,
             horizon,
             quadrature,

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
@@ -12,7 +13,6 @@ from torchnlk.fitting.problem import Problem
 from torchnlk.fitting.stability import constrained
 from torchnlk.fitting.sums import Sums
 from torchnlk.kernel.basis import Basis
-from torchnlk.rkhs.nodes import GridNodes
 from torchnlk.solver.adapted import adapted_ridge
 from torchnlk.solver.prior import smooth_kernels
 from torchnlk.solver.ridge import Regression, Ridge
@@ -60,9 +60,13 @@ def solve(sums: Sums, options: Options, order: int | None = None) -> Estimate:
         strength, end = choice.strength, choice.end
     else:
         strength, end, selector = float(options.strength), None, "given"
-    where = nodes.rule if isinstance(nodes, GridNodes) else sums.geometry
-    constraints = {"stable": bool(options.stable), "wave_speed": options.wave_speed, "order": order}
-    amplitudes = constrained(ridge, strength, layout, where, basis, **constraints)  # type: ignore[arg-type]
+    where = sums.model.rule_or_cloud(sums.geometry)
+    constraints: dict[str, Any] = {
+        "stable": bool(options.stable),
+        "wave_speed": options.wave_speed,
+        "order": order,
+    }
+    amplitudes = constrained(ridge, strength, layout, where, basis, **constraints)
     unknowns = problem.completed(basis, ridge.directions @ amplitudes)
     return Estimate(
         problem,

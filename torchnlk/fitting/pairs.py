@@ -13,13 +13,15 @@ from torchnlk.fitting.closed_form import solve
 from torchnlk.fitting.describe import describe
 from torchnlk.fitting.horizon import estimate_horizon
 from torchnlk.fitting.options import Options
+from torchnlk.fitting.problem import estimate_noise
 from torchnlk.fitting.result import KernelFit
+from torchnlk.fitting.stability import check_constraints
 from torchnlk.fitting.sums import Collector, Model, Sums
 from torchnlk.geometry.cloud import PointCloud
-from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.local import resolve_local
-from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, quadrature_rule
+from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, Quadrature
 from torchnlk.kernel.terms import DEFAULT_TERMS, resolve
 from torchnlk.rkhs.batch import Batch
 from torchnlk.rkhs.nodes import GridNodes
@@ -101,7 +103,7 @@ def fit_batches(
     batches: Iterable[Batch], *, order: int | None = None, **settings: Any
 ) -> KernelFit:
     """`fit_kernel` for batches. The settings are those of `gather`."""
-    return fit_sums(*gather(batches, **settings), order)
+    return fit_sums(*gather(batches, order=order, **settings), order)
 
 
 def gather(
@@ -112,6 +114,7 @@ def gather(
     terms: Any = DEFAULT_TERMS,
     local: tuple[str, ...] = (),
     species: tuple[Any, ...] | None = None,
+    order: int | None = None,
     distributed: bool = False,
     **options: Any,
 ) -> tuple[Sums, Options]:
@@ -128,11 +131,26 @@ def gather(
     collector = Collector(model, noise=checked.noise_u != 0)
     for batch in progress(batches, "Summing", "batches"):
         if collector.sums is None:
-            collector.span = _span(model, batch, checked)
+            layout, where = model.layout(batch), model.rule_or_cloud(batch.geometry)
+            stable, speed = checked.stable, checked.wave_speed
+            check_constraints(layout, where, stable=stable, wave_speed=speed, order=order)
+            collector.span = _span(layout, where, model.horizon, checked)
         collector.add([batch])
     if distributed:
         collector.all_reduce()
-    return collector.result(), checked
+    sums = collector.result()
+    projected = checked.num_basis is not None and sums.nodes.span is not None
+    if projected and checked.noise_u is None and estimate_noise(sums) == 0:
+        # With u known to be exact, a second pass can sum in the basis that was asked for.
+        settings: dict[str, Any] = {
+            "terms": model.terms,
+            "local": local,
+            "species": species,
+            "order": order,
+        }
+        settings |= {"horizon": horizon, "quadrature": quadrature, "distributed": distributed}
+        return gather(batches, **settings, **options | {"noise_u": 0.0})
+    return sums, checked
 
 
 def fit_sums(sums: Sums, options: Options, order: int | None = None) -> KernelFit:
@@ -143,16 +161,14 @@ def fit_sums(sums: Sums, options: Options, order: int | None = None) -> KernelFi
     return fit
 
 
-def _span(model: Model, batch: Batch, options: Options) -> Basis | None:
+def _span(
+    layout: Layout, where: Quadrature | PointCloud, horizon: float, options: Options
+) -> Basis | None:
     """The basis of the fit, if it is known beforehand and sums in it lose nothing."""
-    on_grid = isinstance(batch.geometry, Grid)
-    # Few smooth functions cannot tell noise in u from signal.
+    # With noise in u the sums need more than a few smooth functions, to tell it from signal.
     if options.num_basis is not None and options.noise_u == 0:
-        return Basis.checked(options.basis, model.horizon, options.num_basis, options.degree)
-    if not (options.adapted and on_grid and options.degree == 2):
+        return Basis.checked(options.basis, horizon, options.num_basis, options.degree)
+    if isinstance(where, PointCloud) or not options.adapted or options.degree != 2:
         return None
-    assert isinstance(batch.geometry, Grid)
-    layout = model.layout(batch)
-    rule = quadrature_rule(model.quadrature, model.horizon, batch.geometry.spacing)
-    basis = default_basis(GridNodes.of(rule, layout), layout, 2, 2 * FIRST_SIZE)
+    basis = default_basis(GridNodes.of(where, layout), layout, 2, 2 * FIRST_SIZE)
     return basis if basis.size <= FIRST_SIZE else None

@@ -15,7 +15,7 @@ from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
-from torchnlk.kernel.quadrature import quadrature_rule
+from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
 from torchnlk.kernel.terms import Term
 from torchnlk.rkhs.batch import Batch, Geometry
 from torchnlk.rkhs.coverage import restricted
@@ -45,6 +45,12 @@ class Model:
                 term.check_cloud()
         channels = batch.u.shape[1], batch.f.shape[1]
         return Layout.checked(self.terms, geometry.ndim, *channels, species, bool(self.local))
+
+    def rule_or_cloud(self, geometry: Geometry) -> Quadrature | PointCloud:
+        """What turns this model's integrals into sums."""
+        if isinstance(geometry, PointCloud):
+            return geometry
+        return quadrature_rule(self.quadrature, self.horizon, geometry.spacing)
 
 
 @dataclass(frozen=True)
