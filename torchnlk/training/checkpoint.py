@@ -12,6 +12,8 @@ import torch
 from torch import nn
 
 from torchnlk._checks import choice
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.kernel.terms import resolve
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.nn.operator import NonlocalOperator
 
@@ -28,7 +30,10 @@ def config_of(model: Any) -> dict[str, Any] | None:
 
 
 def describe(
-    model: nn.Module, strength: float | None, generators: Sequence[torch.Generator]
+    model: nn.Module,
+    strength: float | None,
+    cloud: PointCloud | None,
+    generators: Sequence[torch.Generator],
 ) -> dict[str, Any]:
     """The entry to store. `generators` are the global one and then the loader's."""
     return {
@@ -37,9 +42,15 @@ def describe(
         "config": config_of(model),
         "dtype": str(next(model.parameters()).dtype).removeprefix("torch."),
         "strength": strength,
+        "cloud": None if cloud is None else _plain_cloud(cloud),
         "random_state": generators[0].get_state(),
         "loader_states": [generator.get_state() for generator in generators[1:]],
     }
+
+
+def cloud_of(entry: dict[str, Any]) -> PointCloud | None:
+    """The cloud that the model was trained on; None for a grid."""
+    return PointCloud(**entry["cloud"]) if entry.get("cloud") else None
 
 
 def random_states(entry: dict[str, Any]) -> list[torch.Tensor]:
@@ -87,8 +98,11 @@ def entry_of(checkpoint: Any) -> dict[str, Any]:
     return entry
 
 
-def rebuild(entry: dict[str, Any], model: nn.Module | None) -> nn.Module:
-    """A model to load the weights into, in the saved dtype: the given one, or one of our own."""
+def rebuild(entry: dict[str, Any], model: nn.Module | None, terms: Any = None) -> nn.Module:
+    """A model to load the weights into, in the saved dtype: the given one, or one of our own.
+
+    `terms` supplies the functions among the saved terms, of which the entry has only the names.
+    """
     dtype = getattr(torch, choice("dtype", entry["dtype"], _DTYPES))
     if model is not None:
         # A cast would also strip the imaginary part of complex weights, so only cast if needed.
@@ -98,7 +112,16 @@ def rebuild(entry: dict[str, Any], model: nn.Module | None) -> nn.Module:
             f"This checkpoint holds the weights of a {entry['model']!r}, which torchnlk cannot "
             "build. Build one and pass it: load_from_checkpoint(path, model=...)."
         )
-    return _MODELS[choice("model", entry["model"], list(_MODELS))](**entry["config"], dtype=dtype)
+    config = dict(entry["config"])
+    if terms is not None:
+        saved, given = config.get("terms", []), {term.key: term for term in resolve(terms)}
+        if not set(given) <= set(saved):
+            raise ValueError(
+                f"terms= has {list(given)}, and the checkpoint's terms are {saved or 'the default'}"
+                ". Pass the functions that it was trained with, under the same names."
+            )
+        config["terms"] = [given.get(key, key) for key in saved]
+    return _MODELS[choice("model", entry["model"], list(_MODELS))](**config, dtype=dtype)
 
 
 def start_next_epoch_afresh(saved: dict[str, Any]) -> bool:
@@ -112,3 +135,12 @@ def start_next_epoch_afresh(saved: dict[str, Any]) -> bool:
         batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
         return True
     return False
+
+
+def _plain_cloud(cloud: PointCloud) -> dict[str, Any]:
+    return {
+        "points": torch.tensor(cloud.points),
+        "volumes": torch.tensor(cloud.volumes),
+        "cell": None if cloud.cell is None else torch.tensor(cloud.cell),
+        "species": None if cloud.species is None else cloud.species.tolist(),
+    }

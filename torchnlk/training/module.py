@@ -12,17 +12,17 @@ from torch import Tensor, nn
 from torchnlk import _checks
 from torchnlk._errors import warn
 from torchnlk.fitting import KernelFit
+from torchnlk.geometry.cloud import PointCloud
 from torchnlk.nn.batches import call
 from torchnlk.nn.calibration import nonlocal_layers
-from torchnlk.nn.layer import NonlocalLayer, Spacing
-from torchnlk.training import checkpoint, loaders
+from torchnlk.nn.layer import NonlocalLayer, Where
+from torchnlk.training import arguments, checkpoint, loaders
 from torchnlk.training.metrics import Metrics
-from torchnlk.training.newton import DampedNewton
 from torchnlk.training.objective import Objective
+from torchnlk.training.optimizers import DampedNewton, scheduled_adam
 from torchnlk.training.preparation import Preparation
 from torchnlk.training.quadratic import Quadratic, choose_strength
 
-_WARM_UP, _HOLD = 10, 100  # the steps at which Adam's learning rate peaks, and starts to fall
 _FAR = 0.05  # a single layer that ends further than this from its minimum gets a warning
 
 
@@ -35,11 +35,13 @@ class OperatorRegression(LightningModule):
     Args:
         model: a `NonlocalLayer`, any module called as `model(u, dx)` or `model(u)`, or a
             `KernelFit` to start from, which also supplies the default strength.
-        dx: the grid spacing; one number, or one per axis.
+        dx: the grid spacing; one number, or one per axis. A `PointCloud` may stand here too.
+        cloud: the points of all samples, in place of dx.
         strength: λ, as in `fit_kernel`. None chooses it by evidence for a single layer, and means
             0 for any other model.
         lr: Adam's peak learning rate. A single layer takes damped Newton steps instead, and each
             batch leaves e^(−10 max(lr, 0.01)) of its distance to the closed form.
+        noise_u: as in `fit_kernel`, for a single layer. Other models take u as exact.
 
     Logs penalty, strength, and for each of train, val and test a loss and an error, as in
     "val_error". An error is ‖model(u) − f‖ / ‖f‖ over all samples.
@@ -49,9 +51,11 @@ class OperatorRegression(LightningModule):
         self,
         model: nn.Module | KernelFit,
         *,
-        dx: Spacing,
+        dx: Where | None = None,
+        cloud: PointCloud | None = None,
         strength: float | None = None,
         lr: float = 1e-2,
+        noise_u: float | None = None,
     ) -> None:
         super().__init__()
         if isinstance(model, KernelFit):
@@ -63,7 +67,8 @@ class OperatorRegression(LightningModule):
                 "Pass a torch.nn.Module that has parameters, or a KernelFit."
             )
         self.model = model
-        self.dx = _plain_spacing(dx)
+        self.dx, self.cloud = arguments.spacing_or_cloud(dx, cloud)
+        self.noise_u = arguments.noise(noise_u, model)
         self.lr = _checks.positive("lr", lr)
         # Spawned processes share a tensor's memory, so the λ that they choose reaches this one.
         self._strength = torch.empty((), dtype=torch.float64, device="cpu")
@@ -73,7 +78,12 @@ class OperatorRegression(LightningModule):
             self.strength = _checks.positive("strength", strength, or_zero=True)
         if self.strength:
             nonlocal_layers(model)  # refuses a model with nothing to penalize
-        settings = {"dx": self.dx, "strength": self.strength, "lr": self.lr}
+        settings = {
+            "dx": self.dx,
+            "strength": self.strength,
+            "lr": self.lr,
+            "noise_u": self.noise_u,
+        }
         self.save_hyperparameters(settings | (checkpoint.config_of(model) or {}))
         self._metrics = {stage: Metrics(stage) for stage in ("train", "val", "test")}
         self._quadratic: Quadratic | None = None
@@ -90,20 +100,18 @@ class OperatorRegression(LightningModule):
 
     @property
     def _objective(self) -> Objective:
-        return Objective(self.model, self.dx)
+        return Objective(self.model, self.cloud if self.dx is None else self.dx)  # type: ignore[arg-type]
 
-    def forward(self, u: Tensor, dx: Spacing | None = None) -> Tensor:
-        """Apply the model, at the training resolution unless `dx` is given."""
-        return call(self.model, self._objective.field("u", u), self.dx if dx is None else dx)
+    def forward(self, u: Tensor, dx: Where | None = None) -> Tensor:
+        """Apply the model, on the training grid or cloud unless `dx` gives another."""
+        objective = self._objective if dx is None else Objective(self.model, dx)
+        return call(self.model, objective.field("u", u), objective.where)
 
     def configure_optimizers(self) -> Any:
         """Newton steps for a single layer; otherwise Adam, with a warm-up and a cosine decay."""
         if isinstance(self.model, NonlocalLayer):
             return DampedNewton(self.model.weight, self.lr)
-        optimizer = torch.optim.Adam(self.model.parameters(), self.lr)
-        steps = self.trainer.estimated_stepping_batches
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda n: _schedule(n, steps))
-        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+        return scheduled_adam(self.model, self.lr, self.trainer.estimated_stepping_batches)
 
     def on_train_start(self) -> None:
         """Measure the data, calibrate and choose λ. A resumed run keeps its calibration and λ."""
@@ -191,7 +199,9 @@ class OperatorRegression(LightningModule):
     def on_save_checkpoint(self, saved: dict[str, Any]) -> None:
         """Add the format version and what rebuilds the model."""
         generators = loaders.generators(self.trainer.train_dataloader)
-        saved[checkpoint.KEY] = checkpoint.describe(self.model, self.strength, generators)
+        saved[checkpoint.KEY] = checkpoint.describe(
+            self.model, self.strength, self.cloud, generators
+        )
 
     def on_load_checkpoint(self, saved: dict[str, Any]) -> None:
         """Check the format version, and take up the random state and, unless one was given, λ."""
@@ -204,12 +214,22 @@ class OperatorRegression(LightningModule):
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: Any, *args: Any, model: nn.Module | None = None, **kwargs: Any
+        cls,
+        checkpoint_path: Any,
+        *args: Any,
+        model: nn.Module | None = None,
+        terms: Any = None,
+        **kwargs: Any,
     ) -> Self:
-        """Rebuild the module. `model` is needed only if it is not one of this package's."""
+        """Rebuild the module. `model` is needed only if it is not one of this package's.
+
+        `terms` gives back the functions among the model's terms, since a checkpoint holds no code.
+        """
         content = checkpoint.fetch(checkpoint_path)
         entry = checkpoint.entry_of(checkpoint.read(content, checkpoint_path))
-        model = checkpoint.rebuild(entry, model)
+        model = checkpoint.rebuild(entry, model, terms)
+        if "dx" not in kwargs and (cloud := kwargs.get("cloud", checkpoint.cloud_of(entry))):
+            kwargs |= {"dx": None, "cloud": cloud}
         return super().load_from_checkpoint(content, *args, model=model, **kwargs)
 
     @property
@@ -237,20 +257,3 @@ class OperatorRegression(LightningModule):
     def _add(self, stage: str, batch: Any, index: int, given: Any, which: int = 0) -> Tensor:
         errors, sizes = self._objective.squares(self._objective.batch(batch))
         return self._metrics[stage].add(errors, sizes, index, given, which)
-
-
-def _plain_spacing(dx: Any) -> float | list[float]:
-    dx = dx.tolist() if hasattr(dx, "tolist") else dx
-    if isinstance(dx, list | tuple):
-        return list(_checks.spacing(dx, len(dx)))
-    return _checks.positive("dx", dx)
-
-
-def _schedule(step: int, steps: float) -> float:
-    """The share of the peak learning rate: a warm-up, a hold, then a cosine down to 0 at the end.
-
-    Annealing gains nothing in a short run, or in one with no set end.
-    """
-    if step < _HOLD or not _HOLD < steps < math.inf:
-        return min(1.0, (step + 1) / _WARM_UP)
-    return (1 + math.cos(math.pi * min(1.0, (step - _HOLD) / (steps - _HOLD)))) / 2

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchnlk import _checks
+from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import crop
 from torchnlk.nn.batches import call
-from torchnlk.nn.layer import NonlocalLayer
+from torchnlk.nn.layer import NonlocalLayer, Where
 from torchnlk.nn.operator import NonlocalOperator
 
 
@@ -35,10 +36,10 @@ class Batch:
 
 
 class Objective:
-    """The loss E = mean over samples of Σ_x (model(u) − f)² · cell volume, for one model."""
+    """The loss E = mean over samples of Σ_x (model(u) − f)² · volume of x, for one model."""
 
-    def __init__(self, model: nn.Module, dx: float | list[float]) -> None:
-        self.model, self.dx = model, dx
+    def __init__(self, model: nn.Module, where: Where) -> None:
+        self.model, self.where = model, where
         self.layers = [m for m in model.modules() if isinstance(m, NonlocalLayer)]
 
     def field(self, name: str, value: Any) -> Tensor:
@@ -48,7 +49,7 @@ class Objective:
         if value.is_complex():
             raise TypeError(f"{name} is complex. Put its two parts in separate channels.")
         ours = isinstance(self.model, NonlocalLayer | NonlocalOperator)
-        if ours and value.ndim == self.layers[0].ndim + 1:
+        if ours and value.ndim == self._axes(value) + 1:
             value = value[:, None]
         return value.to(weight.real.dtype)
 
@@ -74,7 +75,7 @@ class Objective:
 
         They are float64, in which no choice of units overflows a square.
         """
-        prediction = call(self.model, batch.u, self.dx)
+        prediction = call(self.model, batch.u, self.where)
         f = self._cropped(batch.f, prediction.shape, batch.u.shape)
         residual = prediction.double() - f
         if batch.observed is not None:
@@ -82,19 +83,33 @@ class Objective:
         return self.squared_norms(residual), self.squared_norms(f)
 
     def squared_norms(self, field: Tensor) -> Tensor:
-        """Σ_x field² · cell volume, for each sample."""
-        ndim = self.layers[0].ndim if self.layers else max(1, field.ndim - 2)
-        return field.double().square().flatten(1).sum(1) * math.prod(_checks.spacing(self.dx, ndim))
+        """Σ_x field² · volume of x, for each sample."""
+        squares, where = field.double().square(), self.where
+        if not isinstance(where, PointCloud):
+            return squares.flatten(1).sum(1) * math.prod(_checks.spacing(where, self._axes(field)))
+        if field.shape[-1] != len(where):
+            raise ValueError(
+                f"A field has shape {tuple(field.shape)} on {where}. "
+                "Give u and f as (samples, channels, points)."
+            )
+        return (squares * squares.new_tensor(where.volumes)).flatten(1).sum(1)
 
     def penalty(self) -> Tensor:
         """The squared RKHS norm of the calibrated layers, in float64."""
         zero = next(self.model.parameters()).new_zeros((), dtype=torch.float64)
-        return sum((penalty_of(layer) for layer in self.layers if layer.calibrated), zero)
+        calibrated = (layer for layer in self.layers if layer.calibrated)
+        return sum((layer.rkhs_penalty(torch.float64) for layer in calibrated), zero)
+
+    def _axes(self, field: Tensor) -> int:
+        """How many of the field's last axes run over space."""
+        if isinstance(self.where, PointCloud):
+            return 1
+        return self.layers[0].ndim if self.layers else max(1, field.ndim - 2)
 
     def _cropped(self, f: Tensor, output: torch.Size, inputs: torch.Size) -> Tensor:
         """f on the model's output grid, which "valid" layers make smaller than the input's."""
-        shrinking = [layer for layer in self.layers if layer.boundary == "valid"]
-        if shrinking and f.shape[-(ndim := shrinking[0].ndim) :] == inputs[-ndim:]:
+        shrinks, ndim = any(layer.boundary == "valid" for layer in self.layers), self._axes(f)
+        if shrinks and f.shape[-ndim:] == inputs[-ndim:]:
             f = crop(f, [(n - m) // 2 for n, m in zip(inputs[-ndim:], output[-ndim:], strict=True)])
         if f.shape != output:
             raise ValueError(
@@ -102,8 +117,3 @@ class Objective:
                 "Give f the model's output channels and grid."
             )
         return f
-
-
-def penalty_of(layer: NonlocalLayer) -> Tensor:
-    """The layer's squared RKHS norm in float64, in which no choice of units overflows it."""
-    return (layer.weight.double().flatten(1) * layer.coordinates.norm).square().sum()

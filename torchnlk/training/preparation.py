@@ -64,7 +64,7 @@ class Preparation:
         done = [layer.calibrated for layer in self.objective.layers]
         if all(done) or (resumed and (any(done) or not penalized)):
             return
-        model, dx = self.objective.model, self.objective.dx
+        model, dx = self.objective.model, self.objective.where
         inputs = (batch.u for batch in self.batches())
         if penalized:
             calibrate(model, inputs, dx, distributed=self.processes > 1)
@@ -82,7 +82,7 @@ class Preparation:
         with torch.no_grad():  # names a wrong shape in the layer's words
             for batch in islice(self.batches(), 1):
                 objective.squares(batch)
-        problems = quadratic.regressions(layer, self.batches(), objective.dx, self.processes > 1)
+        problems = quadratic.regressions(layer, self.batches(), objective.where, self.processes > 1)
         if calibrate:
             if not layer.calibrated:
                 # The minimum is unique, and unlike a random kernel, 0 is near it in any units.

@@ -11,7 +11,7 @@ from torchnlk.fitting.problem import Problem
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.solver.ridge import Regression, Ridge
 from torchnlk.solver.strength import select
-from torchnlk.training.objective import Batch, penalty_of
+from torchnlk.training.objective import Batch
 
 
 def regressions(
@@ -79,7 +79,7 @@ class Quadratic:
         """The value at the layer's present weight, in float64."""
         rows = self._rows()
         misfit = 1 + (rows * (rows @ self._normal - 2 * self._right)).sum()
-        return misfit + self._strength * penalty_of(self._layer)
+        return misfit + self._strength * self._layer.rkhs_penalty(torch.float64)
 
     def newton_step(self, gradient: Tensor) -> Tensor:
         """What to subtract from the weight to cancel this gradient."""

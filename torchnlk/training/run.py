@@ -23,7 +23,7 @@ from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.training import checkpoint
 from torchnlk.training.module import OperatorRegression
 from torchnlk.training.monitor import KernelMonitor, distance_to
-from torchnlk.training.newton import decay_per_batch
+from torchnlk.training.optimizers import decay_per_batch
 
 _FOLDS = 15  # the default run shrinks the distance to the minimum by e^15
 

@@ -1,15 +1,16 @@
-"""The optimizer of a single layer, whose loss is quadratic with a known Hessian."""
+"""Newton steps for a single layer, whose loss is quadratic, and Adam for any other model."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 # These steps have no noise, so a lower rate could only waste batches. Lightning's `lr_find`
 # suggests about 1e-7 for any loss that falls steadily.
 _LEAST_RATE = 1e-2
+_WARM_UP, _HOLD = 10, 100  # the steps at which Adam's learning rate peaks, and starts to fall
 
 
 class DampedNewton(torch.optim.Optimizer):
@@ -49,3 +50,20 @@ class DampedNewton(torch.optim.Optimizer):
 def decay_per_batch(lr: float) -> float:
     """A batch leaves e^(−this) of the distance to the minimum: as SGD with momentum 0.9 would."""
     return 10 * max(lr, _LEAST_RATE)
+
+
+def scheduled_adam(model: nn.Module, lr: float, steps: float) -> Any:
+    """Adam and its schedule for a run of this many steps, in the form that Lightning takes."""
+    optimizer = torch.optim.Adam(model.parameters(), lr)
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda n: _schedule(n, steps))
+    return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+
+def _schedule(step: int, steps: float) -> float:
+    """The share of the peak learning rate: a warm-up, a hold, then a cosine down to 0 at the end.
+
+    Annealing gains nothing in a short run, or in one with no set end.
+    """
+    if step < _HOLD or not _HOLD < steps < math.inf:
+        return min(1.0, (step + 1) / _WARM_UP)
+    return (1 + math.cos(math.pi * min(1.0, (step - _HOLD) / (steps - _HOLD)))) / 2
