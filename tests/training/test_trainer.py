@@ -138,6 +138,14 @@ def test_a_layer_learns_at_the_rate_that_lr_find_leaves(trainer, loader, pairs, 
     assert gap(module.model, closed_form(*pairs)) < 1e-3
 
 
+def test_a_network_does_not_take_up_a_rate_at_which_it_stalls(trainer, loader, pairs):
+    module, run = nlk.OperatorRegression(new_operator(), dx=DX), trainer(max_steps=12)
+    module.lr = module.hparams["lr"] = 7.6e-8  # as lr_find leaves it
+    with pytest.warns(nlk.KernelWarning, match="lr_find"):
+        run.fit(module, loader(*pairs))
+    assert run.optimizers[0].param_groups[0]["lr"] == 0.01
+
+
 @pytest.mark.skipif(not hasattr(callbacks, "WeightAveraging"), reason="new in Lightning 2.6")
 @pytest.mark.parametrize("use_buffers", [True, False])
 def test_weight_averaging(trainer, loader, pairs, tmp_path, use_buffers):

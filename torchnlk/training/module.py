@@ -24,6 +24,7 @@ from torchnlk.training.preparation import Preparation
 from torchnlk.training.quadratic import Quadratic, choose_strength
 
 _FAR = 0.05  # a single layer that ends further than this from its minimum gets a warning
+_STALLED = 1e-5  # at this rate, a thousand steps of Adam move no weight by more than 0.01
 
 
 class OperatorRegression(LightningModule):
@@ -111,6 +112,12 @@ class OperatorRegression(LightningModule):
         """Newton steps for a single layer; otherwise Adam, with a warm-up and a cosine decay."""
         if isinstance(self.model, NonlocalLayer):
             return DampedNewton(self.model.weight, self.lr)
+        if self.lr < _STALLED and self.lr != (given := self.hparams_initial["lr"]):
+            warn(
+                f"lr was changed to {self.lr:.2g}, as lr_find does, and at that rate Adam learns "
+                f"nothing. Using lr={given:g}. To choose a rate, pass it to OperatorRegression."
+            )
+            self.lr = self.hparams["lr"] = given
         return scheduled_adam(self.model, self.lr, self.trainer.estimated_stepping_batches)
 
     def on_train_start(self) -> None:
