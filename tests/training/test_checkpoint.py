@@ -112,6 +112,20 @@ def test_the_sample_of_format_1_opens():
     assert (module.dx, module.strength) == (0.1, 1e-12)
 
 
+def test_the_sample_of_format_2_opens():
+    def saturating(u_x, u_y, xi):
+        return torch.tanh(u_y - u_x)
+
+    path = ROOT / "tests/samples/checkpoint-v2.ckpt"
+    module = nlk.OperatorRegression.load_from_checkpoint(path, terms=[saturating])
+    r = torch.linspace(0.1, 0.4, 4, dtype=torch.float64)
+    for term, expected in (("bond", 3 - r), ("saturating", r)):
+        kernel = module.model.kernel(r, term, species=("Na", "Cl"))[0, 0]
+        torch.testing.assert_close(kernel, expected, rtol=1e-4, atol=0)
+    assert (module.dx, module.noise_u, module.cloud.labels) == (None, 0, ("Cl", "Na"))
+    assert module(torch.ones(1, 2, 30)).abs().max() < 1e-12  # a shift of all points costs nothing
+
+
 def test_a_checkpoint_of_format_1_resumes(trainer, loader, pairs):
     path = ROOT / "tests/samples/checkpoint-v1.ckpt"
     module = nlk.OperatorRegression.load_from_checkpoint(path)

@@ -61,6 +61,8 @@ class OperatorRegression(LightningModule):
         super().__init__()
         if isinstance(model, KernelFit):
             strength = model.strength if strength is None else strength
+            if model.local:
+                warn(f"A layer has no local terms, so it leaves out the fit's {model.local}.")
             model = model.layer()
         if not isinstance(model, nn.Module) or not list(model.parameters()):
             raise TypeError(
@@ -155,12 +157,14 @@ class OperatorRegression(LightningModule):
         return total / self._divisor
 
     def on_train_epoch_end(self) -> None:
-        """Log train_loss, train_error, penalty and strength."""
+        """Log train_loss, train_error, penalty, strength and, for a single layer, noise_u."""
         if self._newton is not None and self.trainer.should_stop and not self.trainer.is_last_batch:
             self._newton.finish()  # a callback cut the epoch short, and the minimum is known
         self._metrics["train"].log(self)
         penalty = self._objective.penalty().item()
         self.log_dict({"penalty": penalty, "strength": self.strength or 0.0}, sync_dist=True)
+        if self._quadratic is not None:
+            self.log("noise_u", self._noise_found, sync_dist=True)
 
     def on_train_end(self) -> None:
         """Warn if a single layer has not come near its minimum."""
@@ -253,12 +257,16 @@ class OperatorRegression(LightningModule):
                 data.calibrate_network(penalized=bool(self.strength), resumed=self.global_step > 0)
                 return
             # A chosen λ belongs to the norm of this data, so choosing also calibrates.
-            problems = data.regressions(layer, self.strength is None or not layer.calibrated)
+            calibrate = self.strength is None or not layer.calibrated
+            problems, self._noise_found = data.regressions(layer, self.noise_u, calibrate)
         if self.strength is None:
             self.strength = self.hparams["strength"] = choose_strength(problems)
-        self._quadratic = Quadratic(layer, problems, self.strength)
+        self._minimize(Quadratic(layer, problems, self.strength))
+
+    def _minimize(self, quadratic: Quadratic) -> None:
+        self._quadratic = quadratic
         if self._newton is not None:
-            self._newton.solve = self._quadratic.newton_step
+            self._newton.solve = quadratic.newton_step
             self._newton.batches = self.trainer.accumulate_grad_batches
 
     def _add(self, stage: str, batch: Any, index: int, given: Any, which: int = 0) -> Tensor:

@@ -9,6 +9,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from torchnlk import _checks
 from torchnlk.fitting import KernelFit
+from torchnlk.kernel.layout import Layout
 from torchnlk.nn.calibration import nonlocal_layers
 from torchnlk.nn.layer import NonlocalLayer
 
@@ -22,7 +23,7 @@ class KernelMonitor(Callback):
     go to each `TensorBoardLogger`, for the first four nonlocal layers.
 
     Args:
-        baseline: a closed-form fit, compared with the first layer that has its channels.
+        baseline: a closed-form fit, compared with the first layer that has its channels and terms.
         truth: the true kernel of that layer, as a function of a NumPy array of radii.
         every_n_epochs: how often to draw. None draws after epochs 1, 4, 16, ... and the last.
     """
@@ -49,7 +50,7 @@ class KernelMonitor(Callback):
         self._drawn_at = -1
         if self._compared is None:
             raise ValueError(
-                "No layer of the model has the baseline's channels and dimension. "
+                "No layer of the model has the baseline's channels, dimension, terms and species. "
                 "Pass a fit to this model's u and f, or no baseline."
             )
 
@@ -75,9 +76,9 @@ class KernelMonitor(Callback):
     def _fits_baseline(self, layer: NonlocalLayer) -> bool:
         if self._baseline is None:
             return True
-        outputs, channels, _ = self._baseline.solution.coefficients.shape
-        wanted = (self._baseline.ndim, outputs, channels, 1)
-        return (layer.ndim, layer.out_channels, layer.in_channels, layer.groups) == wanted
+        return layer.groups == 1 and _kernels(layer.layout) == _kernels(
+            self._baseline.solution.layout
+        )
 
     def _draw(self, trainer: Trainer) -> None:
         boards = _boards(trainer)
@@ -96,10 +97,17 @@ class KernelMonitor(Callback):
 
 @torch.no_grad()
 def distance_to(fit: KernelFit, layer: NonlocalLayer) -> float:
-    """‖the layer's kernel − the fit's‖ / ‖the fit's‖, in the fit's L²(ρ)."""
-    target = fit.kernel(fit.radii)
-    gap = layer.kernel(fit.radii).cpu().double() - target
-    return float(((fit.rho * gap**2).sum() / (fit.rho * target**2).sum()).sqrt())
+    """‖the layer's kernels − the fit's‖ / ‖the fit's‖, each kernel in the fit's L²(ρ) for it."""
+    solution, layout = fit.solution, fit.solution.layout
+    target = solution.basis.evaluate(solution.coefficients, fit.radii)
+    trained = layer.basis.evaluate(layer.coefficients(torch.float64).cpu(), fit.radii)
+    rho = solution.exploration[layout.measure_of]
+    gap = trained.view_as(target) - target
+    return float(((rho * gap**2).sum() / (rho * target**2).sum()).sqrt())
+
+
+def _kernels(layout: Layout) -> tuple[Any, ...]:
+    return layout.keys, layout.ndim, layout.inputs, layout.outputs, layout.species
 
 
 def _boards(trainer: Trainer) -> list[TensorBoardLogger]:

@@ -38,12 +38,12 @@ class Batch:
 class Objective:
     """The loss E = mean over samples of Σ_x (model(u) − f)² · volume of x, for one model."""
 
-    def __init__(self, model: nn.Module, where: Where) -> None:
-        self.model, self.where = model, where
+    def __init__(self, model: nn.Module, where: Where, dtype: torch.dtype | None = None) -> None:
+        self.model, self.where, self._dtype = model, where, dtype
         self.layers = [m for m in model.modules() if isinstance(m, NonlocalLayer)]
 
     def field(self, name: str, value: Any) -> Tensor:
-        """Convert u or f for the model."""
+        """Convert u or f for the model, and to its dtype unless another was given."""
         weight = next(self.model.parameters())
         value = torch.as_tensor(value, device=weight.device)
         if value.is_complex():
@@ -51,7 +51,7 @@ class Objective:
         ours = isinstance(self.model, NonlocalLayer | NonlocalOperator)
         if ours and value.ndim == self._axes(value) + 1:
             value = value[:, None]
-        return value.to(weight.real.dtype)
+        return value.to(self._dtype or weight.real.dtype)
 
     def batch(self, batch: Any) -> Batch:
         """Convert (u, f), (u, f, mask) or a dict with those as "x", "y" and "mask"."""

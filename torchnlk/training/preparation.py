@@ -76,13 +76,17 @@ class Preparation:
                 calibrate(model, glimpse, dx, distributed=self.processes > 1)
         self._share_calibration()
 
-    def regressions(self, layer: NonlocalLayer, calibrate: bool) -> list[Regression]:
-        """A single layer's least-squares problems. With `calibrate`, also give it their norm."""
-        objective = self.objective
+    def regressions(
+        self, layer: NonlocalLayer, noise_u: float | None, calibrate: bool
+    ) -> tuple[list[Regression], float]:
+        """See `quadratic.regressions`. With `calibrate`, also give the layer their norm."""
         with torch.no_grad():  # names a wrong shape in the layer's words
             for batch in islice(self.batches(), 1):
-                objective.squares(batch)
-        problems = quadratic.regressions(layer, self.batches(), objective.where, self.processes > 1)
+                self.objective.squares(batch)
+        # A cast to the layer's float32 would add noise to u.
+        where = self.objective.where
+        batches = Preparation(Objective(layer, where, torch.float64), self.trainer).batches()
+        problems, found = quadratic.regressions(layer, batches, where, noise_u, self.processes > 1)
         if calibrate:
             if not layer.calibrated:
                 # The minimum is unique, and unlike a random kernel, 0 is near it in any units.
@@ -90,7 +94,7 @@ class Preparation:
             quadratic.calibrate_on(layer, problems)
             self._require_finite_norm()
             self._share_calibration()
-        return problems
+        return problems, found
 
     def _share_calibration(self) -> None:
         """Take the first process's eigenvectors: another machine may find other signs."""

@@ -1,40 +1,77 @@
 """A single layer's loss over all the training data: the closed form's, as a function of weight."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchnlk.fitting import KernelAccumulator
+from torchnlk._errors import warn
+from torchnlk.fitting import inputs
 from torchnlk.fitting.problem import Problem
-from torchnlk.nn.layer import NonlocalLayer
+from torchnlk.fitting.sums import Collector, Model
+from torchnlk.geometry.grid import Grid
+from torchnlk.kernel.layout import Layout
+from torchnlk.kernel.quadrature import quadrature_rule
+from torchnlk.nn.layer import NonlocalLayer, Where
+from torchnlk.rkhs import batch as rkhs
+from torchnlk.rkhs.equations import Equations
 from torchnlk.solver.ridge import Regression, Ridge
 from torchnlk.solver.strength import select
 from torchnlk.training.objective import Batch
 
+# Sums by shell tell noise in u from signal best. Past this many, over all kernels, their memory
+# counts for more, and they are kept in the layer's basis.
+_MOST_SHELLS = 2048
+
+
+@dataclass(frozen=True)
+class _LayerModel(Model):
+    """Keeps the coefficients in the layer's order, which a fit with local terms has stacked."""
+
+    stacked: bool = False
+
+    def layout(self, batch: rkhs.Batch) -> Layout:
+        return replace(super().layout(batch), stacked=self.stacked)
+
 
 def regressions(
-    layer: NonlocalLayer, batches: Iterable[Batch], dx: float | list[float], distributed: bool
-) -> list[Regression]:
-    """The least-squares problem of each of the layer's groups, from one pass over the batches."""
-    names = ("horizon", "ndim", "boundary", "quadrature")
-    options = {name: getattr(layer, name) for name in names}
-    groups = [KernelAccumulator(dx=dx, **options) for _ in range(layer.groups)]
+    layer: NonlocalLayer,
+    batches: Iterable[Batch],
+    where: Where,
+    noise_u: float | None,
+    distributed: bool,
+) -> tuple[list[Regression], float]:
+    """Each group's least-squares problem, from one pass; and the most noise in u that one has."""
+    layout, geometry = layer.layout, layer.geometry(where)
+    settings = layout.terms, layer.horizon, layer.quadrature
+    model = _LayerModel(*settings, species=layout.species, stacked=layout.stacked)
+    shells = 0
+    if isinstance(geometry, Grid):
+        shells = quadrature_rule(layer.quadrature, layer.horizon, geometry.spacing).num_shells
+    span = layer.basis if noise_u == 0 or layout.slots * shells > _MOST_SHELLS else None
+    groups = [Collector(model, span, noise=noise_u != 0) for _ in range(layer.groups)]
     for batch in batches:
         for group, part in zip(groups, batch.by_group(layer.groups), strict=True):
-            group.update(part.u, part.f, part.observed)
-    sums = [(group.all_reduce() if distributed else group)._collector.result() for group in groups]
-    return [Problem.of(own, None).regression(layer.basis) for own in sums]
+            group.add(inputs.batches(part.u, part.f, part.observed, geometry))
+    if distributed:
+        for group in groups:
+            group.all_reduce()
+    problems = [Problem.of(group.result(), noise_u) for group in groups]
+    found = max(problem.noise_u for problem in problems)
+    if found and not layout.linear:
+        warn(
+            f"u has noise of deviation {found:.3g}, and the layer need not be linear in u, so its "
+            "kernel is corrected to first order only and may be biased."
+        )
+    return [problem.regression(layer.basis) for problem in problems], found
 
 
 def calibrate_on(layer: NonlocalLayer, problems: Sequence[Regression]) -> None:
     """Give the layer the SIDA-RKHS of these problems."""
-    device = layer.weight.device
-    spectra = [problem.spectrum for problem in problems]
-    spectra = [type(s)(s.values.to(device), s.vectors.to(device)) for s in spectra]
-    metric = torch.stack([problem.metric for problem in problems]).to(device)
-    layer.rebase(spectra, metric, relative=True)
+    metric = torch.stack([problem.metric for problem in problems])
+    layer.rebase([problem.spectrum for problem in problems], metric, relative=True)
 
 
 def choose_strength(problems: Sequence[Regression]) -> float:
@@ -54,7 +91,7 @@ class Quadratic:
     """(cᵀ A c − 2 cᵀ b + total + λ · penalty) / total, for a calibrated layer's coefficients c."""
 
     def __init__(
-        self, layer: NonlocalLayer, problems: Sequence[Regression], strength: float
+        self, layer: NonlocalLayer, problems: Sequence[Equations], strength: float
     ) -> None:
         device = layer.weight.device
         self._layer, self._total = layer, sum(problem.total for problem in problems)
