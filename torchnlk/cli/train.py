@@ -83,7 +83,7 @@ def train(
     )
     with _stoppable(checkpoint), console.plain_warnings() as doubts:
         from torchnlk.cli.data import closed_form
-    from torchnlk.io import open_data
+        from torchnlk.io import open_data
 
         stream = open_data(data, **reading)
         held_out = open_data(validation, **reading) if validation else None
