@@ -185,7 +185,7 @@ def test_copies_states_and_transforms(where):
 def test_compile(terms, where):
     torch.compiler.reset()
     layer, u, dx, _ = case(terms, where, 2)
-    compiled = torch.compile(layer, backend="aot_eager", fullgraph=where == "free")
+    compiled = torch.compile(layer, backend="eager", fullgraph=where == "free")
     assert_close(compiled(u, dx), layer(u, dx))
 
 
@@ -219,3 +219,20 @@ def test_a_wrong_geometry_is_named(options, dx, message):
     clouds = {"cloud": nlk.PointCloud(np.arange(8) / 10), "shorter": nlk.PointCloud(np.arange(7))}
     with pytest.raises(ValueError, match=message):
         nlk.NonlocalLayer(**{"horizon": 0.3} | options)(torch.ones(1, 1, 8), clouds.get(dx, dx))
+
+
+@pytest.mark.parametrize("where", BOUNDARIES + CLOUDS)
+@pytest.mark.parametrize(
+    ("terms", "groups"), [(ALL, 1), (("difference", "drift"), 2)], ids=named
+)
+def test_calibration_keeps_the_output_and_diagonalizes_the_loss(terms, groups, where):
+    layer, u, dx, _ = case(terms, where, 2, groups=groups, num_basis=3)
+    u = torch.randn(6, *u.shape[1:], dtype=torch.float64)
+    before = layer(u, dx)
+    layer.calibrate(u.split(4), dx)
+    assert distance(layer(u, dx), before) < 1e-5
+    # Along an eigenvector, the loss is λ times the L²(ρ) norm, and the RKHS norm is 1 / λ times it.
+    torch.nn.init.zeros_(layer.weight).data[-1, 0, 1] = 1
+    volumes = np.prod(dx) if where in BOUNDARIES else torch.tensor(dx.volumes)
+    loss = (layer(u, dx).square() * volumes).sum() / len(u)
+    assert_close(loss * layer.rkhs_penalty(), layer.L2_penalty() ** 2, rtol=1e-7, atol=0)

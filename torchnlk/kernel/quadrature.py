@@ -17,11 +17,13 @@ from torchnlk._limits import MAX_SPHERE, MAX_STENCIL, MAX_TABLE, refuse_above
 from torchnlk.geometry.pairs import EDGE
 from torchnlk.kernel import interpolation
 from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.slices import sliced_table
 
 DEFAULT_QUADRATURE = "riemann"
 
 Powers = tuple[int, ...]  # of the components of the direction e = ξ / |ξ|, in a monomial
 
+_SPHERE_CELLS = {1: math.inf, 2: 256, 3: 48}  # along an axis; past these, spheres take seconds
 _SMALLER = "Use a smaller horizon or a coarser grid, and check that horizon and dx share a unit."
 
 
@@ -82,16 +84,14 @@ class Quadrature(ABC):
 
         They are odd along each axis that has an odd power. That of u(x) is 0 unless `centre`.
         """
-        if not (centre or any(powers)):
-            return self.stencils(self.weights(basis))
-        self._refuse_large_table(basis.size)
+        _refuse_large_table(basis.size * self.shells.size)
         table = self._on_offsets(basis, powers)
         table[:, 0] *= centre
         return table.reshape(basis.size, *self.shells.shape)
 
     def stencils(self, weights: np.ndarray) -> np.ndarray:
         """Spread weights (rows, num_shells) over the orthant: (rows, m1 + 1, ..., md + 1)."""
-        self._refuse_large_table(len(weights))
+        _refuse_large_table(len(weights) * self.shells.size)
         return np.take(np.column_stack([weights, np.zeros(len(weights))]), self.shells, axis=1)
 
     def monomial(self, powers: Powers) -> np.ndarray:
@@ -99,10 +99,6 @@ class Quadrature(ABC):
         xi = self._offsets * self.spacing
         e = xi / np.linalg.norm(xi, axis=-1, keepdims=True).clip(min=min(self.spacing))
         return (e**powers).prod(-1)
-
-    def _refuse_large_table(self, rows: int) -> None:
-        size = rows * self.shells.size
-        refuse_above(MAX_TABLE, size, "stencil weights", 8 * size, f"Lower num_basis. {_SMALLER}")
 
 
 class Riemann(Quadrature):
@@ -121,9 +117,12 @@ class Riemann(Quadrature):
         return np.sqrt(rho)[:, None] * _on_radii(self, basis)
 
     def _on_offsets(self, basis: Basis, powers: Powers) -> np.ndarray:
-        table = self.stencils(self.weights(basis)).reshape(basis.size, -1)
-        table[:, 0] = self.cell_volume * basis.matrix(np.zeros(1)).toarray()[0]
-        return table * self.monomial(powers).ravel()
+        # Sparse until the end, since the table may fill much of the memory.
+        place = self.shells.ravel() + 1
+        weight = self.cell_volume * self.monomial(powers).ravel()
+        weight[1:] *= place[1:] > 0
+        values = basis.matrix(np.append(0, self.radii))[place]
+        return (values.T @ sparse.diags_array(weight)).toarray(order="C")
 
     def _half_width(self, cells: float) -> int:
         return math.floor(cells * (1 + EDGE))
@@ -152,10 +151,15 @@ class Interpolated(Quadrature):
         # A sphere's weights are close to polynomials in r on each cell, and in 1-D exactly cubic.
         cells = math.ceil(horizon / min(spacing) * (1 - EDGE))
         self._panels = np.append(np.arange(cells) * min(spacing), horizon)
+        self._sliced = cells > _SPHERE_CELLS[len(spacing)]
         self._order = 4 if len(spacing) == 1 else 5
 
     def weights(self, basis: Basis) -> np.ndarray:
         """See `Quadrature.weights`."""
+        _refuse_large_table(basis.size * self.num_shells)
+        powers = (0,) * len(self.spacing)
+        if self._sliced:
+            return self._on_offsets(basis, powers) @ self._shell_means
         return (self._on_spheres(basis) @ self._shell_spheres).toarray()
 
     def _weighted_values(self, basis: Basis, rho: np.ndarray) -> np.ndarray:
@@ -166,7 +170,16 @@ class Interpolated(Quadrature):
         return np.sqrt(mass)[:, None] * basis.matrix(r).toarray()
 
     def _on_offsets(self, basis: Basis, powers: Powers) -> np.ndarray:
+        if self._sliced:
+            return sliced_table(basis, self.spacing, self.reach, powers).reshape(basis.size, -1)
         return (self._on_spheres(basis) @ _spheres(self, powers)).toarray()
+
+    def table(self, basis: Basis, powers: Powers, centre: bool = False) -> np.ndarray:
+        """See `Quadrature.table`. The plain one is exactly equal on a shell, as in a fit."""
+        if centre or any(powers):
+            return super().table(basis, powers, centre)
+        _refuse_large_table(basis.size * self.shells.size)
+        return self.stencils(self.weights(basis))
 
     def _on_spheres(self, basis: Basis) -> sparse.csr_array:
         """Each basis function's weight on the sphere at each node of the panels: (size, nodes)."""
@@ -178,13 +191,15 @@ class Interpolated(Quadrature):
     @cached_property
     def _shell_spheres(self) -> sparse.csr_array:
         """Each shell's weight on those spheres: (nodes, num_shells)."""
+        return _spheres(self, (0,) * len(self.spacing)) @ self._shell_means
+
+    @cached_property
+    def _shell_means(self) -> sparse.csr_array:
+        """(offsets, num_shells), which takes the mean over each shell."""
         offset = np.flatnonzero(self.shells >= 0)
         shell = self.shells.ravel()[offset]
-        mean = sparse.csr_array(
-            (1 / np.bincount(shell)[shell], (offset, shell)),
-            shape=(self.shells.size, self.num_shells),
-        )
-        return _spheres(self, (0,) * len(self.spacing)) @ mean
+        shape = (self.shells.size, self.num_shells)
+        return sparse.csr_array((1 / np.bincount(shell)[shell], (offset, shell)), shape)
 
     def _half_width(self, cells: float) -> int:
         return math.ceil(cells * (1 - EDGE)) + interpolation.SUPPORT - 1
@@ -219,7 +234,12 @@ def _spheres(rule: Interpolated, powers: Powers) -> sparse.csr_array:
 
 @lru_cache(maxsize=4)
 def _on_radii(rule: Quadrature, basis: Basis) -> np.ndarray:
+    _refuse_large_table(basis.size * len(rule.radii))
     return basis.matrix(rule.radii).toarray()
+
+
+def _refuse_large_table(size: int) -> None:
+    refuse_above(MAX_TABLE, size, "stencil weights", 8 * size, f"Lower num_basis. {_SMALLER}")
 
 
 def _group(key: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

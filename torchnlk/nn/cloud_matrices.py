@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchnlk._limits import MAX_CLOUD_ENTRIES, MAX_PAIRS
+from torchnlk._limits import MAX_CLOUD_ENTRIES, MAX_PAIRS, refuse_above
 from torchnlk.geometry.cloud import PointCloud, pair_blocks, species_pairs
 from torchnlk.geometry.pairs import Pairs
 from torchnlk.kernel.basis import Basis
@@ -48,7 +48,12 @@ def expansion(
         while len(kept) >= _KEPT:
             del kept[next(iter(kept))]
         per_pair = len(monomials) * basis.matrix(np.zeros(1)).nnz
-        found = _blocks(cloud, basis, species, monomials, MAX_CLOUD_ENTRIES // per_pair)
+        found = list(_blocks(cloud, basis, species, monomials, MAX_CLOUD_ENTRIES // per_pair))
+        # A row has a start even if it is empty, as most are with many species.
+        rows = len(cloud) * len(monomials) * basis.size * max(1, len(species_pairs(species)))
+        entries = per_pair * sum(map(len, found)) + rows
+        remedy = "Use a smaller horizon, B-splines, or fewer functions, terms or species."
+        refuse_above(MAX_CLOUD_ENTRIES, entries, "matrix entries", 12 * entries, remedy)
         with for_keeps():
             patches = [_patch(pairs, cloud, basis, species, monomials, like) for pairs in found]
             kept[key] = Expansion(patches, torch.cat([p.points for p in patches]).argsort())
@@ -93,7 +98,8 @@ def assembled(
 def _blocks(
     cloud: PointCloud, basis: Basis, species: tuple, monomials: Sequence[Monomial], limit: int
 ) -> Iterator[Pairs]:
-    return pair_blocks(cloud, basis.horizon, species, any(c for _, c in monomials), limit)
+    centre = any(centre for _, centre in monomials)
+    return pair_blocks(cloud, basis.horizon, species, centre, limit=limit)
 
 
 def _patch(

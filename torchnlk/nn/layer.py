@@ -252,13 +252,6 @@ class NonlocalLayer(Kernels):
         functional.require_geometry(self._plan, geometry, u.shape[2:])
         calibration.update(u, geometry, observed)
 
-    def _bind(self, grid: Sequence[int], dx: Spacing, dtype: torch.dtype) -> Operator:
-        kernels = (self.layout, self.basis, self.quadrature, self.coefficients(dtype))
-        return functional.bind(*kernels, self.geometry(dx), groups=self.groups)
-
-    _coefficients, _rebase, _adopt = Kernels.coefficients, Kernels.rebase, Kernels.adopt
-    _new_calibration, _observe = new_calibration, observe
-
     def _spacing(self, dx: Spacing) -> tuple[float, ...]:
         if isinstance(dx, PointCloud):
             raise TypeError("A cloud has no cells and no stencil. Pass a grid spacing dx.")
