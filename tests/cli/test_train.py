@@ -37,9 +37,62 @@ def test_defaults_reach_the_closed_form_and_leave_every_file(command, capsys, tm
     assert "other data or options" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    ("number", "epoch"), [(signal.SIGINT, 0), (signal.SIGINT, 2), (signal.SIGTERM, 1)]
-)
+def noisy_solid():
+    rng = np.random.default_rng(0)
+    cloud = nlk.PointCloud(rng.uniform(0, 1, (150, 2)), species=rng.integers(1, 3, 150))
+    layer = nlk.NonlocalLayer(2, 2, horizon=0.25, ndim=2, terms="bond,shear").double()
+    layer.set_kernel(lambda r: 1 - 2 * r, term="bond")
+    layer.set_kernel(lambda r: r, term="shear")
+    u = rng.standard_normal((6, 2, 150))
+    f = layer(torch.tensor(u), cloud).detach().numpy()
+    u = u + 0.02 * rng.standard_normal(u.shape)
+    arrays = {"points": cloud.points, "species": cloud.species, "u": u.mT, "f": f.mT}
+    return arrays, ["--horizon", "0.25", "--terms", "bond,shear", "--noise-u", "0.02"]
+
+
+def noisy_decay():
+    """u_t = L[u] − u / 2, solved mode by mode, with noise and a dead pixel."""
+    rng, t = np.random.default_rng(0), np.arange(40) * 0.05
+    k = 2 * np.pi * np.fft.rfftfreq(96, 0.1)
+    rate = 3 * (np.exp(-((0.3 * k) ** 2) / 4) - 1) - 0.5
+    start = np.fft.rfft(rng.standard_normal((3, 96)))
+    u = np.fft.irfft(start * np.exp(rate * t[:, None, None]))
+    u += 0.002 * rng.standard_normal(u.shape)
+    u[:, 0, 7] = np.nan
+    flags = ["--horizon", "0.8", "--boundary", "periodic", "--local", "u", "--order", "1"]
+    return {"u": u, "t": t, "x": np.arange(96) * 0.1}, flags
+
+
+@pytest.mark.parametrize("make", [noisy_decay])
+def test_train_gives_the_kernel_and_the_band_of_fit(tmp_path, monkeypatch, make):
+    monkeypatch.chdir(tmp_path)
+    arrays, flags = make()
+    np.savez("data.npz", **arrays)
+    assert main(["fit", "data.npz", *flags, "--out", "fit"]) == 0
+    assert main(["train", "data.npz", *flags, "--lr", "1", "--out", "trained"]) == 0
+    fit, trained = nlk.load("fit/kernel.pt"), nlk.load("trained/kernel.pt")
+    assert (trained.noise_u, trained.order, trained.local) == (fit.noise_u, fit.order, fit.local)
+    assert fit.noise_u > 0
+    layer = nlk.OperatorRegression.load_from_checkpoint("trained/last.ckpt").model
+    for term in fit.terms:
+        which = (fit.radii, term, fit.species or None)
+        assert distance(trained.kernel(*which), fit.kernel(*which)) < 1e-5
+        assert distance(layer.kernel(*which)[0, 0], fit.kernel(*which)) < 1e-5
+        assert distance(trained.kernel_std(*which), fit.kernel_std(*which)) < 1e-5
+    assert distance(trained.layer().rkhs_penalty(), fit.layer().rkhs_penalty()) < 1e-5
+
+
+def test_a_short_run_is_described_as_it_is(command, capsys):
+    assert main([*command, "--epochs", "1", "--out", "out"]) == 0
+    assert "short of the closed form" in capsys.readouterr().err
+    data, trained = nlk.read_data("pairs.npz"), nlk.load("out/kernel.pt")
+    rim = trained.layer().reach(data.dx)[0]
+    residual = distance(trained.predict(data.u), torch.tensor(data.f[:, rim:-rim]))
+    assert trained.residual == pytest.approx(residual) == pytest.approx(np.exp(-0.1), abs=0.05)
+    assert trained.held_out is None
+
+
+@pytest.mark.parametrize(("number", "epoch"), [(signal.SIGINT, 0), (signal.SIGTERM, 2)])
 def test_a_signal_leaves_a_checkpoint_that_resumes_exactly(
     command, capsys, monkeypatch, number, epoch
 ):

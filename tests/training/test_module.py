@@ -78,6 +78,16 @@ def test_groups_share_one_strength(trainer, loader, pairs):
     assert gap(module.model, closed_form(*pairs)) < 2e-3
 
 
+def test_a_layer_with_too_many_shells_to_keep_is_summed_in_its_basis(trainer, loader):
+    def build():
+        return nlk.NonlocalLayer(28, 1, horizon=30.0, num_basis=3, dtype=torch.float64)
+
+    u, truth, layer = torch.randn(2, 28, 400, dtype=torch.float64), build(), build()
+    module = nlk.OperatorRegression(layer, dx=DX, strength=0, lr=2)
+    trainer(max_steps=1).fit(module, loader(u, truth(u, DX).detach()))
+    assert distance(layer.kernel([1.0, 20.0]), truth.kernel([1.0, 20.0])) < 1e-5
+
+
 def test_a_stream_of_unknown_length_and_a_run_shorter_than_an_epoch(trainer, loader, pairs):
     class Stream(IterableDataset):
         def __iter__(self):

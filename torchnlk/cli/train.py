@@ -23,9 +23,6 @@ Epochs = Annotated[
     int | None, Option(metavar="N", help="Passes over the data. Default: enough to converge.")
 ]
 Rate = Annotated[float, Option("--lr", metavar="X", help="The learning rate.")]
-Validation = Annotated[
-    list[Path] | None, Option(metavar="FILE", help="Held-out pairs, read like DATA. Repeatable.")
-]
 Resume = Annotated[bool, Option("--resume", help=f"Continue from DIR/{_CHECKPOINT}.")]
 
 
@@ -33,14 +30,18 @@ def train(
     data: options.Data,
     out: options.Out,
     horizon: fit.Horizon = None,
+    terms: fit.Terms = "difference",
+    local: fit.Local = None,
+    noise_u: fit.NoiseU = None,
+    order: fit.Order = None,
     dx: options.Dx = None,
-    boundary: fit.Boundary = "valid",
+    boundary: fit.Boundary = None,
     quadrature: fit.Quadrature = None,
     num_basis: fit.NumBasis = None,
     strength: fit.Strength = None,
     epochs: Epochs = None,
     lr: Rate = 1e-2,
-    validation: Validation = None,
+    validation: fit.Validation = None,
     resume: Resume = False,
     average: options.Average = None,
     dt: options.Dt = None,
@@ -55,9 +56,9 @@ def train(
 ) -> None:
     """Train a layer under Lightning, with TensorBoard logs.
 
-    The closed form supplies the basis, the norm and λ, and training starts from φ = 0. DIR gets
-    the files of `torchnlk fit` for the trained kernel, baseline.pt, last.ckpt and tensorboard/.
-    After Ctrl-C or SIGTERM, repeat the command with --resume.
+    The closed form supplies the loss, the basis, the norm and λ, and training starts from φ = 0.
+    DIR gets the files of `torchnlk fit` for the trained kernel, baseline.pt, last.ckpt and
+    tensorboard/. After Ctrl-C or SIGTERM, repeat the command with --resume.
 
     \b
     Example:
@@ -79,16 +80,14 @@ def train(
         columns=columns,
         decimal=decimal,
         mask_missing=mask_missing,
-        average=average,
+        boundary=boundary,
     )
     with _stoppable(checkpoint), console.plain_warnings() as doubts:
-        from torchnlk.cli.data import closed_form
+        from torchnlk.cli.data import closed_form, equations, score
         from torchnlk.io import open_data
 
         stream = open_data(data, **reading)
-        held_out = open_data(validation, **reading) if validation else None
-        if held_out is not None:
-            _require_same_spacing(stream.dx, held_out.dx)
+        others = open_data(validation, **reading) if validation else None
         if not as_json:
             console.say(f"Read {stream.description}\n")
 
@@ -97,6 +96,11 @@ def train(
             horizon,
             quadrature,
             boundary=boundary,
+            terms=terms,
+            local=local,
+            noise_u=noise_u,
+            order=order,
+            average=average,
             num_basis=num_basis,
             strength=strength,
         )
@@ -105,14 +109,16 @@ def train(
 
         trained, run = train_to_baseline(
             baseline,
-            stream,
-            held_out,
+            equations(baseline, stream),
+            None if others is None else equations(baseline, others),
             checkpoint_path=checkpoint,
             log_name=_LOGS,
             epochs=epochs,
             lr=lr,
             resume=resume,
         )
+        if others is not None:
+            run["validation"] = run["val_error"] = score(trained, others)
     trained = replace(trained, source=stream.description, warnings=tuple(doubts))
     baseline = replace(baseline, source=stream.description)
 
@@ -120,8 +126,8 @@ def train(
 
     with output.writing() as scratch:
         baseline.save(scratch / _BASELINE)
-        others = {"closed form": baseline}
-        summary = write_results(scratch, trained, label="trained", others=others, extra=run)
+        beside = {"closed form": baseline}
+        summary = write_results(scratch, trained, label="trained", others=beside, extra=run)
     outcome = (
         f"After {run['epochs']} epochs the kernel is within {run['baseline_distance']:.2g} "
         f"of the closed form.\nWrote {', '.join([*FILES, _BASELINE, _CHECKPOINT])} and {_LOGS}/ "
@@ -157,14 +163,3 @@ def _stoppable(checkpoint: Path) -> Iterator[None]:
     finally:
         if in_main:
             signal.signal(signal.SIGTERM, previous)
-
-
-def _require_same_spacing(
-    ours: float | tuple[float, ...], theirs: float | tuple[float, ...]
-) -> None:
-    import numpy as np
-
-    if np.shape(ours) != np.shape(theirs) or not np.allclose(ours, theirs, rtol=1e-4, atol=0):
-        raise ValueError(
-            f"--validation has dx {theirs} and DATA has dx {ours}. Pass pairs with one spacing."
-        )

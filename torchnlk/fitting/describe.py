@@ -79,6 +79,7 @@ def describe(estimate: Estimate) -> KernelFit:
             coefficients=kernels.T.unflatten(1, (-1, basis.size)).contiguous(),
             eigenvectors=regression.spectrum.vectors,
             normal=regression.normal,
+            right=regression.right,
             metric=regression.metric,
             posterior=ridge.directions * ridge.spread(strength) * math.sqrt(variance),
             variance=variance,

@@ -34,6 +34,7 @@ class Solution:
     directions: Tensor | None = None  # (K, any), orthonormal in the adapted norm if there is one
     amplitudes: Tensor | None = None  # (any, columns), the kernel along those
     shells: Tensor | None = None  # the fit's radii, if the data sees φ at those alone
+    right: Tensor | None = None  # b: (K, columns); None in a file of format 1
 
     def __post_init__(self) -> None:
         shape = (self.layout.columns, self.layout.slots, self.basis.size)

@@ -22,6 +22,8 @@ from torchnlk.rkhs.coverage import restricted
 from torchnlk.rkhs.nodes import CloudNodes, GridNodes, Nodes
 from torchnlk.rkhs.statistics import Statistics, collect
 
+WIDE = 2048  # shells over all kernels, past which their sums take too much memory to prefer them
+
 _FOLDS = 8
 _FOLD_VALUES = 2**22  # of G in all folds together, past which there are fewer, down to two
 
@@ -196,7 +198,7 @@ class Collector:
                 rule = quadrature_rule(self.model.quadrature, self.model.horizon, geometry.spacing)
                 nodes = GridNodes.of(rule, layout)
                 worthwhile = self.span and self.span.size < nodes.size and geometry.ndim > 1
-                if self.span and (nodes.span or worthwhile):
+                if self.span and (nodes.span or worthwhile or layout.slots * nodes.size > WIDE):
                     nodes = replace(nodes, span=self.span)
             else:
                 nodes = CloudNodes.of(geometry, self.model.horizon, layout, self.span)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 
 import torch
+from torch import Tensor
 
 from torchnlk.fitting.examples import predict
 from torchnlk.fitting.result import KernelFit
@@ -16,27 +17,32 @@ from torchnlk.rkhs.nodes import CloudNodes, GridNodes, Nodes
 
 def residual_on(fit: KernelFit, batches: Iterable[Batch]) -> float:
     """‖prediction − f‖ / ‖f‖ over batches that hold the fit's local terms, on any geometry."""
-    layout, basis = fit.solution.layout, fit.solution.basis
-    kernels = fit.solution.coefficients.flatten(1).T
-    local = kernels.new_tensor(list(fit.local.values()))[:, None].expand(-1, layout.columns)
-    unknowns, error, size = torch.cat([kernels, local]), 0.0, 0.0
+    error = size = 0.0
     for batch in batches:
-        geometry = batch.geometry
-        found = geometry.ndim, batch.u.shape[1], batch.f.shape[1]
-        if found != (wanted := (layout.ndim, layout.inputs, layout.outputs)):
-            raise ValueError(
-                f"The dimension and the channels of u and f are {found} in this data and {wanted} "
-                "in the fit. Pass data of the kind that the kernel was fitted to."
-            )
-        batch = restricted(batch, _nodes(fit, batch), layout)
-        weight = 1.0 if isinstance(geometry, Grid) else batch.f.new_tensor(geometry.volumes)
-        f = batch.f if batch.observed is None else batch.f * batch.observed
-        residual = predict(batch, layout, basis, fit.quadrature, unknowns) - f
-        error += float((weight * residual.square()).sum())
-        size += float((weight * f.square()).sum())
+        errors, sizes = squares(fit, batch)
+        error, size = error + float(errors.sum()), size + float(sizes.sum())
     if not size:
         raise ValueError("f is 0 or missing wherever this data has an equation. Pass other data.")
     return math.sqrt(error / size)
+
+
+def squares(fit: KernelFit, batch: Batch) -> tuple[Tensor, Tensor]:
+    """Each sample's Σ (prediction − f)² · volume and Σ f² · volume, over its equations."""
+    layout, basis, geometry = fit.solution.layout, fit.solution.basis, batch.geometry
+    found = geometry.ndim, batch.u.shape[1], batch.f.shape[1]
+    if found != (wanted := (layout.ndim, layout.inputs, layout.outputs)):
+        raise ValueError(
+            f"The dimension and the channels of u and f are {found} in this data and {wanted} "
+            "in the fit. Pass data of the kind that the kernel was fitted to."
+        )
+    kernels = fit.solution.coefficients.flatten(1).T
+    local = kernels.new_tensor(list(fit.local.values()))[:, None].expand(-1, layout.columns)
+    batch = restricted(batch, _nodes(fit, batch), layout)
+    f = batch.f if batch.observed is None else batch.f * batch.observed
+    residual = predict(batch, layout, basis, fit.quadrature, torch.cat([kernels, local])) - f
+    volume = math.prod(geometry.spacing) if isinstance(geometry, Grid) else geometry.volumes
+    volumes = f.new_tensor(volume)
+    return (volumes * residual.square()).flatten(1).sum(1), (volumes * f.square()).flatten(1).sum(1)
 
 
 def _nodes(fit: KernelFit, batch: Batch) -> Nodes:

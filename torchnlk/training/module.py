@@ -270,5 +270,7 @@ class OperatorRegression(LightningModule):
             self._newton.batches = self.trainer.accumulate_grad_batches
 
     def _add(self, stage: str, batch: Any, index: int, given: Any, which: int = 0) -> Tensor:
-        errors, sizes = self._objective.squares(self._objective.batch(batch))
-        return self._metrics[stage].add(errors, sizes, index, given, which)
+        return self._metrics[stage].add(*self._squares(batch), index, given, which)
+
+    def _squares(self, batch: Any) -> tuple[Tensor, Tensor]:
+        return self._objective.squares(self._objective.batch(batch))

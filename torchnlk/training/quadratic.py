@@ -10,7 +10,7 @@ from torch import Tensor
 from torchnlk._errors import warn
 from torchnlk.fitting import inputs
 from torchnlk.fitting.problem import Problem
-from torchnlk.fitting.sums import Collector, Model
+from torchnlk.fitting.sums import WIDE, Collector, Model
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import quadrature_rule
@@ -20,10 +20,6 @@ from torchnlk.rkhs.equations import Equations
 from torchnlk.solver.ridge import Regression, Ridge
 from torchnlk.solver.strength import select
 from torchnlk.training.objective import Batch
-
-# Sums by shell tell noise in u from signal best. Past this many, over all kernels, their memory
-# counts for more, and they are kept in the layer's basis.
-_MOST_SHELLS = 2048
 
 
 @dataclass(frozen=True)
@@ -50,7 +46,8 @@ def regressions(
     shells = 0
     if isinstance(geometry, Grid):
         shells = quadrature_rule(layer.quadrature, layer.horizon, geometry.spacing).num_shells
-    span = layer.basis if noise_u == 0 or layout.slots * shells > _MOST_SHELLS else None
+    # Sums by shell tell noise in u from signal best.
+    span = layer.basis if noise_u == 0 or layout.slots * shells > WIDE else None
     groups = [Collector(model, span, noise=noise_u != 0) for _ in range(layer.groups)]
     for batch in batches:
         for group, part in zip(groups, batch.by_group(layer.groups), strict=True):

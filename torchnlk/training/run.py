@@ -10,7 +10,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -18,9 +17,11 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm import tqdm
 
 from torchnlk._atomic import atomic_path
-from torchnlk.fitting import KernelAccumulator, KernelFit
-from torchnlk.nn.layer import NonlocalLayer
+from torchnlk._errors import KernelWarning
+from torchnlk.fitting import KernelFit
+from torchnlk.rkhs.batch import Batch
 from torchnlk.training import checkpoint
+from torchnlk.training.baseline import BaselineRegression
 from torchnlk.training.module import OperatorRegression
 from torchnlk.training.monitor import KernelMonitor, distance_to
 from torchnlk.training.optimizers import decay_per_batch
@@ -30,8 +31,8 @@ _FOLDS = 15  # the default run shrinks the distance to the minimum by e^15
 
 def train_to_baseline(
     baseline: KernelFit,
-    batches: Iterable[Any],
-    validation: Iterable[Any] | None,
+    batches: Iterable[Batch],
+    validation: Iterable[Batch] | None,
     *,
     checkpoint_path: Path,
     log_name: str,
@@ -44,18 +45,16 @@ def train_to_baseline(
     The logs go to a folder `log_name` beside the checkpoint.
     Raises KeyboardInterrupt on Ctrl-C or SIGTERM, with the last whole epoch in the checkpoint.
     """
-    layer = baseline.layer()
-    torch.nn.init.zeros_(layer.weight)
-    module = OperatorRegression(layer, dx=baseline.dx, strength=baseline.strength, lr=lr)
-    statistics, per_epoch = _gather(layer, baseline, batches)
+    module = BaselineRegression(baseline, lr)
     if epochs is None:
+        per_epoch = sum(1 for _ in batches)
         epochs = math.ceil(_FOLDS / (decay_per_batch(lr) * per_epoch))
     if resume:
         _require_same_run(checkpoint_path, module, epochs)
     with _quiet_lightning(), _plainly_named(checkpoint_path.parent) as folder:
         last = folder / checkpoint_path.name
         trainer = Trainer(
-            accelerator="cuda" if torch.cuda.is_available() else "cpu",  # MPS lacks float64
+            accelerator="cpu",
             devices=1,
             plugins=[LightningEnvironment()],  # one process, even inside a cluster's job
             default_root_dir=folder,
@@ -67,21 +66,8 @@ def train_to_baseline(
         )
         with _interruptible(trainer):
             trainer.fit(module, batches, validation, ckpt_path=last if resume else None)
-    figures = {"epochs": epochs, "baseline_distance": distance_to(baseline, layer)}
-    if "val_error" in trainer.callback_metrics:
-        figures["val_error"] = trainer.callback_metrics["val_error"].item()
-    return statistics.assess(layer, strength=baseline.strength), figures
-
-
-def _gather(layer: NonlocalLayer, fit: KernelFit, batches: Any) -> tuple[KernelAccumulator, int]:
-    """The statistics that will describe the trained kernel, and the number of batches."""
-    names = ("horizon", "ndim", "boundary", "quadrature")
-    statistics = KernelAccumulator(dx=fit.dx, **{name: getattr(layer, name) for name in names})
-    count = 0
-    for batch in batches:
-        statistics.update(*batch)
-        count += 1
-    return statistics, count
+    figures = {"epochs": epochs, "baseline_distance": distance_to(baseline, module.model)}
+    return module.result(batches), figures
 
 
 def _require_same_run(path: Path, module: OperatorRegression, epochs: int) -> None:
@@ -170,6 +156,7 @@ def _quiet_lightning() -> Iterator[None]:
             logger.setLevel(logging.ERROR)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")
+            warnings.simplefilter("always", KernelWarning)  # ours point at Lightning's hooks
             yield
     finally:
         for logger, level in loggers.items():
