@@ -192,6 +192,9 @@ class WeakForm:
             filters, self.local, means, frames.geometry, correlation
         )
         bridged = frames.variance / frames.noise**2 if frames.noise else 1.0
+        # The test functions differ in size, so the scatter of u's noise comes from fewer of them.
+        products = filters.value @ filters.value.T
+        shared *= len(products) * np.square(products).sum() / products.trace() ** 2
         slope = local_noise.noise_slope(filters, self.local, means)
         return NoiseTransfer(covariance * gain * bridged, correlation, shared, slope)
 
