@@ -70,7 +70,9 @@ class Medium:
         """(times, runs, *grid), or with the two components of a bond's field before the grid."""
         size, axes = points + points // 4, tuple(range(-self.ndim, 0))
         k = wavenumbers(size, self.dx, self.ndim)
-        amplitude = (1 + (k / 2) ** 2) ** (-(self.ndim + 3) / 4) * (k * self.dx < self.ndim * np.pi / 2)
+        amplitude = (1 + (k / 2) ** 2) ** (-(self.ndim + 3) / 4) * (
+            k * self.dx < self.ndim * np.pi / 2
+        )
 
         def evolve(symbol: np.ndarray) -> np.ndarray:
             start, later = np.fft.fftn(rng.standard_normal((2, runs, *k.shape)), axes=axes)

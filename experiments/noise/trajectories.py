@@ -121,7 +121,7 @@ def cost(**setting: Any) -> list[str]:
         return time.process_time() - start
 
     runs = plain, partial(fit_record, medium, t, u)
-    before, after = np.min([[seconds(run) for run in runs] for _ in range(3)], 0)
+    before, after = np.min([[seconds(run) for run in runs] for _ in range(1 if setting else 3)], 0)
     return [f"{after:.2f} s", f"{after / before:.1f}", f"{peak(runs[1]) / peak(runs[0]):.1f}"]
 
 

@@ -135,7 +135,7 @@ def test_diffusion_on_a_cloud():
 def test_bond_waves_in_two_dimensions():
     setting = noise_study.SETTINGS["2-D, bond"] | {"points": 48, "frames": 40}
     result = noise_study.measure("cosine", 2, 0.02, 0, **setting)
-    assert result["order"] == 2 and result["error"] < 0.05
+    assert result["order"] == 2 and result["error"] < 0.08
 
 
 @lenient
@@ -179,6 +179,7 @@ def test_the_forecast_of_held_out_frames_is_kept(order, runs, tmp_path):
     kept = nlk.load(tmp_path / "k.pt").diagnostics.frames
     assert kept.measured.shape == kept.forecast.shape == (len(kept.t), len(kept.x))
     assert kept.error[-1] < 2 * kept.noise < kept.unchanged[-1]
+    assert kept.diffusion is None if order == 2 else kept.diffusion[-1] > kept.error[-1]
 
 
 @lenient

@@ -9,9 +9,10 @@ import numpy as np
 
 from torchnlk import _checks
 from torchnlk._errors import warn
+from torchnlk.fitting.closed_form import Estimate, solve
 from torchnlk.fitting.inputs import geometry_of
 from torchnlk.fitting.options import Options
-from torchnlk.fitting.pairs import fit_batches
+from torchnlk.fitting.pairs import fit_batches, gather
 from torchnlk.fitting.result import KernelFit
 from torchnlk.fitting.sums import Model
 from torchnlk.fitting.trajectories.frames import Frames
@@ -158,9 +159,18 @@ def fit_recordings(
     settings |= options | {"noise_u": frames.noise}
     fit = fit_batches(form, horizon=horizon, **settings)
 
-    def refit(others: Frames) -> KernelFit:
-        batches = WeakForm(others, order, local, linear).head(_REFIT_VALUES)
-        return fit_batches(batches, horizon=fit.horizon, **settings)
+    def refit(others: Frames) -> list[Estimate]:
+        batches = form.of(others).head(_REFIT_VALUES)
+        models = [settings | {"horizon": fit.horizon}]
+        if order == 1 and isinstance(geometry, Grid):
+            laplacian = {
+                "horizon": max(geometry.spacing),
+                "num_basis": 1,
+                "degree": 0,
+                "strength": 0,
+            }
+            models.append({"local": local, "order": order, "noise_u": frames.noise, **laplacian})
+        return [solve(*gather(batches, **model), order) for model in models]
 
     doubts = [*doubts, *frames.doubts, *on_order]
     for message in doubts:

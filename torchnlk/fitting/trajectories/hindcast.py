@@ -1,10 +1,9 @@
 """A forecast of frames that its fit has not seen, for the report."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -12,11 +11,11 @@ from scipy import ndimage
 from scipy.interpolate import CubicSpline
 from scipy.spatial import cKDTree
 
-from torchnlk._errors import KernelWarning
-from torchnlk.fitting.forecast import forecast
+from torchnlk.fitting.closed_form import Estimate
 from torchnlk.fitting.trajectories.frames import Frames
 from torchnlk.fitting.trajectories.preview import ForecastPreview
 from torchnlk.fitting.trajectories.recording import FEWEST_FRAMES, frame_size
+from torchnlk.fitting.trajectories.rough_run import Load, RoughRun
 from torchnlk.fitting.trajectories.spectrum import Spectrum, binned
 from torchnlk.fitting.trajectories.tracks import BLOCK, parts, spread
 from torchnlk.geometry.grid import Grid
@@ -25,12 +24,15 @@ from torchnlk.rkhs.batch import Geometry
 _HELD = 0.3  # the share of a single run that is held out, at its end
 _SHOWN = (5, 400)  # frames and points
 _FEWEST_HELD = 8  # frames that must fit in a block of memory
-_TURN = 0.5  # radians by which u may advance between the times at which the collar is given
-_TOLERANCE = 1e-4  # of the forecast, which is only drawn
 
 
-def forecast_held_out(frames: Frames, refit: Callable[[Frames], Any]) -> ForecastPreview | None:
-    """Forecast the last run, or the end of a single one. `refit` fits the other frames."""
+def forecast_held_out(
+    frames: Frames, refit: Callable[[Frames], list[Estimate]]
+) -> ForecastPreview | None:
+    """Forecast the last run, or the end of a single one. None if the frames are too few or large.
+
+    `refit` fits the model to the other frames, and perhaps plain diffusion as well.
+    """
     track = frames.tracks[-1]
     run = slice(track.runs.stop - 1, track.runs.stop)
     if frames.runs > 1:
@@ -57,63 +59,42 @@ def forecast_held_out(frames: Frames, refit: Callable[[Frames], Any]) -> Forecas
     u, g = np.concatenate(us), None if gs[0] is None else np.concatenate(gs)
     if frames.average:
         u, g = frames.average(u), None if g is None else frames.average(g)
-    with warnings.catch_warnings(action="ignore", category=KernelWarning):
-        try:
-            fit = refit(others)
-        except ValueError:  # the other frames alone may hold too little
-            return None
-        shown = spread(range(start, len(t)), _SHOWN[0])
-        made = _forecast(fit, frames, t, u, g, shown, per_bin)
-    if made is None:
+    try:
+        estimates = refit(others)
+    except ValueError:  # the other frames alone may hold too little
         return None
+    moving = ~_near(np.isnan(u).any((0, 1, 2)), frames.geometry, estimates[0].basis.horizon)
+    force = None if g is None else CubicSpline(t, np.nan_to_num(g))
+    moving &= g is None or ~np.isnan(g).any((0, 1, 2))
+    smooth = _smoothed(frames.spectrum, t, np.nan_to_num(u), per_bin)
+    runs: list[RoughRun] = []
+    for estimate in estimates:
+        runs.append(RoughRun(estimate, *smooth, force, moving))
+        moving = runs[0].moving  # so that the models are compared on the same points
+
+    rate = max(frames.strong.rate(0.95, t[-1] - t[0]), 1 / (t[-1] - t[0]))
+    steps, spans = zip(*(run.reach(t[start], rate) for run in runs), strict=True)
+    shown = spread(range(start, np.searchsorted(t, t[start] + min(spans), "right")), _SHOWN[0])
+    if len(shown) < 2 or not moving.any():
+        return None
+    forecasts = [run.frames(t[shown], step) for run, step in zip(runs, steps, strict=True)]
     noise = frames.noise * np.sqrt(frames.gain)
     label += ", which this forecast's fit did not see"
-    return _preview(t[shown], u[shown, 0], *made, noise, frames.geometry, label)
+    return _preview(t[shown], u[shown, 0], forecasts, moving, noise, frames.geometry, label)
 
 
-def _forecast(
-    fit: Any, frames: Frames, t: np.ndarray, u: np.ndarray, g: Any, shown: list[int], per_bin: int
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The forecast (shown, channels, *points), and the points that it moves."""
-    geometry = frames.geometry
-    held = _near(np.isnan(u).any((0, 1, 2)), geometry, fit.horizon)
-    if g is not None:
-        held |= np.isnan(g).any((0, 1, 2))
-    moving = ~held
-    if isinstance(geometry, Grid) and geometry.boundary == "valid":
-        reach = fit.layer().reach(geometry.spacing)
-        inner = tuple(slice(m, -m) for m in reach)
-        moving = np.zeros_like(held)
-        moving[inner] = ~held[inner]
-    if not moving.any():
-        return None
-    turns = frames.strong.rate(0.95, t[-1] - t[0]) * (t[shown[-1]] - t[shown[0]])
-    each = int(np.clip(np.ceil(turns / _TURN / (len(shown) - 1)), 2, 64))
-    times = np.interp(np.arange((len(shown) - 1) * each + 1) / each, range(len(shown)), t[shown])
-    values, velocities = _smoother(frames.spectrum, t, times, per_bin)
-    u = np.nan_to_num(u)
-    smooth = np.tensordot(values, u, 1)
-    states = forecast(
-        fit,
-        smooth[0],
-        times,
-        v0=np.tensordot(velocities[0], u, 1) if fit.order == 2 else None,
-        g=None if g is None else CubicSpline(t, np.nan_to_num(g))(times),
-        collar=None if moving.all() else smooth,
-        held=held if held.any() else None,
-        tolerance=_TOLERANCE,
-    )
-    return states[::each, 0].numpy(), moving
-
-
-def _smoother(spectrum: Spectrum, t: np.ndarray, times: np.ndarray, per_bin: int) -> np.ndarray:
-    """(2, times, frames) the weights that give the expected u and u_t at `times` from frames."""
-    bins = parts(len(t), per_bin)
-    modes = spectrum.modes(np.r_[t, times, t[-1]], 1)[0] / spectrum.noise
+def _smoothed(spectrum: Spectrum, t: np.ndarray, u: np.ndarray, per_bin: int) -> tuple[Load, Load]:
+    """The expected u and u_t at any time, given the frames."""
+    bins, fine = parts(len(t), per_bin), np.linspace(t[0], t[-1], 4 * len(t) // per_bin + 4)
+    modes = spectrum.modes(np.r_[t, fine], 1)[0] / spectrum.noise
     left, strengths, right = np.linalg.svd(binned(modes[0, : len(t)], bins), full_matrices=False)
-    weights = modes[:, len(t) : -1] @ right.T * (strengths / (strengths**2 + 1)) @ left.T
-    counts = np.array([part.stop - part.start for part in bins])
-    return (weights / np.sqrt(counts)).repeat(counts, -1)
+    weights = modes[:, len(t) :] @ right.T * (strengths / (strengths**2 + 1)) @ left.T
+    sums = binned(u.reshape(len(t), -1), bins)
+
+    def load(spline: CubicSpline) -> Load:
+        return lru_cache(2)(lambda time: (spline(time) @ sums).reshape(u.shape[1:]))
+
+    return load(CubicSpline(fine, weights[0])), load(CubicSpline(fine, weights[1]))
 
 
 def _near(gaps: np.ndarray, geometry: Geometry, horizon: float) -> np.ndarray:
@@ -129,7 +110,7 @@ def _near(gaps: np.ndarray, geometry: Geometry, horizon: float) -> np.ndarray:
 def _preview(
     t: np.ndarray,
     measured: np.ndarray,
-    predicted: np.ndarray,
+    forecasts: list[np.ndarray],
     moving: np.ndarray,
     noise: float,
     geometry: Geometry,
@@ -138,22 +119,25 @@ def _preview(
     seen = measured[:, :, moving]
     variation = np.sqrt(seen.var(2).mean(1)).clip(min=np.finfo(float).tiny)
 
-    def error(guess: np.ndarray) -> np.ndarray:
+    def error(guess: np.ndarray) -> torch.Tensor:
         with np.errstate(over="ignore", invalid="ignore"):  # a forecast may blow up
-            return np.sqrt(np.square(guess[:, :, moving] - seen).mean((1, 2))) / variation
+            misfit = np.sqrt(np.square(guess[:, :, moving] - seen).mean((1, 2)))
+            return torch.tensor(misfit / variation)
 
-    predicted = np.where(np.isnan(measured), np.nan, predicted)
+    predicted = np.where(np.isnan(measured), np.nan, forecasts[0])
     channel = int(seen.var((0, 2)).argmax())
     x, line = _line(np.nan_to_num(measured[:, channel]).var(0), geometry)
-    arrays = (
-        t - t[0],
-        x,
-        *(frames[:, channel].reshape(len(t), -1)[:, line] for frames in (measured, predicted)),
-        error(predicted),
-        error(predicted[:1]),
+    return ForecastPreview(
+        t=torch.tensor(t - t[0]),
+        x=torch.tensor(x),
+        measured=torch.tensor(measured[:, channel].reshape(len(t), -1)[:, line]),
+        forecast=torch.tensor(predicted[:, channel].reshape(len(t), -1)[:, line]),
+        error=error(predicted),
+        unchanged=error(predicted[:1]),
+        noise=float(noise / variation.mean()),
+        label=label,
+        diffusion=error(forecasts[1]) if forecasts[1:] else None,
     )
-    tensors: Any = map(torch.tensor, arrays)
-    return ForecastPreview(*tensors, noise=float(noise / variation.mean()), label=label)  # type: ignore[misc]
 
 
 def _line(change: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:

@@ -45,7 +45,9 @@ def measure_noise(tracks: Sequence[Track], on_grid: bool) -> Noise:
     fields, variation, size = [], 0.0, 0.0
     for t, u in _sampled(tracks, _window(tracks)):
         change = u - u[0]
-        fields.append(np.tensordot(_high_pass(tuple(t - t[0])), change, 1))
+        fields.append(
+            np.tensordot(_high_pass(tuple(((t - t[0]) / (t[-1] - t[0])).round(12))), change, 1)
+        )
         variation = max(variation, np.fmax.reduce(np.abs(change), None, initial=0.0))
         size = max(size, np.fmax.reduce(np.abs(u), None, initial=0.0))
     power, count = np.sum([_by_wavenumber(field, on_grid) for field in fields], 0)

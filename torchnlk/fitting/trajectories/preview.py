@@ -19,6 +19,8 @@ class ForecastPreview:
         unchanged: (times,) the error of taking u to stay as it started.
         noise: the error that the noise in the frames gives by itself.
         label: which frames these are.
+        diffusion: (times,) at first order on a grid, the error of the best local model: a multiple
+            of the discrete Laplacian, with the same local terms.
     """
 
     t: Tensor
@@ -29,3 +31,4 @@ class ForecastPreview:
     unchanged: Tensor
     noise: float
     label: str
+    diffusion: Tensor | None = None

@@ -1,5 +1,6 @@
 """Streaming frames through the test functions, into batches of equations."""
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -68,6 +69,13 @@ class WeakForm:
             kept = [*kept, batch] if size <= _KEPT else []
             yield batch
         self._kept = kept or None
+
+    def of(self, frames: Frames) -> "WeakForm":
+        """The equations of some of these frames, under the same filters."""
+        other = copy.copy(self)
+        other.frames, other._kept = frames, None
+        other._windows = list(frames.windows(held=not self.linear))
+        return other
 
     def head(self, values: int) -> list[Batch]:
         """Equations from all over the record, with about that many values of f."""
