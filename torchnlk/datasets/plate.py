@@ -21,7 +21,7 @@ SPEEDS = {
 }
 
 _WAVES = 40  # in each sample
-_HIGHEST = 2.5  # wavenumber in the data: five points to a wavelength
+_HIGHEST = 4.0  # wavenumber in the data: about three points to a wavelength
 _PUSH, _HALF_WIDTH, _TIME = 4.5, 96, 7.0  # the test's bump, its plate in cells, and its duration
 
 
