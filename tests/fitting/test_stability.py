@@ -129,17 +129,21 @@ def test_wave_speed_sets_the_longitudinal_one():
 
 def test_a_lattice_has_the_same_speeds_as_a_grid_and_as_a_cloud():
     layout, rule, basis = setting("bond,shear", 2, 2)
-    points = np.indices((4, 3)).reshape(2, -1).T * rule.spacing
-    cloud = PointCloud(points, volumes=0.9, cell=[4, 2.7])
+    points = np.indices((5, 6)).reshape(2, -1).T * rule.spacing
+    cloud = PointCloud(points, volumes=0.9, cell=[5, 5.4])
     coefficients = torch.rand(1, 2, 3).double()
     on_grid, on_cloud = (stability(layout, at, basis, coefficients, 2) for at in (rule, cloud))
     assert on_cloud.stable and on_cloud.wave_speeds == pytest.approx(on_grid.wave_speeds)
 
 
 def test_unequal_springs_in_a_chain_act_in_series():
-    cloud = PointCloud([0, 0.8], volumes=[1.0, 3.0], cell=[2.0])
+    cloud = PointCloud([0, 0.8, 2, 2.8], volumes=[1.0, 3.0] * 2, cell=[4.0])
     basis, springs = Basis("bspline", 1.5, 3, 0), torch.tensor([[[0, 5.0, 2.0]]]).double()
     found = stability(Layout.checked("difference", 1, 1, 1), cloud, basis, springs, None)
+    narrow = PointCloud([0, 0.8], cell=[2.0])  # where data would show only 5 + 2
+    assert not stability(
+        Layout.checked("difference", 1, 1, 1), narrow, basis, springs, 2
+    ).wave_speeds
     stiffness, mass = 3 / (1 / 5 + 1 / 2), 4
     assert found.wave_speeds == pytest.approx({"speed": 2 * (stiffness / mass) ** 0.5})
 

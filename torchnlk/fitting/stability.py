@@ -25,7 +25,7 @@ from torchnlk.wave.meaning import (
 from torchnlk.wave.stiffness import Stiffness
 
 _MOST_ENTRIES = 2**22  # of a cloud's matrix, whose modes then take a few seconds
-_CUTS_PER_ROUND = 16
+_CUTS_PER_ROUND = 8
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,8 @@ class Stability:
         growing_mode: the one that grows fastest, in words.
         wave_speeds: of long waves along the first axis, for u_tt = L[u]. The keys are
             "longitudinal" and "transverse" for a vector field, "speed" for one channel, and
-            "branch 1", ... for several. A branch that does not travel is left out.
+            "branch 1", ... for several. A branch that does not travel is left out, and a cloud
+            needs a cell over two horizons wide.
         growth_rate: that mode grows like exp(growth_rate t).
     """
 
@@ -71,7 +72,7 @@ def stability(
         mode = stiffness.growing_mode(order)
         if not stiffness.only_springs and stiffness.extremes is None:
             return Stability()
-        if has_speeds and where.cell is not None and stiffness.symmetric:
+        if has_speeds and stiffness.symmetric and _sees_long_waves(stiffness):
             acoustic = stiffness.acoustic_tensor(np.eye(where.ndim)[0])
     else:
         symbol = Symbol.of(layout, where, basis, coefficients)
@@ -184,6 +185,18 @@ def _speeds(acoustic: Tensor, vector: bool) -> dict[str, float]:
     }
 
 
+def _sees_long_waves(stiffness: Stiffness) -> bool:
+    """Whether the cloud is periodic, and its data can tell each bond from the others.
+
+    If a point meets two images of another, the data shows only the sum of their stiffnesses. How
+    that is shared decides the speeds: rock salt's can even come out imaginary.
+    """
+    cloud, pairs = stiffness.cloud, stiffness.pairs
+    if cloud.cell is None:
+        return False
+    return len(np.unique(pairs.row * len(cloud) + pairs.neighbour)) == len(pairs)
+
+
 def _too_large(layout: Layout, cloud: PointCloud, basis: Basis) -> bool:
     entries = 0
     for block in pair_blocks(cloud, basis.horizon, layout.species, layout.centre):
@@ -201,10 +214,10 @@ def _cloud_cuts(
 
     def cuts(c: Tensor) -> Tensor:
         stiffness = Stiffness(layout, cloud, basis, torch.tensordot(c, kernels, 1))
-        found = stiffness.modes()
+        found = stiffness.modes(_CUTS_PER_ROUND)
         assert found is not None and np.isrealobj(found[0]), "the kernels are symmetric"
         values, modes = found
-        growing = modes[values < -stiffness.round_off * abs(values).max()][:_CUTS_PER_ROUND]
+        growing = modes[values < -stiffness.round_off * stiffness.bound][:_CUTS_PER_ROUND]
         if not len(growing):
             return c.new_empty(0, len(c))
         rows = torch.from_numpy(np.stack([stiffness.forms(mode) for mode in growing]))

@@ -18,16 +18,16 @@ def extreme_modes(
     size: int,
     symmetric: bool,
     bound: float,
-    lowest: bool = True,
+    lowest: int = 1,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return eigenvalues that include the extreme ones, and their vectors as rows.
 
-    A small matrix gives all of them, a large symmetric one two, and any other None.
+    A small matrix gives all of them, a large symmetric one a few at each end, and any other None.
 
     Args:
         apply: multiplies each row of its argument by the matrix.
         bound: the size that no eigenvalue exceeds.
-        lowest: False spares a large matrix the search for its lowest eigenvalue, the slow one.
+        lowest: how many of the lowest to find, which are the slow ones.
     """
     if size <= _DENSE_UNKNOWNS:
         values, vectors = (np.linalg.eigh if symmetric else np.linalg.eig)(apply(np.eye(size)).T)
@@ -39,8 +39,10 @@ def extreme_modes(
     # ARPACK's tolerance is relative to each eigenvalue, so shift the lowest away from 0.
     shifted = LinearOperator((size, size), lambda x: apply(x) / bound + x, dtype=float)
     start = np.random.default_rng(0).standard_normal(size)
-    count, which = (2, "BE") if lowest else (1, "LA")
-    values, vectors = eigsh(shifted, count, which=which, v0=start, ncv=40, tol=_LANCZOS_TOLERANCE)
+    count, which = (2 * lowest, "BE") if lowest else (1, "LA")
+    values, vectors = eigsh(
+        shifted, count, which=which, v0=start, ncv=38 + count, tol=_LANCZOS_TOLERANCE
+    )
     return (values - 1) * bound, vectors.T
 
 

@@ -61,7 +61,7 @@ def require_stable_run(medium: Medium, shape: Sequence[int], dt: float, steps: i
         return
     turning = ""
     if any(term.name == "shear" for term in layout.terms):
-        turning = ' leave out the "shear" term, which acts on a free body\'s rotation,'
+        turning = ' leave out the "shear" term if that mode is a free body\'s rotation,'
     if isinstance(medium.geometry, PointCloud):
         stiffness, where = medium.stiffness, "cloud"
         if stiffness.only_springs and dt**2 * stiffness.bound <= 4:

@@ -78,9 +78,9 @@ class Stiffness:
         found = self.modes()
         return None if found is None else found[0]
 
-    def modes(self) -> tuple[np.ndarray, np.ndarray] | None:
+    def modes(self, lowest: int = 1) -> tuple[np.ndarray, np.ndarray] | None:
         """See `extreme_modes`."""
-        matrix, lowest = self.matrix, not self.only_springs
+        matrix, lowest = self.matrix, 0 if self.only_springs else lowest
         return extreme_modes(
             lambda rows: (matrix @ rows.T).T, matrix.shape[0], self.symmetric, self.bound, lowest
         )
