@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -26,7 +27,7 @@ def test_kernels_and_folders_are_compared(capsys):
 
 
 def test_a_page_is_replaced_only_with_force(monkeypatch):
-    monkeypatch.setattr("torchnlk.report.page.render", lambda fits: str(len(fits)))
+    monkeypatch.setattr("torchnlk.report.page.render", lambda fits, _: str(len(fits)))
     assert main(["report", "once", "--out", "page.html"]) == 0
     again = ["report", "once", "once", "--out", "page.html"]
     assert (main(again), Path("page.html").read_text()) == (1, "1")
@@ -41,3 +42,18 @@ def test_a_file_that_is_no_kernel_gives_one_message(capsys):
         (message,) = capsys.readouterr().err.splitlines()
         assert cause in message
     assert not Path("out").exists()
+
+
+def test_kernels_are_scored_on_other_data(capsys):
+    other = nlk.datasets.synthetic("gaussian", dx=0.2, nsr=0.1, seed=1)
+    np.savez("other.npz", u=other.u, f=other.f, dx=0.2)
+    assert main(["report", "once", "twice.pt", "--data", "other.npz", "--json"]) == 0
+    printed = capsys.readouterr()
+    once, twice = json.loads(printed.out)["kernels"]
+    predicted = nlk.load("once/kernel.pt").predict(other.u).numpy()
+    f = np.asarray(other.f)[:, 50:-50]
+    assert once["validation"] == pytest.approx(np.linalg.norm(predicted - f) / np.linalg.norm(f))
+    assert (once["verdict"]["tone"], twice["verdict"]["tone"]) == ("good", "doubt")
+    assert "Warning: twice.pt: The residual on the other data" in printed.err
+    assert "far above" in Path("report.html").read_text(encoding="utf-8")
+    assert main(["report", "once", "--dx", "0.2", "--force"]) == 1

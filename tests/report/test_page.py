@@ -1,7 +1,17 @@
 from dataclasses import replace
 from html.parser import HTMLParser
+from pathlib import Path
 
-from torchnlk.report.page import render
+import pytest
+
+import torchnlk as nlk
+from tests.report.fits import crystal, fitted, of_terms, squared, trajectory
+from torchnlk.fitting.verdict.summary import compare
+from torchnlk.report import page as report
+
+
+def render(fits):
+    return report.render(fits, compare(fits))
 
 
 class Page(HTMLParser):
@@ -18,21 +28,42 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_the_page_is_self_contained_and_leads_with_the_verdict(fitted):
+def test_the_page_is_self_contained_and_leads_with_the_verdict():
     html = render({"a": replace(fitted(grid=(20, 16), sign=-1), warnings=("Mind the gap.",))})
     page = Page(html)
     assert page.tags.count("img") == 5
     assert all(link.startswith("data:") for link in page.links)
     assert "url(" not in html and "script" not in page.tags
     top = html.partition("<img")[0]
-    assert all(word in top for word in ("Explained", "Identified", "Unstable", "Mind the gap."))
+    assert all(word in top for word in ("Held out", "Identified", "Unstable", "Mind the gap."))
 
 
-def test_unlike_kernels_are_compared_and_names_stay_text(fitted):
+def test_unlike_kernels_are_compared_and_names_stay_text():
     name = "<script>$a_{{7*7}}&amp;"
     named = replace(fitted(selector="lcurve"), source=name + "\udcff", warnings=(name,))
     html = render({name: named, "pair": replace(fitted(channels=(2, 1)), preview=None)})
     page = Page(html.encode().decode())
     assert "script" not in page.tags
     assert f"Warning on {name}. {name}" in page.text
-    assert "The L-curve" in page.text and "Not applicable" in page.text
+    assert "The L-curve" in page.text
+
+
+@pytest.mark.parametrize(
+    ("make", "present", "absent"),
+    [
+        (crystal, ["e (e · δu)", "no curve is claimed", "bond, Cl–Na"], ["Dispersion"]),
+        (lambda: trajectory(2), ["u_tt = L[u]", "Forecast", "Dispersion"], ["Decay"]),
+        (lambda: trajectory(1), ["Diffusivity", "Forecast", "Decay"], ["Dispersion"]),
+        (lambda: of_terms("mean_field"), ["∇·(u (K ∗ u))"], ["Stability"]),
+        (lambda: nlk.load(Path(__file__).parents[1] / "samples/kernel-v1.pt"), ["Own data"], []),
+    ],
+    ids=["crystal", "waves", "diffusion", "mean field", "format 1"],
+)
+def test_the_page_shows_what_the_fit_has(make, present, absent):
+    text = Page(render({"a": make()})).text
+    assert [word for word in present + absent if word in text] == present
+
+
+def test_a_saved_function_term_is_reported_without_its_code(tmp_path):
+    of_terms("drift", squared, ndim=2).save(tmp_path / "kernel.pt")
+    assert "squared(u(x), u(y), ξ)" in Page(render({"a": nlk.load(tmp_path / "kernel.pt")})).text

@@ -157,4 +157,5 @@ def fit(
         summary = write_results(scratch, result, extra=extra)
     estimated = "The horizon was estimated from the data.\n" * (origin == "estimated")
     wrote = f"Wrote {', '.join(FILES)} to {output.folder}"
-    console.conclude(f"{describe(result)}\n\n{estimated}{wrote}", summary, as_json)
+    verdict = describe(result, summary["validation"])
+    console.conclude(f"{verdict}\n\n{estimated}{wrote}", summary, as_json)

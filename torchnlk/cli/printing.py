@@ -7,15 +7,12 @@ if TYPE_CHECKING:
     from torchnlk.fitting import KernelFit
 
 
-def describe(fit: "KernelFit") -> str:
-    """How a kernel was fitted, and the verdict. Its warnings were printed when they arose."""
-    from torchnlk.report import verdict
-    from torchnlk.report.summary import summarize
+def describe(fit: "KernelFit", validation: float | None = None) -> str:
+    """What `print(fit)` shows, but for the warnings, which were printed when they arose."""
+    from torchnlk.fitting.verdict.printout import printout
+    from torchnlk.fitting.verdict.summary import summarize
 
-    summary = summarize(fit)
-    rows = list(verdict.settings(summary).items())
-    rows += [(f.topic, f"{f.headline}. {f.detail}") for f in verdict.findings(summary)]
-    return table(rows)
+    return printout(summarize(fit, validation=validation), warnings=False)
 
 
 def table(rows: Iterable[Sequence[str]]) -> str:

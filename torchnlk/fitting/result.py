@@ -15,11 +15,13 @@ from torchnlk.fitting.forecast import TOLERANCE, forecast
 from torchnlk.fitting.posterior import Solution
 from torchnlk.fitting.preview import Preview
 from torchnlk.fitting.stability import Stability, stability
+from torchnlk.fitting.verdict.printout import printout
+from torchnlk.fitting.verdict.summary import summarize
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import crop
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.local import VELOCITY, local_field
-from torchnlk.kernel.quadrature import quadrature_rule
+from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
 from torchnlk.kernel.terms import resolve
 from torchnlk.nn import NonlocalLayer, functional
 from torchnlk.rkhs.batch import Geometry
@@ -129,11 +131,15 @@ class KernelFit:
     @cached_property
     def stability(self) -> Stability:
         """What stands behind `stable` and `wave_speeds`."""
-        solution = self.solution
-        where = self.cloud or quadrature_rule(
+        solution, where = self.solution, self.discretization
+        return stability(solution.layout, where, solution.basis, solution.coefficients, self.order)
+
+    @property
+    def discretization(self) -> Quadrature | PointCloud:
+        """What turns the integrals into sums: the grid's quadrature rule, or the cloud."""
+        return self.cloud or quadrature_rule(
             self.quadrature, self.horizon, _checks.spacing(self.dx, self.ndim)
         )
-        return stability(solution.layout, where, solution.basis, solution.coefficients, self.order)
 
     def kernel(self, r: Any, term: Any = None, species: Any = None) -> Tensor:
         """φ(r) in float64; 0 past the horizon."""
@@ -248,35 +254,20 @@ class KernelFit:
         return layer
 
     def summary(self) -> str:
-        """A few lines on what was fitted and how far to trust it."""
-        basis = self.solution.basis
-        dx = ", ".join(f"{step:.4g}" for step in _checks.spacing(self.dx or 1.0, self.ndim))
-        where = self.cloud or f"dx {dx}, boundary {self.boundary}"
-        stability = {
-            True: "yes",
-            False: f"no, {self.stability.growing_mode}",
-            None: "does not apply",
-        }
-        rows = [
-            ("data", f"{self.samples} samples in {self.ndim}-D, {where}"),
-            ("horizon", f"{self.horizon:.4g}"),
-            ("basis", f"{basis.size} {basis.kind} functions, {self.quadrature} quadrature"),
-            ("regularizer", self.regularizer + ", adapted" * self.adapted),
-            ("strength", f"{self.strength:.3g} ({self.selector})"),
-            ("residual", f"{self.residual:.3g} of f, noise deviation {self.noise:.3g}"),
-            ("stable", stability[self.stable]),
-            *(("warning", message) for message in self.warnings),
-        ]
-        return "\n".join(["KernelFit", *(f"  {name:<12} {value}" for name, value in rows)])
+        """How far to trust the fit, and what was fitted. It is ASCII, for any terminal."""
+        return "KernelFit\n" + printout(summarize(self))
 
     def plot(self, truth: Any = None) -> Any:
         """A matplotlib figure: the kernel over ρ, the spectrum, the selector's curve and the data.
 
-        `truth` is an optional function of an array of radii, drawn for comparison.
+        `truth` is drawn for comparison: a function of an array of radii for the first term, or a
+        dictionary of them by term.
         """
-        from torchnlk.report.figures import overview  # matplotlib loads only when it is needed
+        from torchnlk.report import diagnostics, figures, kernels  # matplotlib is slow to load
 
-        return overview(self, truth)
+        trace = kernels.trace_of(self.solution, self.radii, self.quadrature)
+        selection = diagnostics.Selection(self.selector, self.curve, self.strength)
+        return figures.overview(trace, truth, self.preview, self.eigenvalues, selection)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `torchnlk.load` and `torch.load(weights_only=True)` open."""

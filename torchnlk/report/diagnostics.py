@@ -1,110 +1,141 @@
-"""Drawing what lies behind a kernel: the spectrum, the choice of λ, and the data."""
+"""Charts of what lies behind a kernel: the spectrum, the choice of λ, and the data."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import FigureBase
-from matplotlib.ticker import MaxNLocator
 
 from torchnlk.fitting.preview import Preview
-from torchnlk.fitting.result import KernelFit
-from torchnlk.report import style
+from torchnlk.report.chart import (
+    GREY,
+    INK,
+    Axis,
+    Chart,
+    Dots,
+    Image,
+    Line,
+    Mark,
+    Panel,
+    colour,
+    zero_line,
+)
+from torchnlk.solver.strength import Curve
+
+_MANY_POINTS = 400  # more are drawn smaller
 
 
-def draw_spectra(axes: Axes, spectra: Mapping[str, Any]) -> None:
+class Selection(NamedTuple):
+    """A selector's curve, and the λ of the fit."""
+
+    selector: str
+    curve: Curve
+    strength: float
+
+    @property
+    def kind(self) -> str:
+        """Whose curve it is. A given or trained λ comes with the evidence's."""
+        return self.selector if self.selector in ("lcurve", "gcv") else "evidence"
+
+
+def spectrum_chart(spectra: Mapping[str, Any]) -> Chart:
     """Eigenvalues, largest first, by label."""
-    entries = []
+    marks: list[Mark] = []
     for index, (label, values) in enumerate(spectra.items()):
-        order = np.arange(1, len(values) + 1)
-        line = axes.semilogy(order, values, "o-", color=style.colour(index), markersize=3, lw=1)[0]
-        entries.append((label, line))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.minorticks_off()
-    style.tidy(axes, "index k", "eigenvalue Λ")
-    if len(entries) > 1:
-        style.legend(axes, entries)
+        points = np.arange(1.0, len(values) + 1), np.asarray(values), colour(index)
+        marks += [Line(*points, label * (len(spectra) > 1), width=1), Dots(*points, size=3)]
+    return Chart([Panel(marks, Axis("index k", whole=True), Axis("eigenvalue Λ", scale="log"))])
 
 
-def curve_kind(fit: KernelFit) -> str:
-    """The selector whose curve a fit holds. A given or trained λ comes with the evidence's."""
-    return fit.selector if fit.selector in ("lcurve", "gcv") else "evidence"
-
-
-def draw_selectors(figure: FigureBase, fits: Mapping[int, KernelFit]) -> None:
+def selector_chart(selections: Mapping[int, Selection]) -> Chart:
     """Curves of one kind, with each fit's λ on its own. The keys are places in a comparison."""
-    axes, kind, entries = figure.subplots(), curve_kind(next(iter(fits.values()))), []
-    for index, fit in fits.items():
-        curve, ink = fit.curve, style.colour(index)
+    kind = next(iter(selections.values())).kind
+    marks: list[Mark] = []
+    for index, (_, curve, strength) in selections.items():
         x, y = curve.strength, curve.score - curve.score.min()
         if kind == "lcurve":
             x, y = curve.loss, curve.norm
-        handle = axes.plot(x, y, color=ink, linewidth=1.5)[0]
-        if fit.strength > 0:
-            where = [np.interp(np.log(fit.strength), np.log(curve.strength), a) for a in (x, y)]
-            handle = axes.plot(*where, "o", color=ink, markersize=7, mec="white", zorder=3)[0]
-        entries.append((f"λ = {fit.strength:.3g}", handle))
-    axes.set_xscale("log")
+        marks.append(Line(x, y, colour(index), f"λ = {strength:.3g}"))
+        if strength > 0:
+            at = [np.interp(np.log([strength]), np.log(curve.strength), a) for a in (x, y)]
+            marks.append(Dots(at[0], at[1], colour(index), size=7))
     if kind == "lcurve":
-        axes.set_yscale("log")
-        style.tidy(axes, "loss", "squared norm")
-    else:
-        # The minimum is shallow beside the rise towards φ = 0, so the scale is stretched near it.
-        name, flat = ("log GCV", 1e-3) if kind == "gcv" else ("−2 log evidence", 10.0)
-        top = 2 * max(axes.dataLim.ymax, flat)
-        axes.set_yscale("asinh", linear_width=flat / 2)
-        axes.set_yticks([0, *flat * 10 ** np.arange(np.log10(top / flat))])
-        axes.set_ylim(-0.15 * flat, top)
-        axes.minorticks_off()
-        style.tidy(axes, "strength λ", f"{name}, from its least")
-    style.legend(figure, entries, loc="outside lower center", ncols=2 if len(fits) == 4 else 3)
+        return Chart([Panel(marks, Axis("loss", scale="log"), Axis("squared norm", scale="log"))])
+    # The minimum is shallow beside the rise towards φ = 0, so the scale is stretched near it.
+    name, flat = ("log GCV", 1e-3) if kind == "gcv" else ("−2 log evidence", 10.0)
+    top = 2 * max(flat, *(mark.y[np.isfinite(mark.y)].max(initial=0) for mark in marks))
+    score = Axis(f"{name}, from its least", (-0.15 * flat, top), "asinh", flat / 2)
+    return Chart([Panel(marks, Axis("strength λ", scale="log"), score)])
 
 
-def draw_data(figure: FigureBase, preview: Preview, sample: int, ink: str) -> None:
-    """One sample's u, its f against L[u], and the residual."""
+def data_chart(preview: Preview, sample: int, ink: str, side: str = "f") -> Chart:
+    """One sample's u, its `side` of the equation against the prediction, and the residual."""
     coordinates = [axis.numpy() for axis in preview.coordinates]
-    u, f, prediction = (a[sample].numpy() for a in (preview.u, preview.f, preview.prediction))
+    u, f, fitted = (a[sample].numpy() for a in (preview.u, preview.f, preview.prediction))
     if len(coordinates) == 1:
-        _draw_lines(figure, coordinates[0], u, f, prediction, ink)
-    else:
-        _draw_planes(figure, coordinates, u, f, prediction)
+        order = coordinates[0].argsort()
+        along = Axis("x" if preview.scattered else "x, from the grid's first point")
+        return _lines(coordinates[0][order], u[order], f[order], fitted[order], ink, side, along)
+    if preview.scattered:
+        return _parity(coordinates[0], f, fitted, ink, side)
+    return _planes(coordinates[0], coordinates[1], u, f, fitted, side)
 
 
-def _draw_lines(
-    figure: FigureBase, x: np.ndarray, u: np.ndarray, f: np.ndarray, fitted: np.ndarray, ink: str
-) -> None:
-    top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(1, 3, 1))
-    size = 1.5 if len(x) > 400 else 3.5
-    dots = {"linestyle": "", "marker": "o", "markersize": size, "mew": 0, "color": style.GREY}
-    top.plot(x, u, color=style.INK, linewidth=1)
-    data = middle.plot(x, f, **dots)[0]
-    line = middle.plot(x, fitted, color=ink, linewidth=1.3)[0]
-    bottom.axhline(0, color=style.FAINT, linewidth=1)
-    bottom.plot(x, f - fitted, **dots)
-    style.tidy(top, ylabel="u")
-    style.tidy(middle, ylabel="f")
-    style.tidy(bottom, "x, from the grid's first point", "f − L[u]")
-    style.legend(figure, [("data f", data), ("L[u]", line)], loc="outside lower center", ncols=2)
+def dot_size(count: int) -> float:
+    """A size at which this many points can still be told apart."""
+    return 1.5 if count > _MANY_POINTS else 3.0
 
 
-def _draw_planes(
-    figure: FigureBase, xy: list[np.ndarray], u: np.ndarray, f: np.ndarray, fitted: np.ndarray
-) -> None:
+def _lines(
+    x: np.ndarray, u: np.ndarray, f: np.ndarray, fitted: np.ndarray, ink: str, side: str, at: Axis
+) -> Chart:
+    size, view = dot_size(len(x)), Axis(limits=Axis().view([x]))
+    both = [Dots(x, f, GREY, f"data {side}", size=size), Line(x, fitted, ink, "fit", width=1.3)]
+    residual = [zero_line(x[0], x[-1]), Dots(x, f - fitted, GREY, size=size)]
+    panels = [
+        Panel([Line(x, u, INK, width=1)], view, Axis("u")),
+        Panel(both, view, Axis(side)),
+        Panel(residual, Axis(at.label, view.limits), Axis("residual")),
+    ]
+    return Chart(panels, heights=(1.0, 2.0, 1.25))
+
+
+def _parity(x: np.ndarray, f: np.ndarray, fitted: np.ndarray, ink: str, side: str) -> Chart:
+    size, ends = dot_size(len(x)), np.array([-1, 1]) * _peak(f, fitted)
+    parity = [Line(ends, ends, GREY, width=0.5), Dots(fitted, f, ink, size=size)]
+    residual = [zero_line(x.min(), x.max()), Dots(x, f - fitted, GREY, size=size)]
+    panels = [
+        Panel(parity, Axis("fit"), Axis(f"data {side}")),
+        Panel(residual, Axis("x"), Axis("residual")),
+    ]
+    return Chart(panels, heights=(2.8, 1.45))
+
+
+def _planes(
+    x: np.ndarray, y: np.ndarray, u: np.ndarray, f: np.ndarray, fitted: np.ndarray, side: str
+) -> Chart:
     residual, shared = f - fitted, _peak(f, fitted)
     planes = [
         ("u", u, _peak(u)),
-        ("data f", f, shared),
-        ("f − L[u]", residual, _peak(residual)),
-        ("L[u]", fitted, shared),
+        (f"data {side}", f, shared),
+        ("residual", residual, _peak(residual)),
+        ("fit", fitted, shared),
     ]
-    grid = figure.subplots(2, 2, sharex=True, sharey=True)
-    for index, (axes, (title, values, peak)) in enumerate(zip(grid.flat, planes, strict=True)):
-        mesh = axes.pcolormesh(*xy, values.T, cmap="RdBu_r", vmin=-peak, vmax=peak, rasterized=True)
-        axes.set_facecolor(style.GREY)  # shows where f is missing
-        bar = figure.colorbar(mesh, ax=axes)
-        bar.ax.tick_params(labelsize="small")
-        style.tidy(axes, "x" * (index > 1), "y" * (index % 2 == 0), title)
+    across, up = _edges(x), _edges(y)
+    panels = [
+        Panel(
+            [Image(np.array(across), np.array(up), values=values, peak=peak)],
+            Axis("x" * (index > 1), across),
+            Axis("y" * (index % 2 == 0), up),
+            f"{title}, to ±{peak:.2g}",
+        )
+        for index, (title, values, peak) in enumerate(planes)
+    ]
+    return Chart(panels, columns=2, heights=(2.1, 2.3))
+
+
+def _edges(centres: np.ndarray) -> tuple[float, float]:
+    half = float(np.ptp(centres)) / max(len(centres) - 1, 1) / 2 or 0.5
+    return float(centres[0]) - half, float(centres[-1]) + half
 
 
 def _peak(*fields: np.ndarray) -> float:

@@ -1,74 +1,98 @@
-"""Whole figures. They are matplotlib `Figure`s that pyplot does not know of: use `savefig`."""
+"""Charts as matplotlib `Figure`s, which pyplot does not know of: use `savefig`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.ticker import MaxNLocator
 
-from torchnlk.fitting.result import KernelFit
+from torchnlk.fitting.preview import Preview
+from torchnlk.fitting.profiles import Truth
 from torchnlk.report import style
-from torchnlk.report.diagnostics import curve_kind, draw_data, draw_selectors, draw_spectra
-from torchnlk.report.kernels import Trace, Truth, draw_kernels, panels, true_trace
+from torchnlk.report.chart import DIVERGING, GREY, Band, Chart, Dots, Image, Line, Mark, Panel
+from torchnlk.report.diagnostics import Selection, data_chart, selector_chart, spectrum_chart
+from torchnlk.report.kernels import Trace, kernel_chart
 
-_POINTS = 600
-
-
-def trace_of(fit: KernelFit, label: str = "learned φ") -> Trace:
-    """A fit's kernel, band and identified radii."""
-    # A Riemann sum never evaluates φ below the first distance between grid points.
-    start = min(float(fit.radii[0]), fit.horizon / 2) if fit.quadrature == "riemann" else 0.0
-    r = np.linspace(start, fit.horizon, _POINTS)
-    return Trace(label, r, *(at(r).numpy() for at in (fit.kernel, fit.kernel_std, fit.identified)))
+_LEGEND_HEIGHT = 0.35  # inches
+_SHADES = LinearSegmentedColormap.from_list("diverging", DIVERGING).with_extremes(bad=GREY)
 
 
-def kernel_figure(
-    traces: Sequence[Trace], radii: Any = None, rho: Any = None, truth: Truth | None = None
+def figure_of(chart: Chart) -> Figure:
+    """One chart."""
+    figure = style.canvas(chart.width, sum(chart.heights) + _LEGEND_HEIGHT)
+    draw(figure, chart)
+    return figure
+
+
+def overview(
+    trace: Trace,
+    truth: Truth | None,
+    preview: Preview | None,
+    eigenvalues: Any,
+    selection: Selection,
 ) -> Figure:
-    """Kernels over ρ, which is given at `radii`. Of many channels, the first four are drawn."""
-    rows, columns = panels(traces)
-    figure = style.canvas(3.6 + 2.2 * columns, 1.9 + 1.8 * rows)
-    widest = max(traces, key=lambda trace: trace.r[-1])
-    draw_kernels(figure, traces, radii, rho, true_trace(truth, widest.r))
+    """The kernels over ρ, a sample against its prediction, the spectrum and the choice of λ."""
+    kernels = kernel_chart([trace], truth)
+    data = None if preview is None else data_chart(preview, 0, style.colour(0))
+    charts = [kernels, data, spectrum_chart({"": eigenvalues}), selector_chart({0: selection})]
+    widths, heights = (kernels.width, 5.4), (max(sum(kernels.heights), 4.2), 3)
+    figure = style.canvas(sum(widths), sum(heights))
+    grid = figure.add_gridspec(2, 2, width_ratios=widths, height_ratios=heights)
+    for cell, chart in enumerate(charts):
+        if chart is not None:
+            draw(figure.add_subfigure(grid[cell]), chart)
     return figure
 
 
-def spectrum_figure(spectra: Mapping[str, Any]) -> Figure:
-    """Arrays of eigenvalues, largest first, by label."""
-    figure = style.canvas()
-    draw_spectra(figure.subplots(), spectra)
-    return figure
+def draw(figure: FigureBase, chart: Chart) -> None:
+    """Draw a chart into an empty figure, or a part of one."""
+    grid = figure.add_gridspec(len(chart.heights), chart.columns, height_ratios=chart.heights)
+    handles: dict[Mark, Any] = {}
+    for index, panel in enumerate(chart.panels):
+        axes = figure.add_subplot(grid[index])
+        handles |= {mark: _mark(axes, mark, order) for order, mark in enumerate(panel.marks)}
+        _frame(axes, panel)
+    if entries := [(mark.label, handles[mark]) for mark in chart.legend()]:
+        columns = _legend_columns([label for label, _ in entries], chart.width)
+        style.legend(figure, entries, loc="outside lower center", ncols=columns)
 
 
-def selector_figures(fits: Sequence[KernelFit]) -> dict[str, Figure]:
-    """The selectors' curves: one figure for each of "evidence", "gcv" and "lcurve" that occurs."""
-    figures = {curve_kind(fit): style.canvas() for fit in fits}
-    for kind, figure in figures.items():
-        draw_selectors(figure, {i: fit for i, fit in enumerate(fits) if curve_kind(fit) == kind})
-    return figures
+def _legend_columns(labels: Sequence[str], width: float) -> int:
+    return max(int(width / (0.55 + 0.065 * max(map(len, labels)))), 1)
 
 
-def data_figures(fit: KernelFit, index: int = 0, most: int = 2) -> list[Figure]:
-    """Data against prediction, by sample. `index`, a place in a comparison, sets the colour."""
-    if fit.preview is None:
-        return []
-    figures = [style.canvas(height=4.4) for _ in fit.preview.u[:most]]
-    for sample, figure in enumerate(figures):
-        draw_data(figure, fit.preview, sample, style.colour(index))
-    return figures
+def _mark(axes: Axes, mark: Mark, order: int) -> Any:
+    x, y = mark.x, mark.y
+    pen: dict[str, Any] = {"color": mark.colour, "zorder": 1 + order / 100}
+    if isinstance(mark, Line):
+        return axes.plot(x, y, linewidth=mark.width, linestyle=mark.dash, **pen)[0]
+    if isinstance(mark, Band):
+        return axes.fill_between(x, y, mark.upper, alpha=mark.opacity, linewidth=0, **pen)
+    if isinstance(mark, Dots):
+        if mark.half is not None and len(x):
+            axes.errorbar(x, y, mark.half, fmt="none", capsize=2, linewidth=1, **pen)
+        face = {"mfc": "white"} if mark.hollow else {"mew": 0}
+        return axes.plot(x, y, "o", markersize=mark.size, **pen | face)[0]
+    assert isinstance(mark, Image)
+    shades: dict[str, Any] = {"cmap": _SHADES, "vmin": -mark.peak, "vmax": mark.peak}
+    return axes.imshow(mark.values.T, origin="lower", extent=(*x, *y), aspect="auto", **shades)
 
 
-def overview(fit: KernelFit, truth: Truth | None = None) -> Figure:
-    """The kernel over ρ, a sample against its prediction, the spectrum and the selector's curve."""
-    trace = trace_of(fit)
-    rows, columns = panels([trace])
-    width, height = 3.6 + 2.2 * columns, 2.8 + 1.4 * rows
-    figure = style.canvas(width + 5.4, height + 3)
-    grid = figure.add_gridspec(2, 2, width_ratios=(width, 5.4), height_ratios=(height, 3))
-    kernel, data, spectrum, selector = (figure.add_subfigure(grid[cell]) for cell in range(4))
-    draw_kernels(kernel, [trace], fit.radii, fit.rho, true_trace(truth, trace.r))
-    if fit.preview is not None:
-        draw_data(data, fit.preview, 0, style.colour(0))
-    draw_spectra(spectrum.subplots(), {trace.label: fit.eigenvalues})
-    draw_selectors(selector, {0: fit})
-    return figure
+def _frame(axes: Axes, panel: Panel) -> None:
+    for axis, scale, ruler in (
+        (panel.x, axes.set_xscale, axes.xaxis),
+        (panel.y, axes.set_yscale, axes.yaxis),
+    ):
+        scale(axis.scale, **({"linear_width": axis.knee} if axis.scale == "asinh" else {}))
+        if axis.whole:
+            ruler.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        if axis.scale == "asinh" and axis.limits:
+            decades = np.arange(np.log10(axis.limits[1] / (2 * axis.knee)))
+            ruler.set_ticks([0, *2 * axis.knee * 10**decades])
+    x_view, y_view = panel.view()
+    axes.set(xlim=x_view, ylim=y_view)
+    axes.minorticks_off()
+    style.tidy(axes, panel.x.label, panel.y.label, panel.title)

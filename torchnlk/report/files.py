@@ -1,16 +1,21 @@
 """The four files that a fit leaves behind."""
 
+import csv
+import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from torchnlk._text import strict_json
+from torchnlk._errors import warn
+from torchnlk._text import plain, strict_json
+from torchnlk.fitting.profiles import BAND, Name, Truth, profiles
 from torchnlk.fitting.result import KernelFit
+from torchnlk.fitting.verdict.findings import Summary, validation_warnings
+from torchnlk.fitting.verdict.summary import compare
 from torchnlk.report import page
-from torchnlk.report.kernels import BAND, Truth
-from torchnlk.report.summary import Summary, compare, summarize
+
+_COLUMNS = ("r", "phi", "std", "lower", "upper", "rho", "identified")
+_FORMULA_STARTS = tuple("=+-@")
 
 
 def write_results(
@@ -24,34 +29,50 @@ def write_results(
 ) -> Summary:
     """Write kernel.pt, kernel.csv, summary.json and report.html, and return the summary.
 
-    `others` are compared with `fit`, on the page and under "others". `extra` joins the summary.
+    `others` are compared with `fit`, on the page and under "others". `extra` joins the summary,
+    and its "validation", the residual on other data, enters the verdict.
     """
-    fits = {label: fit, **(others or {})}
-    summary = {**summarize(fit, truth), **(extra or {})}
-    if others:
-        summary["others"] = compare(fits, truth)[1:]
+    fits, extra = {label: fit, **(others or {})}, extra or {}
+    summaries = compare(fits, truth, {label: extra.get("validation")})
+    summary = {
+        key: value for key, value in summaries[0].items() if key not in ("label", "distance")
+    }
+    summary |= {**extra, **({"others": summaries[1:]} if others else {})}
+    for message in validation_warnings(summary):
+        warn(message)
     fit.save(folder / "kernel.pt")
     (folder / "kernel.csv").write_text(kernel_table(fit), encoding="utf-8")
     (folder / "summary.json").write_text(strict_json(summary) + "\n", encoding="utf-8")
-    (folder / "report.html").write_text(page.render(fits, truth), encoding="utf-8")
+    (folder / "report.html").write_text(page.render(fits, summaries, truth), encoding="utf-8")
     return summary
 
 
 def kernel_table(fit: KernelFit) -> str:
-    """A header and numbers: one row per radius, and per pair of channels if there are several."""
-    r = fit.radii.numpy()
-    phi, std, known = (at(r).numpy() for at in (fit.kernel, fit.kernel_std, fit.identified))
-    columns = {
-        "r": r,
-        "phi": phi,
-        "std": std,
-        "lower": phi - BAND * std,
-        "upper": phi + BAND * std,
-        "rho": fit.rho.numpy(),
-        "identified": known.astype(int),
-    }
-    if phi.ndim > 1:
-        columns["out_channel"], columns["in_channel"], _ = np.indices(phi.shape)
-    values = [np.broadcast_to(column, phi.shape).ravel().tolist() for column in columns.values()]
-    rows = [columns, *zip(*values, strict=True)]
-    return "".join(",".join(map(str, row)) + "\n" for row in rows)
+    """A header, and a row for each kernel and radius. Columns that would not vary are left out."""
+    kernels = profiles(fit.solution, fit.radii)
+    labels = [_labels(kernel.name, fit.solution.layout.plain) for kernel in kernels]
+    named = list(dict.fromkeys(key for own in labels for key in own))
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*_COLUMNS, *named])
+    for own, label in zip(kernels, labels, strict=True):
+        band = own.phi - BAND * own.std, own.phi + BAND * own.std
+        numbers = (own.r, own.phi, own.std, *band, own.rho, own.identified.astype(int))
+        cells = [_cell(label.get(key, "")) for key in named]
+        writer.writerows([*row, *cells] for row in zip(*(a.tolist() for a in numbers), strict=True))
+    return text.getvalue()
+
+
+def _labels(name: Name, released: bool) -> dict[str, Any]:
+    labels: dict[str, Any] = {} if released else {"term": name.term}
+    labels |= zip(("species_a", "species_b"), name.species or (), strict=False)
+    labels |= {} if name.axis is None else {"axis": name.axis}
+    return labels | dict(zip(("out_channel", "in_channel"), name.channels or (), strict=False))
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run text that starts as a formula does. An apostrophe prevents that."""
+    if not isinstance(value, str):
+        return value
+    text = plain(value).replace("\n", r"\n")
+    return "'" + text if text.lstrip().startswith(_FORMULA_STARTS) else text

@@ -1,138 +1,180 @@
-"""Drawing kernels over the exploration measure, from plain arrays."""
+"""The chart of kernels over their exploration measures."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import FigureBase
+from torch import Tensor
 
-from torchnlk.report import style
+from torchnlk.fitting.posterior import Solution
+from torchnlk.fitting.profiles import (
+    BAND,
+    Name,
+    Profile,
+    Truth,
+    profiles,
+    profiles_at,
+    true_profiles,
+)
+from torchnlk.report.chart import (
+    FAINT,
+    GREY,
+    INK,
+    Axis,
+    Band,
+    Chart,
+    Dots,
+    Line,
+    Mark,
+    Panel,
+    colour,
+    shortened,
+    zero_line,
+)
 
-Truth = Callable[[np.ndarray], Any]
-
-BAND = 1.96  # standard deviations on each side of a 95% band
+_POINTS = 400  # of a curve, and the most bins of ρ
 _MOST_CHANNELS = 4  # drawn along each side of a matrix of kernels
-_MOST_BINS = 400
+_MOST_PANELS = 16
+_RHO_HEIGHT = 0.3  # of a panel
+_RHO = "exploration ρ"
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """One kernel to draw. `phi`, `std` and `identified` are (radii,) or (out, in, radii)."""
+    """The kernels of one model. `explored` holds their measures, at the radii of those."""
 
     label: str
-    r: np.ndarray
-    phi: np.ndarray
-    std: np.ndarray | None = None
-    identified: np.ndarray | None = None
-
-    def at(self, row: int, column: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """φ, the half width of its band and where it is identified, for one pair of channels."""
-        std = 0.0 if self.std is None else self.std
-        known = True if self.identified is None else self.identified
-        phi, half, known = (
-            np.broadcast_to(a, (*self.channels, len(self.r)))[row, column]
-            for a in (self.phi, BAND * std, known)
-        )
-        return phi, half, known
-
-    @property
-    def channels(self) -> tuple[int, int]:
-        """The numbers of output and input channels."""
-        return (1, 1) if self.phi.ndim == 1 else (self.phi.shape[0], self.phi.shape[1])
+    drawn: Sequence[Profile]
+    explored: Sequence[Profile] = ()
 
 
-def true_trace(truth: Truth | None, r: np.ndarray) -> Trace | None:
-    """A known kernel, given as a function of an array of radii."""
-    if truth is None:
-        return None
-    if not callable(truth):
-        raise TypeError(f"truth={truth!r:.40} is not a function. Pass a function of r.")
-    with np.errstate(divide="ignore", invalid="ignore"):  # a singular kernel, at r = 0
-        values = truth(r)
-    values = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values, float)
-    if values.shape[-1:] not in ((), r.shape) or values.ndim not in (0, 1, 3):
-        raise ValueError(
-            f"truth gave shape {values.shape} for {len(r)} radii. "
-            "Return one value per radius, or (out_channels, in_channels, radii)."
-        )
-    return Trace("true φ", r, values * np.ones_like(r))
+def trace_of(solution: Solution, radii: Tensor, quadrature: str, label: str = "learned φ") -> Trace:
+    """A fit's kernels: at its shells if the data sees only those, and else as curves."""
+    explored, horizon = profiles(solution, radii), solution.basis.horizon
+    if solution.shells is not None:
+        return Trace(label, explored, explored)
+    # A Riemann sum never evaluates φ below the first distance between points.
+    start = min(float(radii[0]), horizon / 2) if quadrature == "riemann" else 0.0
+    names = {profile.name for profile in explored}
+    curves = profiles_at(solution, np.linspace(start, horizon, _POINTS))
+    return Trace(label, [curve for curve in curves if curve.name in names], explored)
 
 
-def panels(traces: Sequence[Trace]) -> tuple[int, int]:
-    """The rows and columns that these kernels take."""
-    rows, columns = np.minimum(np.max([trace.channels for trace in traces], 0), _MOST_CHANNELS)
-    return int(rows), int(columns)
+def kernel_chart(traces: Sequence[Trace], truth: Truth | None = None) -> Chart:
+    """A panel for each kernel, or for the first of very many."""
+    names = list(dict.fromkeys(_key(own.name) for trace in traces for own in trace.drawn))
+    names = [name for name in names if max(name.channels or (0,)) < _MOST_CHANNELS][:_MOST_PANELS]
+    first_term = [name for name in names if name.term == names[0].term]
+    if len({name._replace(channels=None) for name in names}) == 1:
+        columns = len({name.channels[1] for name in names if name.channels})
+    else:
+        columns = len(first_term) if 1 < len(first_term) <= 4 else 2 + (len(names) not in (2, 4))
+    rows = math.ceil(len(names) / columns)
+    widest = max((trace.drawn for trace in traces), key=lambda drawn: drawn[0].r[-1])
+    true = _by_name(true_profiles(truth, widest))
+    reach = max(own.r[-1] * (1 + 0.06 * own.discrete) for trace in traces for own in trace.drawn)
+    panels = []
+    for index, name in enumerate(names):
+        marks, limits = _marks(name, traces, true.get(name), reach)
+        x = Axis("radius r" * (index >= len(names) - columns), (0, reach))
+        y = Axis("φ(r)" * (index % columns == 0), limits)
+        panels.append(Panel(marks, x, y, title(name, names)))
+    heights = [3.3 if len(names) == 1 else 2.6 if rows == 1 else 2.2] * rows
+    return Chart(panels, columns=columns, width=6.2 if columns == 1 else 10, heights=heights)
 
 
-def draw_kernels(
-    figure: FigureBase, traces: Sequence[Trace], radii: Any, rho: Any, truth: Trace | None
-) -> None:
-    """One panel per pair of channels, with a common legend below."""
-    shape = panels(traces)
-    for (row, column), axes in np.ndenumerate(figure.subplots(*shape, sharex=True, squeeze=False)):
-        entries = _draw_panel(axes, (row, column), traces, truth)
-        if rho is not None:
-            entries.append(("exploration ρ", _shade(axes, np.asarray(radii), np.asarray(rho))))
-        axes.set_xlim(0, max(trace.r[-1] for trace in traces))
-        title = f"u[{column}] → f[{row}]" if shape != (1, 1) else ""
-        style.tidy(axes, "radius r" * (row == shape[0] - 1), "φ(r)" * (column == 0), title)
-        if row == column == 0:  # the one panel that every kernel has
-            ncols = 4 if max(len(label) for label, _ in entries) < 16 else 2
-            style.legend(figure, entries, loc="outside lower center", ncols=ncols)
+def _key(name: Name) -> Name:
+    """A lone kernel shares its panel with the first of a matrix."""
+    return name._replace(channels=name.channels or (0, 0))
 
 
-def _draw_panel(
-    axes: Axes, place: tuple[int, int], traces: Sequence[Trace], truth: Trace | None
-) -> list[tuple[str, Any]]:
-    """Draw the kernels of one pair of channels, and return the entries of a legend."""
-    # Several bands would hide each other.
-    banded = next((trace for trace in traces if trace.std is not None), None)
-    lines, framed = [], []
-    keys: dict[str, Any] = {}
-    axes.axhline(0, color=style.GREY, linewidth=0.5, zorder=1)
+def _by_name(some: Sequence[Profile]) -> Mapping[Name, Profile]:
+    return {_key(profile.name): profile for profile in some}
+
+
+def title(name: Name, names: Sequence[Name]) -> str:
+    """What tells a kernel from the others; nothing for the released operator in one channel."""
+    parts = [name.term] * any(other.term != "difference" for other in names)
+    if name.species is not None:
+        parts.append("–".join(map(str, name.species)))
+    if name.axis is not None:
+        parts.append(f"along {'xyz'[name.axis]}")
+    if name.channels and any(o.term == name.term and o.channels != (0, 0) for o in names):
+        parts.append("u[{1}] → f[{0}]".format(*name.channels))
+    return shortened(", ".join(parts))
+
+
+def _marks(
+    name: Name, traces: Sequence[Trace], true: Profile | None, reach: float
+) -> tuple[list[Mark], tuple[float, float]]:
+    marks: list[Mark] = [zero_line(0, reach)]
+    framed: list[Profile] = []
     for index, trace in enumerate(traces):
-        if not np.less(place, trace.channels).all():
+        if (own := _by_name(trace.drawn).get(name)) is None:
             continue
-        phi, half, known = trace.at(*place)
-        pen: dict[str, Any] = {"color": style.colour(index), "zorder": 2 + 1 / (2 + index)}
-        lines.append((trace.label, axes.plot(trace.r, np.where(known, phi, np.nan), **pen)[0]))
-        if trace is banded:
-            low, high = phi - half, phi + half
-            keys["95% band"] = axes.fill_between(trace.r, low, high, fc=pen["color"], alpha=0.2)
-        if not known.all():
-            keys.setdefault("not identified", axes.plot(trace.r, phi, ":", **pen)[0])
-        framed.append((phi, half * (trace is banded), known))
-    if truth is not None and np.less(place, truth.channels).all():
-        framed.append(truth.at(*place))
-        line = axes.plot(truth.r, framed[-1][0], "--", color=style.INK, linewidth=1, zorder=3)[0]
-        lines.append((truth.label, line))
-    _frame(axes, framed)
-    return [*lines, *keys.items()]
+        if not own.discrete and any(other.std.any() for other in framed):
+            own = replace(own, std=0 * own.std)  # several bands would hide each other
+        marks += (_points if own.discrete else _curve)(own, trace.label, colour(index))
+        framed.append(own)
+    if true is not None:
+        framed.append(true)
+        marks.append(
+            Dots(true.r, true.phi, INK, "true φ", size=2.5)
+            if true.discrete
+            else Line(true.r, true.phi, INK, "true φ", width=1, dash="dashed")
+        )
+    limits = _limits(framed)
+    measures = (_by_name(trace.explored).get(name) for trace in traces)
+    if measure := next(filter(None, measures), None):
+        marks.insert(0, _exploration(measure, limits, reach))
+    return marks, limits
 
 
-def _shade(axes: Axes, radii: np.ndarray, rho: np.ndarray) -> Any:
-    """Draw ρ as a density along the bottom: in 2-D and 3-D the radii are unevenly spaced."""
-    edges = np.linspace(0, radii[-1], min(round(radii[-1] / radii[0]), _MOST_BINS) + 1)
-    density = np.diff(np.interp(edges, [0, *radii], [0, *np.cumsum(rho)]))
-    return axes.fill_between(
-        edges,
-        0.3 * np.append(0, density) / density.max(),
-        transform=axes.get_xaxis_transform(),
-        color=style.FAINT,
-        linewidth=0,
-        zorder=0,
-    )
+def _curve(own: Profile, label: str, ink: str) -> list[Mark]:
+    marks: list[Mark] = [Line(own.r, np.where(own.identified, own.phi, np.nan), ink, label)]
+    if not own.identified.all():
+        marks.append(Line(own.r, own.phi, ink, "not identified", dash="dotted"))
+    if own.std.any():
+        half = BAND * own.std
+        marks.insert(0, Band(own.r, own.phi - half, ink, "95% band", upper=own.phi + half))
+    return marks
 
 
-def _frame(axes: Axes, curves: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> None:
+def _points(own: Profile, label: str, ink: str) -> list[Mark]:
+    return [
+        Dots(own.r[at], own.phi[at], ink, text, size=5, half=BAND * own.std[at], hollow=hollow)
+        for at, text, hollow in (
+            (own.identified, label, False),
+            (~own.identified, "not identified", True),
+        )
+        if at.any() or not hollow
+    ]
+
+
+def _exploration(own: Profile, limits: tuple[float, float], reach: float) -> Band:
+    """ρ along the bottom: a bar at each shell, or a density, since radii are unevenly spaced."""
+    if own.discrete:
+        x = (own.r[:, None] + 0.006 * reach * np.array([-1, -1, 1, 1])).ravel()
+        height = np.outer(own.rho, [0, 1, 1, 0]).ravel()
+    else:
+        bins = min(round(own.r[-1] / np.append(own.r[own.r > 0], 1)[0]), _POINTS)
+        x = np.linspace(0, own.r[-1], max(bins, 1) + 1)
+        height = np.diff(np.interp(x, [0, *own.r], [0, *np.cumsum(own.rho)]), prepend=0)
+    low, high = limits
+    top = low + _RHO_HEIGHT * (high - low) * height / (height.max() or 1)
+    ink, opacity = (GREY, 0.25) if own.discrete else (FAINT, 1.0)
+    return Band(x, np.full_like(x, low), ink, _RHO, upper=top, opacity=opacity)
+
+
+def _limits(framed: Sequence[Profile]) -> tuple[float, float]:
     """Fit the view to the kernels: an unidentified band may be wider by orders of magnitude."""
     parts = [np.zeros(1)]
-    for phi, half, known in curves:
-        half = np.where(known | ~known.any(), half, np.minimum(half, 0.3 * np.ptp(phi)))
-        parts += [phi - half, phi + half]
+    for own in framed:
+        half, trusted = BAND * own.std, own.identified | ~own.identified.any()
+        half = np.where(trusted, half, np.minimum(half, 0.3 * np.ptp(own.phi)))
+        parts += [own.phi - half, own.phi + half]
     values = np.concatenate(parts)
     values = values[np.isfinite(values)]
-    if margin := 0.08 * np.ptp(values):
-        axes.set_ylim(values.min() - margin, values.max() + margin)
+    margin = 0.08 * float(np.ptp(values)) or 1.0
+    return float(values.min()) - margin, float(values.max()) + margin

@@ -1,13 +1,20 @@
 """Figures of a layer that is being trained."""
 
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torchnlk.fitting.result import KernelFit
+from torchnlk.fitting.profiles import Profile, Truth, places
 from torchnlk.nn.layer import NonlocalLayer
-from torchnlk.report.figures import Truth, kernel_figure, spectrum_figure, trace_of
-from torchnlk.report.kernels import Trace
+from torchnlk.report.diagnostics import spectrum_chart
+from torchnlk.report.figures import figure_of
+from torchnlk.report.kernels import Trace, kernel_chart, trace_of
+
+if TYPE_CHECKING:
+    from torchnlk.fitting.result import KernelFit
 
 _POINTS = 300
 _MOST_GROUPS = 4
@@ -15,46 +22,70 @@ _MOST_GROUPS = 4
 
 @torch.no_grad()
 def layer_figures(
-    layer: NonlocalLayer, baseline: KernelFit | None = None, truth: Truth | None = None
+    layer: NonlocalLayer, baseline: "KernelFit | None" = None, truth: Truth | None = None
 ) -> dict[str, Figure]:
     """The "kernel" over ρ and, if the layer is calibrated or has a baseline, the "spectrum"."""
     r = np.linspace(0, layer.horizon, _POINTS + 1)[1:]
-    if baseline is not None:
-        closed_form = trace_of(baseline, "closed form")
-        traces = [*_traces(layer, r[r >= closed_form.r[0]]), closed_form]
-        return {
-            "kernel": kernel_figure(traces, baseline.radii, baseline.rho, truth),
-            "spectrum": spectrum_figure({"closed form": baseline.eigenvalues}),
-        }
-    if not layer.calibrated:
-        return {"kernel": kernel_figure(_traces(layer, r), truth=truth)}
-    return {
-        "kernel": kernel_figure(_traces(layer, r), r, _exploration(layer, r), truth),
-        "spectrum": spectrum_figure(_spectra(layer)),
-    }
+    if baseline is None:
+        traces, spectra = _traces(layer, r), _spectra(layer) if layer.calibrated else {}
+    else:
+        closed = trace_of(baseline.solution, baseline.radii, baseline.quadrature, "closed form")
+        trained = Trace("trained", _like(closed, layer))
+        traces, spectra = [trained, closed], {"closed form": baseline.eigenvalues.numpy()}
+    figures = {"kernel": figure_of(kernel_chart(traces, truth))}
+    return figures | ({"spectrum": figure_of(spectrum_chart(spectra))} if spectra else {})
+
+
+def _kernels(layer: NonlocalLayer, r: np.ndarray) -> np.ndarray:
+    """(groups, kernels, radii), with the kernels in the order of a layout's places."""
+    coefficients = (
+        layer.coefficients(torch.float64).cpu().reshape(layer.groups, -1, layer.num_basis)
+    )
+    return layer.basis.evaluate(coefficients, torch.from_numpy(r)).numpy()
+
+
+def _like(trace: Trace, layer: NonlocalLayer) -> list[Profile]:
+    """The layer's kernels, where a baseline's are drawn."""
+    indices = {place.name: place.index for place in places(layer.layout)}
+    return [
+        replace(
+            Profile.exact(own.name, own.r, _kernels(layer, own.r)[0, indices[own.name]]),
+            discrete=own.discrete,
+        )
+        for own in trace.drawn
+        if own.name in indices
+    ]
 
 
 def _traces(layer: NonlocalLayer, r: np.ndarray) -> list[Trace]:
-    """The matrix of kernels; with groups, the first kernel of each of the first few."""
-    phi = layer.kernel(r).double().cpu().numpy()
-    if layer.groups == 1:
-        return [Trace("trained", r, phi)]
-    firsts = phi[:: len(phi) // layer.groups, 0][:_MOST_GROUPS]
-    return [Trace(f"group {group}", r, values) for group, values in enumerate(firsts)]
+    """All kernels; with groups, those of the first channel of each of the first few."""
+    shown = places(layer.layout)
+    if layer.groups > 1:
+        shown = [place for place in shown if not any(place.name.channels or ())]
+    rho = _exploration(layer, r) if layer.calibrated else None
+    traces = []
+    for group, kernels in enumerate(_kernels(layer, r)[:_MOST_GROUPS]):
+        drawn = [Profile.exact(place.name, r, kernels[place.index]) for place in shown]
+        explored = [
+            replace(own, rho=rho[place.measure])
+            for own, place in zip(drawn, shown, strict=True)
+            if rho is not None
+        ]
+        traces.append(Trace(f"group {group}" if layer.groups > 1 else "trained", drawn, explored))
+    return traces
 
 
 def _exploration(layer: NonlocalLayer, r: np.ndarray) -> np.ndarray:
-    """Weights at r that give each basis function its mean under ρ, which the layer keeps in B."""
-    metric = layer._coordinates.metric.double().mean(0).cpu().numpy()
-    means = metric @ layer._basis.constant
-    weights, *_ = np.linalg.lstsq(layer._basis.matrix(r).toarray().T, means)
-    return weights.clip(min=0)
+    """(measures, radii): weights that give each basis function its mean under ρ, kept in B."""
+    means = layer.coordinates.metrics.double().mean(0).cpu().numpy() @ layer.basis.constant
+    weights, *_ = np.linalg.lstsq(layer.basis.matrix(r).toarray().T, means.T)
+    return weights.T.clip(min=0)
 
 
 def _spectra(layer: NonlocalLayer) -> dict[str, np.ndarray]:
     """The variances behind the norm, which calibration sets to the eigenvalues."""
-    coordinates, outputs = layer._coordinates, layer.out_channels // layer.groups
-    scale, norm = (b[::outputs].double().cpu() for b in (coordinates.scale, coordinates.norm))
+    coordinates, columns = layer.coordinates, layer.layout.columns
+    scale, norm = (b[::columns].double().cpu() for b in (coordinates.scale, coordinates.norm))
     variances = (scale / coordinates.volume / norm).square()[:_MOST_GROUPS]
     return {
         f"group {group}" if layer.groups > 1 else "layer": row[row > 0].numpy()

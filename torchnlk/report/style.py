@@ -1,4 +1,4 @@
-"""What all figures share. Nothing here touches pyplot or matplotlib's global settings."""
+"""What all matplotlib figures share. Nothing here touches pyplot or the global settings."""
 
 import io
 import warnings
@@ -7,12 +7,9 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from torchnlk._text import plain
+from torchnlk.report.chart import GREY, INK, colour, shortened
 
-INK, GREY, FAINT = "#1f2933", "#7b8794", "#e4e7eb"
-# Okabe and Ito's colours, which readers with colour blindness can tell apart.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b4c9a", "#8c6d31")
-_LONGEST_LABEL = 36
+__all__ = ["GREY", "INK", "canvas", "colour", "legend", "png", "tidy"]
 
 
 class Picture(Figure):
@@ -36,15 +33,10 @@ def png(figure: Figure, dpi: int = 170) -> bytes:
     return buffer.getvalue()
 
 
-def colour(index: int) -> str:
-    """The colour of the kernel with this place in a comparison."""
-    return _COLOURS[index % len(_COLOURS)]
-
-
 def tidy(axes: Axes, xlabel: str = "", ylabel: str = "", title: str = "") -> None:
     """Label the axes, and keep only the lines that carry information."""
     axes.set(xlabel=xlabel, ylabel=ylabel)
-    axes.set_title(title, loc="left", size="medium", color=INK)
+    axes.set_title(title, loc="left", size="medium", color=INK, parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[:].set_color(GREY)
     axes.tick_params(which="both", color=GREY, labelcolor=INK, labelsize="small")
@@ -55,5 +47,4 @@ def legend(owner: Axes | FigureBase, entries: list[tuple[str, Any]], **options: 
     handles = [handle for _, handle in entries]
     box = owner.legend(handles, ["x"] * len(entries), frameon=False, fontsize="small", **options)
     for text, (label, _) in zip(box.get_texts(), entries, strict=True):
-        short = label if len(label) <= _LONGEST_LABEL else "…" + label[1 - _LONGEST_LABEL :]
-        text.set(text=plain(short), parse_math=False, usetex=False)
+        text.set(text=shortened(label), parse_math=False, usetex=False)
