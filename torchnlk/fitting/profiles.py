@@ -26,10 +26,10 @@ class Name(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where a kernel is among the flattened (column, slot), and which measure it has."""
+    """A kernel's row among the flattened (column, slot), and which measure it has."""
 
     name: Name
-    index: int
+    row: int
     measure: int
 
 
@@ -97,7 +97,7 @@ def profiles_at(solution: Solution, r: Any) -> list[Profile]:
 
 def on_radii_of(reference: Sequence[Profile], solution: Solution) -> list[Profile] | None:
     """Another solution's kernels at these profiles' radii. None if it has other kernels."""
-    indices = {place.name: place.index for place in places(solution.layout)}
+    indices = {place.name: place.row for place in places(solution.layout)}
     if any(profile.name not in indices for profile in reference):
         return None
     basis, rows = solution.basis, solution.coefficients.flatten(0, 1)

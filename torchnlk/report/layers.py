@@ -46,7 +46,7 @@ def _kernels(layer: NonlocalLayer, r: np.ndarray) -> np.ndarray:
 
 def _like(trace: Trace, layer: NonlocalLayer) -> list[Profile]:
     """The layer's kernels, where a baseline's are drawn."""
-    indices = {place.name: place.index for place in places(layer.layout)}
+    indices = {place.name: place.row for place in places(layer.layout)}
     return [
         replace(
             Profile.exact(own.name, own.r, _kernels(layer, own.r)[0, indices[own.name]]),
@@ -65,7 +65,7 @@ def _traces(layer: NonlocalLayer, r: np.ndarray) -> list[Trace]:
     rho = _exploration(layer, r) if layer.calibrated else None
     traces = []
     for group, kernels in enumerate(_kernels(layer, r)[:_MOST_GROUPS]):
-        drawn = [Profile.exact(place.name, r, kernels[place.index]) for place in shown]
+        drawn = [Profile.exact(place.name, r, kernels[place.row]) for place in shown]
         explored = [
             replace(own, rho=rho[place.measure])
             for own, place in zip(drawn, shown, strict=True)
