@@ -6,8 +6,8 @@ from experiments.accuracy import __main__ as defaults
 
 
 def test_the_benchmarks_agree_with_their_peers(tmp_path):
-    for peer in ("fft_conv_pytorch", "pytikhonov", "neuralop"):
-        pytest.importorskip(peer, reason='needs pip install ".[bench,fno]"')
+    for peer in ("fft_conv_pytorch", "pytikhonov", "neuralop", "pandas"):
+        pytest.importorskip(peer, reason='needs pip install ".[bench,fno,formats]"')
     from experiments.bench import __main__ as bench
 
     bench.main(["--quick", "--out", str(tmp_path)])

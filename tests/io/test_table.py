@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from torchnlk.io import read_data
+from torchnlk.io.formats import table_body
 from torchnlk.io.formats import text as text_module
 
 pytestmark = pytest.mark.filterwarnings("error::torchnlk.KernelWarning")
@@ -284,8 +285,12 @@ def test_faults_keep_their_place_in_blocks(message, write, long, small_blocks):
         read_data(write(FAULTS[message](long)))
 
 
-@pytest.fixture
-def small_blocks(monkeypatch):
+@pytest.fixture(params=["NumPy", "pyarrow"])
+def small_blocks(request, monkeypatch):
+    if request.param == "pyarrow":
+        pytest.importorskip("pyarrow")
+    else:
+        monkeypatch.setattr(table_body, "find_spec", lambda name: None)
     monkeypatch.setattr(text_module, "_FIRST_BLOCK", 100)
     monkeypatch.setattr(text_module, "_BLOCK", 200)
 

@@ -115,6 +115,8 @@ def fits_pattern(name: str, pattern: str) -> bool:
 
 def has_role(name: str, options: Options) -> bool:
     """Tell whether a name means anything to us, as a header's cells do and a title's do not."""
+    if not re.search(r"[^\d\s.,+eE-]", name):  # a wide table has thousands of numbers in a line
+        return name in (options.names or {}).values()
     patterns = [p for given in (options.names or {}).values() if given for p in given.split(",")]
     return any(plays(role, name) for role in ROLES) or any(fits_pattern(name, p) for p in patterns)
 

@@ -101,7 +101,7 @@ def find_delimiter(lines: Sequence[str]) -> str:
     def score(delimiter: str) -> int:
         rows = (cells for line in probe for _, cells in split([line], delimiter) if len(cells) > 1)
         numbers = (cell for cells in rows for cell in cells if is_number(cell))
-        return sum(character.isdigit() for number in numbers for character in number)
+        return sum(map("".join(numbers).count, "0123456789"))
 
     best = max("\t;|,", key=score)
     # Blanks also split the notes beside the numbers, so against a real delimiter they must win big.
