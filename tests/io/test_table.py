@@ -293,6 +293,7 @@ def small_blocks(request, monkeypatch):
         monkeypatch.setattr(table_body, "find_spec", lambda name: None)
     monkeypatch.setattr(text_module, "_FIRST_BLOCK", 100)
     monkeypatch.setattr(text_module, "_BLOCK", 200)
+    monkeypatch.setattr(table_body, "_SMALL", 80)
 
 
 @pytest.mark.parametrize("cell", ["", "NA", "#N/A", "oops"])
@@ -340,3 +341,12 @@ def test_compressed_text_is_measured_unpacked(write, long, monkeypatch):
     monkeypatch.setattr(text_module, "MAX_TEXT", len(packed) + 1)
     with pytest.raises(ValueError, match="bytes of text exceed"):
         read_data(write(packed))
+
+
+def test_a_counting_header_is_no_row(write, tmp_path, wide, line, same):
+    same(write(text("0,1,2,3,4,5,6", wide)), columns="x,u1,f1,u2,f2,u3,f3")
+    for role in "uf":  # as R writes a matrix
+        header = ",".join(['""', *(f'"V{i + 1}"' for i in range(21))])
+        rows = [[f'"{i + 1}"', *row] for i, row in enumerate(getattr(line, role))]
+        (tmp_path / f"{role}.txt").write_text(text(header, rows), encoding="utf-8")
+    same(tmp_path.glob("*.txt"), dx=0.1)

@@ -11,7 +11,7 @@ Json = Annotated[bool, Option("--json", help="Print only a JSON summary on stdou
 
 Data = Annotated[
     list[Path],
-    Argument(metavar="DATA", help="Files of one data set: .npz, .mat, HDF5, .pt or tables."),
+    Argument(metavar="DATA", help="Files or a folder: arrays, tables, netCDF, meshes or atoms."),
 ]
 Dx = Annotated[
     str | None,
@@ -32,7 +32,7 @@ Axes = Annotated[
     Option(
         "--axes",
         metavar="LETTERS",
-        help="One per axis of u, as in xs: s sample, c channel, t time, x, y, z.",
+        help="One per axis of u, as in xs: s sample, c channel, t time, x, y, z, p points.",
     ),
 ]
 Columns = Annotated[

@@ -67,7 +67,7 @@ def _each(files: Sequence[_File], options: Options, kind: dict[str, bool]) -> li
     contents = []
     for name, variables in files:
         with about(name):
-            contents.append(interpret(name, variables, options, **kind))
+            contents.append(interpret(name, variables, options, alone=len(files) == 1, **kind))
     return contents
 
 

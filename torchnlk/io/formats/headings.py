@@ -7,18 +7,20 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from torchnlk.io.formats.text import Fault, is_number, parse_columns
-from torchnlk.io.names import has_role, plays
+from torchnlk.io.names import fits_pattern, has_role, plays
 from torchnlk.io.options import FIELDS, Options, hint
 from torchnlk.io.variable import Variable, in_memory
 
 _AT = re.compile(r"(?P<field>.*?)\s*@\s*(?P<at>.*=.*)")  # COMSOL's u (m) @ t=0.1
 _SETTING = re.compile(r"(?P<key>\w+)\s*=\s*(?P<value>[^\s,]+(?:,\d+)?)")
+_MATRIX = re.compile(r"([ufgv][xyz]?|[wxyzt]|points|volumes|cell|species)[\d_.-]*", re.I)
 _AUTOMATIC = re.compile(r"^(V|X|Var|Column|col_?|x)(?=\d+$)")  # of R, MATLAB, Excel and Julia
 
 
 def is_matrix_name(stem: str, options: Options) -> bool:
     """Tell whether the name of a file or a sheet says what its numbers are, as u.csv does."""
-    return has_role(stem, options) and not any(plays(role, stem) for role in ("sample", "frame"))
+    given = (pattern for pattern in (options.names or {}).values() if pattern)
+    return bool(_MATRIX.fullmatch(stem)) or any(fits_pattern(stem, pattern) for pattern in given)
 
 
 def is_counting(headings: Sequence[str]) -> bool:
@@ -46,7 +48,7 @@ def table_variables(
         for number, (name, values) in enumerate(zip(names, columns, strict=True))
     ]
     indexed = bool(headings) and not headings[0] and not options.columns  # row numbers come first
-    counted = is_counting(headings[indexed:]) and not has_role(headings[-1], options)
+    counted = is_counting(headings[indexed:]) and (is_matrix_name(stem, options) or not has_role(headings[-1], options))
     if not headings or (counted and not options.columns):
         if not is_matrix_name(stem, options):
             raise ValueError(
@@ -116,13 +118,13 @@ def _comsol(
     for heading, column in zip(headings, columns, strict=True):
         if match := _AT.match(heading):
             fields[match["field"]].append(column)
-            settings[match["field"]].append(dict(_SETTING.findall(match["at"])))
+            settings[match["field"]].append(dict(_SETTING.findall(match["at"].lower())))
         else:
             fixed[column.name] = column
     first, *others = settings.values()
     if any(other != first for other in others):
         raise ValueError("the fields are not all given at the same times. Export them together.")
-    times = [setting.pop("t", None) or setting.pop("Time", "") for setting in first]
+    times = [setting.pop("t", None) or setting.pop("time", "") for setting in first]
     keys = {"t": _numbers(times, options)} if all(times) else {}
     if any(first):
         keys["sample"] = np.array([", ".join(setting.values()) for setting in first], dtype=object)

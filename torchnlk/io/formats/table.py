@@ -36,13 +36,8 @@ def text_variables(blocks: Iterable[str], stem: str, options: Options) -> list[V
     if not is_named and _start_with_names(rows, options):
         lines += [line for text, _ in pieces for line in clean_lines(text)]
         return _transposed(split_rows(lines, delimiter, 0, last=True), stem, options)
-    if (
-        not header
-        and len(rows) > 1
-        and is_matrix_name(stem, options)
-        and is_counting(rows[0].cells)
-    ):
-        header = rows[0]  # as pandas heads a matrix
+    if not header and _starts_by_counting(rows, stem, options):
+        header = rows[0]
 
     if header:  # joined files repeat it
         rows = [row for row in rows if row.line > header.line and row.cells != header.cells]
@@ -90,6 +85,14 @@ def _with_last(blocks: Iterable[str]) -> Iterator[tuple[str, bool]]:
         if len(held) > 2:
             yield held.pop(0), False
     yield "".join(held), True
+
+
+def _starts_by_counting(rows: Sequence[Row], stem: str, options: Options) -> bool:
+    """Tell a first row 0, 1, 2, ... from data: it heads a matrix, or numbers with decimals."""
+    start = int(not rows[0].cells[0])
+    if len(rows) < 2 or not is_counting(rows[0].cells[start:]):
+        return False
+    return is_matrix_name(stem, options) or all("." in cell for cell in rows[1].cells[start:])
 
 
 def _heads_a_pivot(header: Row, options: Options) -> bool:

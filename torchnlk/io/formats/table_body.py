@@ -17,6 +17,7 @@ from torchnlk.io.formats.text import Fault, clean_lines, is_number, parse_column
 # A spreadsheet's #N/A or #DIV/0! is a bad cell, whose row must not vanish as a comment.
 COMMENT = re.compile(r"\s*(?!#N/A|#[A-Z/0]+[!?])(#|%|!|//|\*\*)+")
 _COMMENTED = re.compile(f"^{COMMENT.pattern}", re.M)
+_SMALL = 2**15  # characters, more than any footer has
 _SUMMARY = re.compile(r"(total|sum|mean|average|min(imum)?|max(imum)?|std\w*):?", re.I)
 
 
@@ -123,6 +124,11 @@ class Body:
             self._blocks.append(block)
             self._lines.append(numbers)
             return total
+        # Halving finds the odd line, so that only its neighbours are parsed cell by cell.
+        middle = text.find("\n", len(text) // 2) + 1
+        if _SMALL < middle < len(text) and text.count('"', 0, middle) % 2 == 0:
+            first = self.add_text(text[:middle], start, last=False)
+            return first + self.add_text(text[middle:], start + first, last=last)
         rows = split_rows(clean_lines(text), self._delimiter, start, last=last)
         rows = [row for row in rows if not (self._header and row.cells == self._header.cells)]
         if rows:

@@ -14,7 +14,7 @@ from torchnlk._limits import MAX_TEXT, refuse_above
 from torchnlk.io.options import hint
 from torchnlk.io.variable import decoding
 
-_FIRST_BLOCK, _BLOCK = 2**14, 2**20  # characters
+_FIRST_BLOCK, _BLOCK = 2**14, 2**22  # characters
 _QUOTED_LINES = 100
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark is the start of this one

@@ -49,14 +49,15 @@ class Contents:
 
 
 def interpret(
-    name: str, variables: Sequence[Variable], options: Options, *, state: bool, as_cloud: bool
+    name: str, variables: Sequence[Variable], options: Options, *, state: bool, as_cloud: bool, alone: bool
 ) -> Contents:
     """Interpret variables as pairs or trajectories, or else as an initial `state`.
 
-    With `as_cloud`, a list of points stays one even if it forms a lattice.
+    With `as_cloud`, a list of points stays one even if it forms a lattice. `alone` says that there
+    are no other files.
     """
     finder = Finder(variables, options)
-    named = found = find_roles(finder, options, state=state)
+    named = found = find_roles(finder, options, state=state, alone=alone)
     unused = list(finder.unused.values())
     moving = not state and "f" not in found
     if not (found.keys() & set(SPACE) or finder.is_given("x")):
@@ -100,6 +101,7 @@ def interpret(
             notes.append(
                 f"the imaginary part of {array.variable.name} is round-off, and is dropped"
             )
+    named = {role: variable for role, variable in named.items() if role in found or role in SPACE}
     description = _describe(name, named, unused, evidence, dt)
     horizon = numbers(found["horizon"], 1)[0] if "horizon" in found else None
     fields, domain = evidence.fields, evidence.domain

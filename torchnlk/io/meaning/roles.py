@@ -29,12 +29,13 @@ class NoTrajectory(ValueError):
     """A file has u, but neither f nor enough times. It may be one frame of a series."""
 
 
-def find_roles(finder: Finder, options: Options, *, state: bool) -> dict[str, Variable]:
+def find_roles(finder: Finder, options: Options, *, state: bool, alone: bool) -> dict[str, Variable]:
     """Return the variables by role. Data without "f" is a trajectory.
 
     A list of points comes as "x", "y" and "z", with the list itself as "points".
+    A file that is not `alone` may be one frame, so its one time does not make it static.
     """
-    found = _state_roles(finder) if state else _data_roles(finder, options)
+    found = _state_roles(finder) if state else _data_roles(finder, options, alone)
     found |= _position_roles(finder, found["u"])
     found |= {role: variable for role in _SHARED_ROLES if (variable := finder.find(role))}
     dimensions = sum(letter in found for letter in SPACE)
@@ -58,7 +59,7 @@ def find_roles(finder: Finder, options: Options, *, state: bool) -> dict[str, Va
     return found
 
 
-def _data_roles(finder: Finder, options: Options) -> dict[str, Variable]:
+def _data_roles(finder: Finder, options: Options, alone: bool) -> dict[str, Variable]:
     """Find u with f, or u with a time and perhaps g."""
     u = finder.find("u") or finder.find("u", ("data", "solution", "sol", "exact"))
     if u is None:
@@ -71,7 +72,7 @@ def _data_roles(finder: Finder, options: Options) -> dict[str, Variable]:
     timed = bool(times) or options.dt is not None
     # Beside several times, "force" may drive the motion; else it is the operator's value.
     static = "t" in times and not times["t"].fault and not np.ptp(times["t"].read())
-    f = finder.find("f", OPERATOR_VALUE if timed and not static else None)
+    f = finder.find("f", OPERATOR_VALUE if timed and not (static and alone) else None)
     if f and timed and not (static or finder.is_given("f") or "internal" in f.name.casefold()):
         warn(
             f"{f.name} is read as L[u], and each time as a sample. Confirm that with "

@@ -29,15 +29,18 @@ def is_listed_by_row(found: Mapping[str, Variable]) -> bool:
         return bool(keys)
     if len(keys) < 2 or len(u.shape) > 2 or any(key.shape != keys[0].shape for key in keys):
         return False
-    labelled = found.keys() & {"sample", "channel", "t"}
-    return bool(labelled) and len(keys[0].shape) == 1 and u.shape.count(keys[0].size) == 1
+    labelled = bool(found.keys() & {"sample", "channel", "t"})
+    if "points" in found or "node" in u.dims or not (labelled or len(u.shape) == 1):
+        return False
+    return len(keys[0].shape) == 1 and u.shape.count(keys[0].size) == 1
 
 
 def gather_rows(
     found: Mapping[str, Variable], unused: Sequence[Variable], options: Options, *, moving: bool
 ) -> dict[str, Variable]:
     """Return the variables, with fields as arrays whose axes are named. Missing rows are NaN."""
-    keys = [role for role in _KEYS if role in found and not (role == "frame" and "t" in found)]
+    timed = "t" in found and np.ptp(found["t"].read()) != 0
+    keys = [role for role in _KEYS if role in found and not (role == "frame" and timed)]
     for role in (role for role in keys if not found[role].shape):
         found[role].check()
     count = found[keys[0]].flat().shape[-1]
