@@ -191,7 +191,9 @@ def test_one_file_per_frame_with_its_time(table, npz, wave):
 
 def test_a_force_in_one_file_per_time_is_judged_like_any_other(table, wave):
     frames = enumerate(zip(wave.t, wave.u[0], wave.force[0], strict=True))
-    paths = [table("Time,x,u,Force", 0 * u + t, wave.x, u, f, name=f"{i}.csv") for i, (t, u, f) in frames]
+    paths = [
+        table("Time,x,u,Force", 0 * u + t, wave.x, u, f, name=f"{i}.csv") for i, (t, u, f) in frames
+    ]
     assert_array_equal(read_data(paths[4]).f, wave.force[:1, 4])
     with pytest.warns(KernelWarning, match="internal force"):
         assert_array_equal(read_data(paths).u, wave.u[:1])

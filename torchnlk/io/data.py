@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchnlk._checks import positive
 from torchnlk.io.files import load_files, understand
 from torchnlk.io.meaning.contents import Contents
 from torchnlk.io.meaning.spacing import SAME_STEP
 from torchnlk.io.names import plays
-from torchnlk.io.options import CLOUD, Options, hint
+from torchnlk.io.options import CLOUD, Options
 from torchnlk.io.stream import DataStream, observed, public_dx, same_cloud
 from torchnlk.io.variable import about, in_memory, refuse_large
 
@@ -142,15 +141,10 @@ def read_data(
     )
 
 
-def open_data(paths: Any, *, average: float | None = None, **options: Any) -> DataStream:
-    """Open files as a stream. `average` is for `trajectory_pairs`, the rest as in `read_data`."""
+def open_data(paths: Any, **options: Any) -> DataStream:
+    """Open files as a stream. The options are those of `read_data`."""
     reading = Options(**options)
-    files = understand(load_files(paths, reading), reading)
-    if average is not None:
-        average = positive("average", average)
-        if files[0].t is None:
-            raise ValueError(f"{hint('average')} is for trajectories, not pairs. Leave it out.")
-    return DataStream(files, average)
+    return DataStream(understand(load_files(paths, reading), reading))
 
 
 def read_state(path: Any, *, cloud: "PointCloud | None" = None, **options: Any) -> State:

@@ -71,22 +71,22 @@ class DataStream:
     Files may hold different clouds. `cloud` is then the first one, and each of `parts` has its own.
     """
 
-    def __init__(self, files: Sequence[Contents], average: float | None = None) -> None:
+    def __init__(self, files: Sequence[Contents]) -> None:
         first = files[0]
-        self._files, self._average = files, average
+        self._files = files
         self.dx, self.cloud = public_dx(first), first.domain.cloud
         self.ndim, self.dt = len(first.domain.letters), first.dt
         self.boundary = "periodic" if all(file.domain.periodic for file in files) else None
         self.horizon = _horizon(files)
         self.in_channels, self.out_channels = channels(first)
         self.grids = [file.fields["u"].shape[3:] for file in files]
-        self.samples = sum(map(_pair_count, files))
+        self.samples = sum(file.fields["u"].shape[0] for file in files)  # runs, for trajectories
         self.description = "\n".join(file.description for file in files)
 
     @property
     def parts(self) -> list["DataStream"]:
         """One stream per file."""
-        return [DataStream([file], self._average) for file in self._files]
+        return [DataStream([file]) for file in self._files]
 
     @property
     def recordings(self) -> list[Recording]:
@@ -94,12 +94,14 @@ class DataStream:
         return [recording for file in self._files for recording in _recordings(file)]
 
     def __iter__(self) -> Iterator[Batch]:
+        if self._files[0].t is not None:
+            raise ValueError("The files hold trajectories, not pairs. Read their `recordings`.")
         if not all(same_cloud(self.cloud, file.domain.cloud) for file in self._files):
             raise ValueError("The files hold different clouds. Read each of `parts` by itself.")
         with _progress(self.samples) as advance:
             for file in self._files:
                 with about(file.name):
-                    for batch in _pairs(file) if file.t is None else _frames(file, self._average):
+                    for batch in _pairs(file):
                         yield batch
                         advance(len(batch[0]))
 
@@ -141,11 +143,6 @@ def observed(u: np.ndarray, f: np.ndarray) -> np.ndarray | None:
     return None if mask.all() else mask
 
 
-def _pair_count(file: Contents) -> int:
-    samples, times = file.fields["u"].shape[:2]
-    return samples if file.t is None else samples * (times - 2)
-
-
 def _horizon(files: Sequence[Contents]) -> float | None:
     horizons = sorted({file.horizon for file in files if file.horizon})
     if len(horizons) > 1:
@@ -167,17 +164,3 @@ def _recordings(file: Contents) -> Iterator[Recording]:
         for runs in [ALL] if u.variable.chunks is None else cuts(u.blocks, _WINDOW * frame):
             g = LazyFrames(file, "g", runs) if "g" in file.fields else None
             yield Recording(file.t, LazyFrames(file, "u", runs), g)
-
-
-def _frames(file: Contents, average: float | None) -> Iterator[Batch]:
-    from torchnlk.wave import trajectory_pairs  # imports torch, which reading alone does not need
-
-    u = file.fields["u"]
-    run_size, times = u.variable.size // u.blocks, u.shape[1]
-    options: dict[str, Any] = {"dt": file.dt, "dx": file.domain.dx, "ndim": len(file.domain.dx)}
-    for runs in cuts(u.blocks, run_size):
-        # A second difference in time needs the frame on each side.
-        for frames in cuts(times, run_size // times, overlap=2):
-            window = [file.read(r, runs, frames) if r in file.fields else None for r in "ug"]
-            for now, f in trajectory_pairs(*window, average=average, time_axis=1, **options):
-                yield now.numpy(), f.numpy(), None

@@ -48,7 +48,9 @@ def table_variables(
         for number, (name, values) in enumerate(zip(names, columns, strict=True))
     ]
     indexed = bool(headings) and not headings[0] and not options.columns  # row numbers come first
-    counted = is_counting(headings[indexed:]) and (is_matrix_name(stem, options) or not has_role(headings[-1], options))
+    counted = is_counting(headings[indexed:]) and (
+        is_matrix_name(stem, options) or not has_role(headings[-1], options)
+    )
     if not headings or (counted and not options.columns):
         if not is_matrix_name(stem, options):
             raise ValueError(

@@ -12,7 +12,8 @@ from torchnlk.io.meaning.evidence import Evidence
 from torchnlk.io.meaning.finder import Finder
 from torchnlk.io.meaning.points import Domain, is_point_list, locate_points
 from torchnlk.io.meaning.roles import find_roles
-from torchnlk.io.meaning.rows import gather_rows, is_listed_by_row, refuse_overlooked_coordinates
+from torchnlk.io.meaning.row_checks import refuse_overlooked_coordinates
+from torchnlk.io.meaning.rows import gather_rows, is_listed_by_row
 from torchnlk.io.meaning.spacing import SAME_STEP, frame_times, grid_steps, numbers, stored_steps
 from torchnlk.io.meaning.standard_order import ALL, OrderedArray
 from torchnlk.io.names import listing
@@ -49,7 +50,13 @@ class Contents:
 
 
 def interpret(
-    name: str, variables: Sequence[Variable], options: Options, *, state: bool, as_cloud: bool, alone: bool
+    name: str,
+    variables: Sequence[Variable],
+    options: Options,
+    *,
+    state: bool,
+    as_cloud: bool,
+    alone: bool,
 ) -> Contents:
     """Interpret variables as pairs or trajectories, or else as an initial `state`.
 

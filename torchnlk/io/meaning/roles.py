@@ -29,7 +29,9 @@ class NoTrajectory(ValueError):
     """A file has u, but neither f nor enough times. It may be one frame of a series."""
 
 
-def find_roles(finder: Finder, options: Options, *, state: bool, alone: bool) -> dict[str, Variable]:
+def find_roles(
+    finder: Finder, options: Options, *, state: bool, alone: bool
+) -> dict[str, Variable]:
     """Return the variables by role. Data without "f" is a trajectory.
 
     A list of points comes as "x", "y" and "z", with the list itself as "points".

@@ -9,14 +9,14 @@ import numpy as np
 from torchnlk._errors import warn
 from torchnlk.io.meaning.coordinates import distinct, uniform_step
 from torchnlk.io.meaning.standard_order import not_finite
+from torchnlk.io.meaning.row_checks import ROUND_OFF, check_slots, field_values
 from torchnlk.io.names import are_components, listing, natural, parse
 from torchnlk.io.options import FIELDS, SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable, in_memory
 
 _KEYS = ("sample", "channel", "t", "frame", *SPACE)
 _PER_POINT = (*SPACE, "volumes", "species")
-_ROUND_OFF = 1e-9  # of a key's range: values this close are one
-_PRINTED = 1e-5  # the same for points, if that makes every frame complete
+_PRINTED = 1e-5  # of their range: points this close are one, if that completes every frame
 _FILLED = 0.5  # with a smaller share of its rows, a table has moving points rather than gaps
 _Codes = dict[str, np.ndarray]
 
@@ -53,7 +53,7 @@ def gather_rows(
             levels[role], codes[role] = values, code
     space = [columns[letter] for letter in SPACE if letter in keys]
     space = space if any(map(np.ptp, space)) else []
-    point = _points(space, _ROUND_OFF) if space else None
+    point = _points(space, ROUND_OFF) if space else None
     if "sample" in codes and _numbers_points(found["sample"], codes, point):
         identifier, _ = codes.pop("sample"), levels.pop("sample")
         point = identifier if point is None else point
@@ -85,7 +85,7 @@ def gather_rows(
             "samples on different grids a file each."
         )
     slot = np.ravel_multi_index([*codes.values(), point], shape)
-    _check_slots(slot, shape, spell, locate, unused, lenient=moving or options.mask_missing)
+    check_slots(slot, shape, spell, locate, unused, lenient=moving or options.mask_missing)
 
     arranged = {role: variable for role, variable in found.items() if role not in _KEYS}
     for role, values in levels.items():
@@ -96,7 +96,7 @@ def gather_rows(
         values = columns[role] if role in SPACE else found[role].stored()
         if values.size == count:
             arranged[role] = in_memory(found[role].name, values.ravel()[first], dims=("node",))
-    for role, values in _field_values(found, unused, count, options).items():
+    for role, values in field_values(found, unused, count, options).items():
         lead = (_stack_dim(found[role], codes, moving),) * (values.ndim == 2)
         placed = np.full((*values.shape[:-1], math.prod(shape)), np.nan)
         placed[..., slot] = values
@@ -125,7 +125,7 @@ def _key_column(role: str, column: Variable, locate: Callable[[int], str]) -> np
 def _levels(role: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct values of a key, and the index of each row among them."""
     if values.dtype.kind not in "OSU":
-        return distinct(values.astype(float), _ROUND_OFF if role == "t" else 0)
+        return distinct(values.astype(float), ROUND_OFF if role == "t" else 0)
     labels = sorted(set(values.tolist()), key=lambda label: natural(str(label)))
     index = {label: number for number, label in enumerate(labels)}
     return np.array(labels), np.fromiter(map(index.__getitem__, values.tolist()), np.int64)
@@ -185,70 +185,6 @@ def _repeats_in_blocks(point: np.ndarray, unused: Sequence[Variable]) -> bool:
     return not any((b == b[:, :1]).all() and (b != b[0]).any() for b in blocks)
 
 
-def _check_slots(
-    slot: np.ndarray,
-    shape: tuple[int, ...],
-    spell: Callable[[int], str],
-    locate: Callable[[int], str],
-    unused: Sequence[Variable],
-    *,
-    lenient: bool,
-) -> None:
-    """Refuse repeated rows. Missing ones are gaps if we are `lenient`."""
-    rows = np.bincount(slot, minlength=math.prod(shape))
-    if rows.max() > 1:
-        repeated = int((rows > 1).argmax())
-        first, second = np.flatnonzero(slot == repeated)[:2]
-        others = f" (of {listing(unused)})" if unused else ""
-        raise ValueError(
-            f"{locate(first)} and {locate(second)} both have {spell(repeated)}. Delete the "
-            f"duplicate, or name the column{others} that tells them apart with "
-            f"{naming('sample')}, or likewise as t or y."
-        )
-    if missing := len(rows) - len(slot):
-        lack = f"row for {spell(int(rows.argmin()))} is missing ({missing:,} of {len(rows):,} are)"
-        if not lenient:
-            raise ValueError(
-                f"the {lack}. If the file is truncated, copy it again. "
-                f"Else leave such points out with {hint('mask_missing', True)}."
-            )
-        warn(f"The {lack}. These count as gaps; check that the file is not truncated.")
-
-
-def _field_values(
-    found: Mapping[str, Variable], unused: Sequence[Variable], count: int, options: Options
-) -> dict[str, np.ndarray]:
-    """Read the fields, and name the place of a bad value while the rows are as in the file."""
-    fields: dict[str, np.ndarray] = {}
-    for role in (role for role in FIELDS if role in found):
-        column = found[role].flat()
-        if count not in column.shape or len(column.shape) > 2:
-            raise ValueError(f"{found['u']} and {column} differ in shape. Give each point both.")
-        values = column.read() if column.shape[-1] == count else column.read().T
-        if role == "u":
-            values = np.where(_failed_matches(unused, count), np.nan, values)
-        bad = np.isinf(values)
-        if role == "g" or (role == "f" and not options.mask_missing):
-            bad |= np.isnan(values) & ~np.isnan(fields["u"]).reshape(-1, count).any(axis=0)
-        if bad.any():
-            index = np.argwhere(bad)[0].tolist()
-            name = column.parts[index[0]] if column.parts else column.name
-            place = f"in {column.locate(index[-1])}" if column.locate else f"at index {index}"
-            raise not_finite(role, name, values[bad][0], place)
-        fields[role] = values
-    return fields
-
-
-def _failed_matches(unused: Sequence[Variable], count: int) -> np.ndarray:
-    """Mark the rows where image correlation failed, which DICe and VIC give a sigma of -1."""
-    for column in unused:
-        if parse(column.name).word == "sigma" and column.shape == (count,) and not column.fault:
-            sigma = column.read()
-            if not (sigma[sigma != -1] < 0).any():
-                return sigma == -1
-    return np.zeros(count, dtype=bool)
-
-
 def _stack_dim(column: Variable, codes: _Codes, moving: bool) -> str:
     """Say what the numbered columns u1, u2, ... run over."""
     if not are_components(column):
@@ -259,21 +195,3 @@ def _stack_dim(column: Variable, codes: _Codes, moving: bool) -> str:
     return "component"
 
 
-def refuse_overlooked_coordinates(u: Variable, unused: Sequence[Variable]) -> None:
-    """Refuse to put points on a line by dx alone, if they have coordinates by another name."""
-    for other in unused:
-        if other.fault or max(other.shape, default=0) not in u.shape[:: -1 if u.locate else 1]:
-            continue
-        if u.locate and other.stored().dtype.kind in "iuf" and np.isfinite(other.read()).all():
-            levels, code = distinct(other.read().ravel(), _ROUND_OFF)
-            if 2 < len(levels) <= len(code) / 2 and uniform_step(levels):
-                raise ValueError(
-                    f"{other.name} looks like a coordinate or a label, but its name is not known. "
-                    f"Say which it is, as in {naming('x', other.name)}, and likewise for y, t or "
-                    f"sample; or pass {naming('x', '')} if the rows lie along a line."
-                )
-        elif len(other.shape) == 2 and 1 < other.shape[1] <= len(SPACE) and other.shape != u.shape:
-            warn(
-                f"{other} is not used, and the points are put on a line. If it lists them, pass "
-                f"{naming('points', other.name)} without dx; else pass {naming('x', '')}."
-            )

@@ -117,10 +117,10 @@ class OrderedArray:
         return values
 
 
-def cuts(count: int, values_each: int, overlap: int = 0) -> Iterator[slice]:
+def cuts(count: int, values_each: int) -> Iterator[slice]:
     """Cut `count` items into slices of about one batch."""
     size = max(1, _BATCH_VALUES // values_each)
-    return (slice(start, start + size + overlap) for start in range(0, count - overlap, size))
+    return (slice(start, start + size) for start in range(0, count, size))
 
 
 def _place(where: np.ndarray, index: Index) -> str:

@@ -1,0 +1,100 @@
+"""Faults of a table with a row per point: repeated or missing rows, and bad or unnamed columns."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from torchnlk._errors import warn
+from torchnlk.io.meaning.coordinates import distinct, uniform_step
+from torchnlk.io.meaning.standard_order import not_finite
+from torchnlk.io.names import are_components, listing, natural, parse
+from torchnlk.io.options import FIELDS, SPACE, Options, hint, naming
+from torchnlk.io.variable import Variable, in_memory
+
+ROUND_OFF = 1e-9  # of a column's range: values this close are one
+
+
+def check_slots(
+    slot: np.ndarray,
+    shape: tuple[int, ...],
+    spell: Callable[[int], str],
+    locate: Callable[[int], str],
+    unused: Sequence[Variable],
+    *,
+    lenient: bool,
+) -> None:
+    """Refuse repeated rows. Missing ones are gaps if we are `lenient`."""
+    rows = np.bincount(slot, minlength=math.prod(shape))
+    if rows.max() > 1:
+        repeated = int((rows > 1).argmax())
+        first, second = np.flatnonzero(slot == repeated)[:2]
+        others = f" (of {listing(unused)})" if unused else ""
+        raise ValueError(
+            f"{locate(first)} and {locate(second)} both have {spell(repeated)}. Delete the "
+            f"duplicate, or name the column{others} that tells them apart with "
+            f"{naming('sample')}, or likewise as t or y."
+        )
+    if missing := len(rows) - len(slot):
+        lack = f"row for {spell(int(rows.argmin()))} is missing ({missing:,} of {len(rows):,} are)"
+        if not lenient:
+            raise ValueError(
+                f"the {lack}. If the file is truncated, copy it again. "
+                f"Else leave such points out with {hint('mask_missing', True)}."
+            )
+        warn(f"The {lack}. These count as gaps; check that the file is not truncated.")
+
+
+def field_values(
+    found: Mapping[str, Variable], unused: Sequence[Variable], count: int, options: Options
+) -> dict[str, np.ndarray]:
+    """Read the fields, and name the place of a bad value while the rows are as in the file."""
+    fields: dict[str, np.ndarray] = {}
+    for role in (role for role in FIELDS if role in found):
+        column = found[role].flat()
+        if count not in column.shape or len(column.shape) > 2:
+            raise ValueError(f"{found['u']} and {column} differ in shape. Give each point both.")
+        values = column.read() if column.shape[-1] == count else column.read().T
+        if role == "u":
+            values = np.where(_failed_matches(unused, count), np.nan, values)
+        bad = np.isinf(values)
+        if role == "g" or (role == "f" and not options.mask_missing):
+            bad |= np.isnan(values) & ~np.isnan(fields["u"]).reshape(-1, count).any(axis=0)
+        if bad.any():
+            index = np.argwhere(bad)[0].tolist()
+            name = column.parts[index[0]] if column.parts else column.name
+            place = f"in {column.locate(index[-1])}" if column.locate else f"at index {index}"
+            raise not_finite(role, name, values[bad][0], place)
+        fields[role] = values
+    return fields
+
+
+def _failed_matches(unused: Sequence[Variable], count: int) -> np.ndarray:
+    """Mark the rows where image correlation failed, which DICe and VIC give a sigma of -1."""
+    for column in unused:
+        if parse(column.name).word == "sigma" and column.shape == (count,) and not column.fault:
+            sigma = column.read()
+            if not (sigma[sigma != -1] < 0).any():
+                return sigma == -1
+    return np.zeros(count, dtype=bool)
+
+
+def refuse_overlooked_coordinates(u: Variable, unused: Sequence[Variable]) -> None:
+    """Refuse to put points on a line by dx alone, if they have coordinates by another name."""
+    for other in unused:
+        if other.fault or max(other.shape, default=0) not in u.shape[:: -1 if u.locate else 1]:
+            continue
+        if u.locate and other.stored().dtype.kind in "iuf" and np.isfinite(other.read()).all():
+            levels, code = distinct(other.read().ravel(), ROUND_OFF)
+            if 2 < len(levels) <= len(code) / 2 and uniform_step(levels):
+                raise ValueError(
+                    f"{other.name} looks like a coordinate or a label, but its name is not known. "
+                    f"Say which it is, as in {naming('x', other.name)}, and likewise for y, t or "
+                    f"sample; or pass {naming('x', '')} if the rows lie along a line."
+                )
+        elif len(other.shape) == 2 and 1 < other.shape[1] <= len(SPACE) and other.shape != u.shape:
+            warn(
+                f"{other} is not used, and the points are put on a line. If it lists them, pass "
+                f"{naming('points', other.name)} without dx; else pass {naming('x', '')}."
+            )
