@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from torchnlk._errors import warn
 from torchnlk.io.meaning.coordinates import distinct, uniform_step
 from torchnlk.io.meaning.standard_order import not_finite
-from torchnlk.io.names import are_components, listing, natural, parse
+from torchnlk.io.names import listing, parse
 from torchnlk.io.options import FIELDS, SPACE, Options, hint, naming
-from torchnlk.io.variable import Variable, in_memory
+from torchnlk.io.variable import Variable
 
 ROUND_OFF = 1e-9  # of a column's range: values this close are one
 

@@ -6,12 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchnlk._errors import warn
-from torchnlk.io.meaning.coordinates import distinct, uniform_step
-from torchnlk.io.meaning.standard_order import not_finite
+from torchnlk.io.meaning.coordinates import distinct
 from torchnlk.io.meaning.row_checks import ROUND_OFF, check_slots, field_values
-from torchnlk.io.names import are_components, listing, natural, parse
-from torchnlk.io.options import FIELDS, SPACE, Options, hint, naming
+from torchnlk.io.names import are_components, natural, parse
+from torchnlk.io.options import SPACE, Options, naming
 from torchnlk.io.variable import Variable, in_memory
 
 _KEYS = ("sample", "channel", "t", "frame", *SPACE)
@@ -193,5 +191,3 @@ def _stack_dim(column: Variable, codes: _Codes, moving: bool) -> str:
         if "sample" not in codes or "channel" in codes:
             return "samples"
     return "component"
-
-
