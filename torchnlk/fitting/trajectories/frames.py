@@ -18,7 +18,8 @@ from torchnlk.geometry.grid import Grid
 from torchnlk.rkhs.batch import Geometry
 
 _FEWEST_BINS = 12  # in a window of frames so large that more would not fit in memory
-_UNRESOLVED = 0.02  # the share of u_t's power that may be too fast for the frames
+# The share of u_t's power that may be too fast for the frames. Very few frames blur the spectrum.
+_UNRESOLVED = (0.02, 0.3)
 _UNEQUAL = 2.0  # the ratio of two channels' noises from which one deviation will not do
 
 
@@ -76,7 +77,7 @@ class Frames:
         t = max((track.t for track in self.tracks), key=len)[:BINS]
         step = (t[-1] - t[0]) / (len(t) - 1)
         share = self.strong.unresolved(t)
-        if share > _UNRESOLVED:
+        if share > _UNRESOLVED[len(t) < _FEWEST_BINS]:
             self.doubts.append(
                 f"The frames are too far apart: {share:.0%} of the change in u has under three "
                 f"frames a period, or dies out within the step of {step:.3g}. Faster motion passes "

@@ -22,6 +22,7 @@ _SPLINES = 12  # of a trial's kernels, where there are more radii
 _NOISE_ERROR = 0.03  # of the noise's measured variance
 _EXPLAINED = 0.01  # an equation that leaves less than this share of the signal is good enough
 _DAMPED = 1e-4  # the same for damping, of which little goes a long way
+_UNDECIDED = 0.3  # an equation that leaves more says little about the order
 _FAR_BETTER = 5.0  # the ratio of unexplained shares at which another equation is pointed out
 
 _ORDINAL = {1: "first", 2: "second"}
@@ -88,6 +89,11 @@ def choose_order(forms: Forms, model: Model, given: int | None) -> tuple[int, li
         if plain and not own.suffices() and (carried := trial(1, drift=True)).beats(own):
             remedy = 'Add "drift" to terms, with order=1'
             return order, [_better(2, own, "one of first order with a drift", carried, remedy)]
+    if not given and VELOCITY not in model.local and not own.suffices(_UNDECIDED):
+        return order, [
+            f"Neither order in time explains the frames well, and the {_ORDINAL[order]} was taken. "
+            "Pass order if you know it, and try local terms or a drift."
+        ]
     return order, []
 
 

@@ -21,9 +21,10 @@ from torchnlk.kernel.local import VELOCITY
 from torchnlk.rkhs.batch import Batch, NoiseTransfer
 
 _KEPT = 2**22  # values of u in the equations, up to which they are kept between passes
-# The share of u_t's power below the rate that the test functions are weighted for. It is high,
-# since short waves are the fast ones, and they show the kernel's shape.
-_TYPICAL = 0.95
+# The share of u_t's power below the rate that the test functions are weighted for. Short waves are
+# the fast ones: they show the kernel's shape, and noise hides them first. In exact frames the
+# residual is the model's own error, which is largest there.
+_TYPICAL_NOISY, _TYPICAL_EXACT = 0.95, 0.8
 _FEWEST = 6  # equations of a batch that `head` keeps
 _DESIGNS = 64  # sets of filters that are kept
 _TIME_BLOCKS = 8  # into which a single run is cut, to be held out
@@ -55,8 +56,9 @@ class WeakForm:
         self._kept: list[Batch] | None = None
         track, window, _ = max(self._windows, key=lambda w: w[1].stop - w[1].start)
         duration = float(np.ptp(track.t[window]))
+        share = _TYPICAL_NOISY if frames.noise else _TYPICAL_EXACT
         # If no band is above the noise, take the slowest change that a window resolves.
-        self._rate = max(frames.strong.rate(_TYPICAL, duration), 1 / duration)
+        self._rate = max(frames.strong.rate(share, duration), 1 / duration)
         self._smoothing = self._choose_smoothing()
 
     def __iter__(self) -> Iterator[Batch]:
