@@ -4,8 +4,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from scipy.io import loadmat
 from scipy.linalg import expm
 
+import torchnlk as nlk
 from torchnlk import KernelWarning
 from torchnlk.fitting import KernelFit
 from torchnlk.geometry.cloud import PointCloud
@@ -104,6 +106,14 @@ def test_a_mean_field_gathers_mass_and_keeps_it():
     rate = fit.layer()(torch.tensor(u0)[None, None], 0.1)[0, 0, 0].item() / 1e-3
     assert rate > 0.5 and end.mean() == pytest.approx(1)
     assert np.ptp(end) == pytest.approx(2e-3 * np.exp(rate), rel=1e-2)
+
+
+def test_the_first_half_of_a_burgers_run_forecasts_the_second(shared):
+    data = loadmat(shared / "real/burgers.mat")
+    u, t, dx = data["usol"].real.T, data["t"].ravel(), np.diff(data["x"].ravel())[0]
+    model = {"horizon": 5 * dx, "local": "u*u_x", "boundary": "periodic"}
+    fit = nlk.fit_trajectories(u[:50], t=t[:50], dx=dx, **model)
+    np.testing.assert_allclose(fit.forecast(u[50], t[50:]), u[50:], atol=2e-3)
 
 
 def test_pairs_run_as_waves_unless_told():

@@ -3,6 +3,8 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from torchnlk.fitting.stability import constrained, stability
@@ -95,6 +97,18 @@ def test_a_stable_fit_is_the_optimum_that_slsqp_finds(terms, channels, order):
     bound = {"type": "ineq", "fun": lowest}
     peer = minimize(lambda c: np.sum((c - free) ** 2), ours, constraints=bound, tol=1e-8)
     assert np.sum((ours - free) ** 2) == pytest.approx(peer.fun, rel=2e-3)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 1000), st.sampled_from(["bond,shear", "difference,bond", "drift,difference"]))
+def test_the_verdict_is_that_of_a_search_of_the_whole_zone(seed, terms):
+    layout, rule, basis = setting(terms, 2, 2)
+    shape = (layout.columns, layout.slots, 3)
+    coefficients = torch.tensor(np.random.default_rng(seed).normal(0.5, 0.5, shape))
+    rates = -np.linalg.eigvals(plane_waves(layout, rule, basis, coefficients, whole_zone(2, 61)))
+    found = stability(layout, rule, basis, coefficients, 1)
+    assert found.stable == (rates.real.max() < 0)
+    assert found.growth_rate == pytest.approx(max(rates.real.max(), 0), rel=0.3, abs=0.02)
 
 
 def test_long_shear_waves_along_a_diagonal_are_found():

@@ -103,6 +103,17 @@ def test_a_free_plate_that_barely_turns_runs_until_that_matters():
         wave.simulate(layer, u0, dx=1.0, dt=0.1, steps=10**5)
 
 
+@pytest.mark.parametrize("on_cloud", [False, True])
+def test_a_clamp_stops_a_rotation_that_would_grow(on_cloud):
+    layer, points = solid(bond=1.0, shear=-2e-3, boundary="free"), np.indices((5, 5))
+    where = PointCloud(points.reshape(2, -1).T) if on_cloud else 1.0
+    u0 = points.reshape(2, -1) if on_cloud else points
+    with pytest.raises(ValueError, match="growing mode"):
+        wave.simulate(layer, u0, dx=where, dt=0.1, steps=1)
+    run = wave.simulate(layer, u0, dx=where, dt=0.5, steps=400, held=u0[0] == 0)
+    assert run.u.abs().max() < 20
+
+
 def test_groups_on_a_cloud_are_separate_media():
     layer, cloud = NonlocalLayer(2, 2, horizon=2, ndim=2, groups=2).double(), scattered(20)
     highest = np.linalg.eigvals(-matrix_of(layer.requires_grad_(False), (2, 20), cloud)).real.max()

@@ -11,6 +11,7 @@ from torchnlk.kernel.minima import zone_minima
 from torchnlk.kernel.symbol import LONG_WAVE, Symbol, eigenvalues, long_wave_limit, total_weight
 
 _SAMPLES = 2**16  # over the zone, unless the stencil needs more or far fewer
+_RAY_SAMPLES = 256
 _ANGLES = 33  # per quarter turn; a long wave's ω² is only of degree 4 in its direction
 # Drift is of order k and decay of order k². In a matrix's eigenvalues, the first rounds the second.
 _LONG_DRIFTING_WAVE, _DRIFT_ROUND_OFF = 1e-4, 1e-8
@@ -106,7 +107,7 @@ class Zone:
             phases, values = self.weakest(-self.round_off)
             if not len(values):
                 return None
-            phase = self._resolved(phases[values.argmin()])
+            phase = self._fastest_on_ray(self._resolved(phases[values.argmin()]))
         wavevector = tuple(angle / step for angle, step in zip(phase.tolist(), dx, strict=True))
         found = self._values(self._blocks.at(phase[None])).flatten().tolist()
         modes = [Mode(wavevector, complex(value), self.order) for value in found]
@@ -136,6 +137,12 @@ class Zone:
         angles = _phases([_ANGLES - 1] * (self.ndim - 1))
         samples = limit(angles.flatten(0, -2)).reshape(angles.shape[:-1])
         return torch.cat([axes, _direction(zone_minima(limit, samples, below)[0])])
+
+    def _fastest_on_ray(self, phase: Tensor) -> Tensor:
+        """Long waves grow most for their size as k → 0, but fastest somewhere further out."""
+        decades = math.log10(math.pi / float(phase.max()))
+        ray = phase * torch.logspace(0, decades, _RAY_SAMPLES, dtype=phase.dtype)[:, None]
+        return ray[self._margin(self._values(self._blocks.at(ray))).argmin()]
 
     def _resolved(self, phase: Tensor) -> Tensor:
         phase = phase.abs().clamp(min=LONG_WAVE**2)

@@ -42,6 +42,7 @@ def snapshots(t: np.ndarray, points: np.ndarray, u: np.ndarray) -> Figure:
         x, y, values = *points[shown, :2].T, u[frame, shown]
         dots = axes.scatter(x, y, size, values, edgecolors=GREY, linewidths=0.2, **_signed(values))
         figure.colorbar(dots, ax=axes, label="u")
+        axes.margins(0.08)
         axes.set_aspect("equal", "datalim")
         tidy(axes, "x", "y", f"At t = {t[frame]:.4g}{slab}")
     return figure

@@ -74,8 +74,8 @@ def stabilize(
         if not len(new := cuts(c)):
             if (c @ weights).norm() < _VANISHED * (c0 @ weights).norm():
                 warn(
-                    "The best stable kernel is zero: the data describes a medium in which waves "
-                    "grow. Check the sign of f, which is L[u] = u_tt − g."
+                    "The best stable kernel is zero: the data describes a medium in which modes "
+                    "grow. Check the sign of f, which is L[u] = u_tt − g, or u_t − g."
                 )
             return c
         rows = torch.cat([rows, new])

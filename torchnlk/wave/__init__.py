@@ -1,4 +1,4 @@
-"""Waves in a nonlocal medium, u_tt = L[u] + g: time stepping, dispersion and training pairs."""
+"""Waves u_tt = L[u] + g on grids and clouds: time stepping, dispersion and training pairs."""
 
 from torchnlk.wave.plane_waves import dispersion, group_velocity
 from torchnlk.wave.stability import max_stable_dt

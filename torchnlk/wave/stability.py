@@ -1,11 +1,11 @@
 """Whether a run is stable: no mode of the operator grows, and the time step resolves them all."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchnlk._errors import warn
 from torchnlk.geometry.cloud import PointCloud
@@ -37,7 +37,7 @@ def max_stable_dt(
     require_second_order(layer.layout, "max_stable_dt", FIRST_ORDER)
     require_linear(layer.layout, "max_stable_dt", "Halve dt until the run no longer changes.")
     if isinstance(medium.geometry, PointCloud):
-        values = _cloud_modes(medium)
+        values = _cloud_modes(medium, None)
         mode, highest = _growth(medium, values, medium.stiffness.round_off, 0), 0.0
     else:
         zone = Zone(medium.symbol, layer.groups)
@@ -49,7 +49,7 @@ def max_stable_dt(
 
 
 @torch.no_grad()
-def require_stable_run(medium: Medium, shape: Sequence[int], dt: float, steps: int) -> None:
+def require_stable_run(medium: Medium, moving: Tensor, dt: float, steps: int) -> None:
     """Raise a ValueError if a mode grows, by itself or through too long a time step."""
     layout = medium.layer.layout
     require_second_order(layout, "wave.simulate", f"{FIRST_ORDER[:-1]}, {_REMEDY}")
@@ -66,7 +66,7 @@ def require_stable_run(medium: Medium, shape: Sequence[int], dt: float, steps: i
         stiffness, where = medium.stiffness, "cloud"
         if stiffness.only_springs and dt**2 * stiffness.bound <= 4:
             return
-        values, highest, round_off = _cloud_modes(medium), 0.0, stiffness.round_off
+        values, highest, round_off = _cloud_modes(medium, moving), 0.0, stiffness.round_off
         if mode := _growth(medium, values, round_off, dt * steps):
             raise ValueError(
                 f"The kernel is unstable: on this cloud it has a growing mode, {mode}. Fit it with "
@@ -80,7 +80,7 @@ def require_stable_run(medium: Medium, shape: Sequence[int], dt: float, steps: i
                 f"Fit it with stable=True on a grid with this dx, {_REMEDY}"
             )
         values, highest, round_off = (
-            _edge_modes(medium, zone, shape),
+            _edge_modes(medium, zone, moving),
             zone.highest(),
             zone.round_off,
         )
@@ -112,9 +112,9 @@ def _growth(medium: Medium, values: np.ndarray, round_off: float, duration: floa
     return mode
 
 
-def _cloud_modes(medium: Medium) -> np.ndarray:
-    if medium.stiffness.extremes is not None:
-        return medium.stiffness.extremes
+def _cloud_modes(medium: Medium, moving: Tensor | None) -> np.ndarray:
+    if found := medium.stiffness.modes(moving=None if moving is None else moving.cpu().numpy()):
+        return found[0]
     warn(
         "The kernel couples its channels asymmetrically, and the cloud is too large to rule out "
         "modes that grow. Only the time step was checked, against a bound on ω."
@@ -122,7 +122,7 @@ def _cloud_modes(medium: Medium) -> np.ndarray:
     return np.array([medium.stiffness.bound])
 
 
-def _edge_modes(medium: Medium, zone: Zone, shape: Sequence[int] | None) -> np.ndarray:
+def _edge_modes(medium: Medium, zone: Zone, moving: Tensor | None) -> np.ndarray:
     """Return eigenvalues of −L on the grid that include its extremes; none if the zone bounds them.
 
     The zone does so for periodic grids and for any section of a symmetric operator. "free" is no
@@ -136,18 +136,19 @@ def _edge_modes(medium: Medium, zone: Zone, shape: Sequence[int] | None) -> np.n
     bonds = weights[torch.arange(len(weights)) != len(weights) // 2]
     if zone.symmetric and not layer.layout.centre and only_springs(bonds, zone.round_off):
         return np.empty(0)
-    if shape is None:  # two edges far apart
-        shape = [4 * (m + 1) for m in reach]
+    shape = [4 * (m + 1) for m in reach] if moving is None else list(moving.shape)
     if medium.boundary == "valid":
         shape = [n - 2 * m for n, m in zip(shape, reach, strict=True)]
         medium = medium.with_boundary("zeros")
     shape = [min(n, _EDGE_DEPTH * (m + 1)) for n, m in zip(shape, reach, strict=True)]
     like = layer.weight.new_empty(layer.in_channels, *shape, dtype=torch.float64)
     operator = medium.operator(like)
+    # Held points count unless the grid was cut. To ignore them can only refuse too much.
+    free = moving if moving is not None and list(moving.shape) == shape else 1
 
     def minus_l(rows: np.ndarray) -> np.ndarray:
         fields = torch.from_numpy(rows).reshape(-1, *like.shape).to(like)
-        return -operator(fields).cpu().numpy().reshape(rows.shape)
+        return -(free * operator(free * fields)).cpu().numpy().reshape(rows.shape)
 
     bound = float(weights.abs().sum((0, 3)).max() + bonds.abs().sum((0, 3)).max())
     found = extreme_modes(minus_l, like.numel(), zone.symmetric, bound)

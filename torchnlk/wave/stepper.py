@@ -74,7 +74,7 @@ def simulate(
     force_at = None if force is None else schedule("force", force, u0, dt, (steps, steps + 1))
     collar_at = None if collar is None else schedule("collar", collar, u0, dt, (steps + 1,))
     if not (allow_unstable or u0.is_meta):
-        require_stable_run(medium, inside.shape, dt, steps)
+        require_stable_run(medium, inside, dt, steps)
     warn_if_unexcited(medium, layer.excited, u0, v0)
     kick = dt * inside.to(u0.dtype)  # the collar gains no velocity
 

@@ -78,12 +78,17 @@ class Stiffness:
         found = self.modes()
         return None if found is None else found[0]
 
-    def modes(self, lowest: int = 1) -> tuple[np.ndarray, np.ndarray] | None:
-        """See `extreme_modes`."""
-        matrix, lowest = self.matrix, 0 if self.only_springs else lowest
-        return extreme_modes(
-            lambda rows: (matrix @ rows.T).T, matrix.shape[0], self.symmetric, self.bound, lowest
-        )
+    def modes(
+        self, lowest: int = 1, moving: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """See `extreme_modes`. Where `moving` (points,) is False, the modes are held at 0."""
+        size, lowest = self.matrix.shape[0], 0 if self.only_springs else lowest
+        free = 1 if moving is None else moving.repeat(size // len(moving))
+
+        def apply(rows: np.ndarray) -> np.ndarray:
+            return free * (self.matrix @ (free * rows).T).T
+
+        return extreme_modes(apply, size, self.symmetric, self.bound, lowest)
 
     def growing_mode(self, order: int = 2) -> Mode | None:
         """The mode that grows fastest; None if none is found."""
