@@ -2,6 +2,7 @@
 
 MAX_BASIS = 4096  # basis functions of one kernel
 MAX_UNKNOWNS = 16_384  # input channels of a group × basis functions
+MAX_DIRECTIONS = 2**32  # groups × the square of that: a layer's eigenvectors
 MAX_STENCIL = 2**24  # grid points in the box around the horizon
 MAX_SPHERE = 2**18  # interpolated weights in one orthant, in 2-D and 3-D
 MAX_TABLE = 2**28  # basis functions × stencil points in one orthant

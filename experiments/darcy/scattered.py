@@ -89,8 +89,10 @@ MODELS: dict[str, Callable[[], nn.Module]] = {
     "difference, drift": partial(nonlocal_network, "difference", "drift"),
 }
 CONTENDERS = [
-    *((name, "points") for name in MODELS),
-    *((name, "grid") for name in list(MODELS)[1:]),
+    ("GNOBlock", "points"),
+    ("difference", "points"),
+    ("difference", "grid"),
+    ("difference, drift", "grid"),
 ]
 
 

@@ -15,7 +15,12 @@ BASIS = Basis("bspline", 1.0, 6, grading=1.5)
 
 @pytest.mark.parametrize(
     ("spacing", "powers"),
-    [((0.2, 0.05), (0, 0)), ((0.05, 0.2), (1, 1)), ((0.3, 0.1, 0.25), (1, 0, 1))],
+    [
+        ((0.07,), (1,)),
+        ((0.2, 0.05 - 1e-9), (0, 0)),
+        ((0.05, 0.2), (1, 1)),
+        ((0.3, 0.1, 0.25), (1, 0, 1)),
+    ],
 )
 def test_slices_and_spheres_give_the_same_weights(spacing, powers):
     rule = quadrature_rule("interpolated", 1.0, spacing)

@@ -211,6 +211,10 @@ def test_an_empty_riemann_sum_warns():
         ({"degree": 4}, "from 0 to 3"),
         ({"num_basis": 2}, "at least 3"),
         ({"num_basis": 10**7}, "limit of 4,096"),
+        (
+            {"num_basis": 4096} | dict.fromkeys(["in_channels", "out_channels", "groups"], 512),
+            "eigenv",
+        ),
         ({"boundary": "reflect"}, "'periodic'"),
         ({"in_channels": 3, "groups": 2}, "common divisor"),
     ],

@@ -62,9 +62,9 @@ def test_bad_arguments_are_named():
         small()(torch.randn(4, 16), 0.1)
 
 
-@pytest.mark.parametrize("periodic", [False, True])
-def test_a_network_gives_the_same_on_a_cloud_that_is_the_grid(periodic):
-    model = small(2, terms=("difference", "drift"), boundary="periodic" if periodic else "free")
+@pytest.mark.parametrize(("periodic", "terms"), [(False, "difference,drift"), (True, "bond")])
+def test_a_network_gives_the_same_on_a_cloud_that_is_the_grid(periodic, terms):
+    model = small(2, terms=terms, boundary="periodic" if periodic else "free")
     twin = nlk.NonlocalOperator(**model.config())
     twin.load_state_dict(model.state_dict())
     for block in model.blocks:

@@ -145,3 +145,9 @@ def test_a_compiled_model_that_has_run_is_calibrated_on_neuraloperators_batches(
     nlk.calibrate(plain, u, 0.1)
     assert_close(nlk.rkhs_penalty(compiled), nlk.rkhs_penalty(plain))
     assert_close(compiled(u, 0.1), plain(u, 0.1))
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+def test_jit_trace_is_not_confused_by_the_cached_table():
+    layer, u = nlk.NonlocalLayer(horizon=0.4567).requires_grad_(False), torch.randn(2, 1, 30)
+    assert_close(torch.jit.trace(lambda v: layer(v, 0.1), u)(2 * u), layer(2 * u, 0.1))

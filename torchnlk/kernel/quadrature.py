@@ -23,7 +23,7 @@ DEFAULT_QUADRATURE = "riemann"
 
 Powers = tuple[int, ...]  # of the components of the direction e = ξ / |ξ|, in a monomial
 
-_SPHERE_CELLS = {1: math.inf, 2: 256, 3: 48}  # along an axis; past these, spheres take seconds
+_SPHERE_CELLS = {1: 2**18, 2: 256, 3: 48}  # along an axis; past these, spheres take seconds
 _SMALLER = "Use a smaller horizon or a coarser grid, and check that horizon and dx share a unit."
 
 

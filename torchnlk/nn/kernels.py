@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchnlk._arrays import real_tensor
 from torchnlk._errors import warn
-from torchnlk._limits import MAX_UNKNOWNS, refuse_above
+from torchnlk._limits import MAX_DIRECTIONS, MAX_UNKNOWNS, refuse_above
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.terms import DEFAULT_TERMS
@@ -36,6 +36,10 @@ class Kernels(nn.Module):
         unknowns = layout.slots * basis.size
         remedy = "Lower num_basis, raise groups, or use fewer terms or species."
         refuse_above(MAX_UNKNOWNS, unknowns, "coefficients per output", 4.0 * unknowns**2, remedy)
+        entries = groups * unknowns**2
+        refuse_above(
+            MAX_DIRECTIONS, entries, "eigenvector entries", 8.0 * entries, "Lower num_basis."
+        )
         if (dtype := factory["dtype"]) is not None and not dtype.is_floating_point:
             raise TypeError(f"dtype={dtype} cannot hold a kernel. Use a real floating-point type.")
         self.weight = nn.Parameter(torch.empty(shape, **factory))

@@ -1,5 +1,6 @@
 """A neural operator whose blocks communicate through nonlocal layers."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch.nn.functional import gelu
 from torchnlk import _checks
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.pairs import EDGE
+from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.terms import DEFAULT_TERMS, resolve
 from torchnlk.nn.layer import NonlocalLayer, Where
 
@@ -29,7 +31,8 @@ class NonlocalOperator(nn.Module):
         num_basis: B-splines per kernel.
         boundary: "free", "zeros" or "periodic", as in `NonlocalLayer`.
         coordinates: give the network each point's position, as a fraction of the domain.
-        terms: of each block's layer, as in `NonlocalLayer`. They act on each channel alone.
+        terms: of each block's layer, as in `NonlocalLayer`. They act on each channel alone, or
+            on `ndim` channels at a time if one of them needs a vector.
     """
 
     def __init__(
@@ -108,10 +111,11 @@ class NonlocalOperator(nn.Module):
 
     def _layer(self, terms: Any) -> NonlocalLayer:
         # One kernel per channel: the pointwise maps around it mix channels far more cheaply.
-        kernels = (self.hidden_channels + 1) // 2
+        size = _group_size(terms, self.ndim)
+        kernels = math.ceil(self.hidden_channels / (2 * size))
         return NonlocalLayer(
-            kernels,
-            kernels,
+            kernels * size,
+            kernels * size,
             groups=kernels,
             horizon=self.horizon,
             ndim=self.ndim,
@@ -153,6 +157,14 @@ class _Pointwise(nn.Linear):
         weight = self.weight.expand(field.shape[0], -1, -1)
         mapped = torch.baddbmm(self.bias[:, None], weight, field.flatten(2))
         return mapped.unflatten(2, field.shape[2:])
+
+
+def _group_size(terms: Any, ndim: int) -> int:
+    try:
+        Layout.checked(terms, ndim, 1, 1)
+    except ValueError:  # if a vector does not suit the terms either, the layer says why
+        return ndim
+    return 1
 
 
 def _perceptron(inputs: int, width: int, outputs: int) -> nn.Module:

@@ -48,7 +48,7 @@ def constant(values: tuple, like: Tensor) -> Tensor:
 
 def is_real(like: Any) -> bool:
     """False for a tracer's tensor. What is made beside one must not live on in a cache."""
-    return like is None or type(like) is Tensor
+    return like is None or (type(like) is Tensor and not torch.jit.is_tracing())
 
 
 @contextmanager
