@@ -1,13 +1,13 @@
 """Choosing the basis, the norm and λ, and minimizing the penalized loss."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
-from torchnlk.fitting import residuals
-from torchnlk.fitting.basis_size import adapted_basis, plain_basis
+from torchnlk.fitting import examples
+from torchnlk.fitting.basis_size import adapted_basis, default_basis, plain_basis
 from torchnlk.fitting.options import Options
 from torchnlk.fitting.problem import Problem
 from torchnlk.fitting.stability import constrained
@@ -30,6 +30,7 @@ class Estimate:
         selector: what chose λ; "given" or "trained" if nothing did.
         end: "lower" or "upper" if λ is at that end of the selector's range.
         order: in time, for trajectories.
+        overruled: the kernels' coefficients without the guard against model error, if it acted.
     """
 
     problem: Problem
@@ -43,16 +44,23 @@ class Estimate:
     selector: str
     end: str | None = None
     order: int | None = None
+    overruled: Tensor | None = None
+
+    @cached_property
+    def posterior_strength(self) -> float:
+        """The λ of the band. A layer that was trained without a known one gets the evidence's."""
+        unknown = self.selector == "trained" and not self.strength
+        return select(self.ridge, "evidence").strength if unknown else self.strength
 
 
 def solve(sums: Sums, options: Options, order: int | None = None) -> Estimate:
     """The closed form."""
     problem = Problem.of(sums, options.noise_u)
     nodes, layout = problem.sums.nodes, sums.layout
+    overruled = None
     if options.adapted:
         basis, regression = adapted_basis(problem.regression, nodes, layout, options.degree)
-        smooth = smooth_kernels(basis.positions, nodes.step / nodes.horizon)
-        ridge = adapted_ridge(regression, smooth, partial(residuals.misfit, problem, basis))
+        ridge, overruled = _adapted(problem, basis, regression)
     else:
         basis, regression, ridge = plain_basis(problem.regression, nodes, layout, options)
     if options.strength is None:
@@ -80,15 +88,31 @@ def solve(sums: Sums, options: Options, order: int | None = None) -> Estimate:
         selector,
         end,
         order,
+        overruled,
     )
 
 
 def given(
     sums: Sums, basis: Basis, coefficients: Tensor, strength: float, noise_u: float | None
 ) -> Estimate:
-    """The estimate that consists of trained coefficients (columns, slots, basis.size)."""
+    """The estimate that consists of trained coefficients (columns, slots, basis.size).
+
+    In a basis of the default fit's it has that fit's norm, and so its band.
+    """
     problem = Problem.of(sums, noise_u)
-    regression, options = problem.regression(basis), Options(adapt=False)
+    regression, nodes = problem.regression(basis), problem.sums.nodes
+    options = Options(adapt=basis == default_basis(nodes, sums.layout, basis.degree, basis.size))
     unknowns = problem.completed(basis, coefficients.flatten(1).T)
-    ridge = regression.ridge("rkhs")
+    ridge = _adapted(problem, basis, regression)[0] if options.adapt else regression.ridge("rkhs")
     return Estimate(problem, options, basis, regression, ridge, strength, unknowns, None, "trained")
+
+
+def _adapted(problem: Problem, basis: Basis, regression: Regression) -> tuple[Ridge, Tensor | None]:
+    sums, head = problem.sums, problem.sums.examples.head
+
+    def misfit(kernels: Tensor) -> float:
+        model = sums.layout, basis, sums.model.quadrature, problem.completed(basis, kernels)
+        return examples.misfit(head, examples.predict(head, *model))
+
+    smooth = smooth_kernels(basis.positions, sums.nodes.step / sums.nodes.horizon)
+    return adapted_ridge(regression, smooth, misfit)

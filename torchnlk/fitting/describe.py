@@ -5,52 +5,49 @@ import math
 import numpy as np
 import torch
 
-from torchnlk.fitting import residuals
+from torchnlk.fitting import checks
+from torchnlk.fitting.band import error_factor
+from torchnlk.fitting.checks.subject import Subject
 from torchnlk.fitting.closed_form import Estimate
-from torchnlk.fitting.examples import predict
-from torchnlk.fitting.held_out import held_out_residual
-from torchnlk.fitting.posterior import Solution
+from torchnlk.fitting.diagnostics import Diagnostics
+from torchnlk.fitting.excitation import excited
+from torchnlk.fitting.held_out import held_out, in_own_basis
+from torchnlk.fitting.posterior import Band, Solution
 from torchnlk.fitting.preview import preview
 from torchnlk.fitting.result import KernelFit
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import Grid
 from torchnlk.rkhs.nodes import CloudNodes
-from torchnlk.solver.ridge import Ridge
-from torchnlk.solver.strength import select, trace
+from torchnlk.solver.strength import trace
 
 _FEW_CELLS = 5.5  # a Riemann sum within this many cells has force constants rather than a curve
-_ENDS = {
-    "lower": "the fit is hardly regularized. That is right for exact data; if f is noisy, "
-    'use selector="evidence" or pass a strength.',
-    "upper": "the kernel is shrunk towards 0. Check that u and f belong together, "
-    "or pass a strength.",
-}
 
 
 def describe(estimate: Estimate) -> KernelFit:
     """Gather the diagnostics."""
     problem, basis, regression = estimate.problem, estimate.basis, estimate.regression
-    sums, ridge, strength = problem.sums, estimate.ridge, estimate.strength
+    sums, ridge, strength = problem.sums, estimate.ridge, estimate.posterior_strength
     layout, nodes, statistics, geometry = sums.layout, sums.nodes, sums.statistics, sums.geometry
     size = layout.slots * basis.size
     kernels, local = estimate.unknowns[:size], estimate.unknowns[size:, 0].tolist()
 
-    data = problem.in_basis(basis, statistics.equations)
+    own = in_own_basis(estimate)
+    subject, data = Subject.of(estimate, own), own.sums.statistics.equations
     loss = data.loss(estimate.unknowns)
     freedom = float(ridge.freedom(np.array([max(strength, np.finfo(float).tiny)]))[0])
     spare = max(regression.count - freedom, 1)
     variance = max(regression.loss(kernels), ridge.floor) / spare
     noise_f = variance * statistics.samples
-    if problem.noise_u and statistics.noise is not None:
-        passed = problem.noise_u**2 * problem.in_basis(basis, statistics.noise).loss(
-            estimate.unknowns
-        )
-        noise_f = max(loss - passed, 0) / spare
+    if problem.noise_u:
+        noise_f = loss * (1 - subject.passed) / spare
 
-    prediction = predict(sums.examples, layout, basis, sums.model.quadrature, estimate.unknowns)
+    residual, unseen = math.sqrt(loss / data.total), held_out(estimate, own)
+    findings, checked = checks.run(subject, residual, unseen.residual)
+    errors = error_factor(subject, variance)
     few = not layout.plain and nodes.horizon <= _FEW_CELLS * nodes.step
     discrete = nodes.pointwise and (few or isinstance(nodes, CloudNodes))
-    adapted, rho = estimate.options.adapted, statistics.rho
+    adapted = estimate.options.adapted and estimate.amplitudes is not None
+    rho = statistics.rho
     on_grid = isinstance(geometry, Grid)
     return KernelFit(
         dx=_dx(geometry) if isinstance(geometry, Grid) else None,
@@ -59,11 +56,12 @@ def describe(estimate: Estimate) -> KernelFit:
         quadrature=sums.model.quadrature if on_grid else "riemann",
         regularizer=str(estimate.options.regularizer),
         selector=estimate.selector,
-        strength=strength,
+        strength=estimate.strength,
         samples=statistics.samples,
         loss=loss / statistics.samples,
-        residual=math.sqrt(loss / data.total),
-        held_out=held_out_residual(estimate),
+        residual=residual,
+        held_out=unseen.residual,
+        excited=excited(subject),
         noise=math.sqrt(noise_f * data.count / layout.outputs / statistics.volume),
         noise_u=problem.noise_u,
         order=estimate.order,
@@ -72,7 +70,14 @@ def describe(estimate: Estimate) -> KernelFit:
         rho=rho.sum(0) / rho.sum(),
         eigenvalues=regression.spectrum.values,
         curve=trace(ridge, estimate.options.selector, strength),
-        warnings=tuple(_doubts(estimate, prediction)),
+        warnings=tuple(finding.message for finding in findings),
+        diagnostics=Diagnostics(
+            findings=findings,
+            checked=checked,
+            local_std=dict(zip(sums.model.local, errors[size:].norm(dim=1).tolist(), strict=True)),
+            fold_residuals=unseen.by_fold,
+            blocked=sums.blocked,
+        ),
         solution=Solution(
             basis=basis,
             layout=layout,
@@ -81,15 +86,20 @@ def describe(estimate: Estimate) -> KernelFit:
             normal=regression.normal,
             right=regression.right,
             metric=regression.metric,
-            posterior=ridge.directions * ridge.spread(strength) * math.sqrt(variance),
+            posterior=errors[:size],
             variance=variance,
             total=regression.total,
             exploration=rho,
             directions=ridge.directions if adapted else None,
             amplitudes=estimate.amplitudes if adapted else None,
+            band=Band(
+                adapted=estimate.options.adapted,
+                explained=all(finding.check != "unexplained" for finding in findings),
+                reach=sums.model.reach,
+            ),
             shells=torch.tensor(nodes.radii) if discrete else None,
         ),
-        preview=preview(sums.examples, prediction),
+        preview=preview(subject.batch, subject.prediction),
     )
 
 
@@ -99,31 +109,3 @@ def _dx(grid: Grid) -> float | tuple[float, ...]:
 
 def _boundary(cloud: PointCloud) -> str:
     return "free" if cloud.cell is None else "periodic"
-
-
-def _doubts(estimate: Estimate, prediction: torch.Tensor) -> list[str]:
-    problem = estimate.problem
-    doubts = residuals.doubts(problem, prediction)
-    if not doubts and _is_noise(estimate.ridge):
-        doubts = [
-            "f is not explained by any kernel: the fit does no better than on pure noise. "
-            "Check that u and f belong together, or add data."
-        ]
-    if estimate.end:
-        where = f"The {estimate.selector} chose λ at the {estimate.end} end of its range"
-        doubts.insert(0, f"{where}, so {_ENDS[estimate.end]}")
-    nonlinear = [term.name for term in problem.sums.layout.terms if not term.linear]
-    if problem.noise_u and nonlinear:
-        doubts.append(
-            f"u has noise of deviation {problem.noise_u:.3g}, and no exact correction for noise "
-            f"in u exists for the term {nonlinear[0]!r}, which need not be linear. The kernel is "
-            "corrected to first order only, and may be biased beyond its band."
-        )
-    return doubts
-
-
-def _is_noise(ridge: Ridge) -> bool:
-    """Whether the evidence for any kernel is weak, or it accounts for next to nothing."""
-    if ridge.floor < 0.5 * ridge.total and ridge.count > 4 * ridge.right.size:
-        return False
-    return select(ridge, "evidence").score > -12 or ridge.floor > 0.995 * ridge.total

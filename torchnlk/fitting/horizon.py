@@ -46,8 +46,11 @@ class _UndecidedError(ValueError):
 
 def estimate_horizon(
     batches: Iterable[Batch], model: Model, noise_u: float | None, shared: bool = False
-) -> float:
-    """Search ever wider windows. With `shared`, the batches are one process's share."""
+) -> tuple[float, float]:
+    """The horizon, and how far a weak tail may reach past it. The search takes ever wider windows.
+
+    With `shared`, the batches are one process's share.
+    """
     seen = [(b.geometry, tuple(b.u.shape[2:]), model.layout(b).slots) for b in batches]
     seen = list(dict.fromkeys(seen))
     if shared:
@@ -59,13 +62,13 @@ def estimate_horizon(
     for window in windows:
         equations, radii = window_equations(batches, model, window, noise_u, shared)
         try:
-            likely, generous = _cut(equations, radii, window)
+            likely, generous, reach = _cut(equations, radii, window)
         except _UndecidedError as error:
             if on_grid or window == windows[-1]:
                 raise ValueError(str(error)) from None
             continue
         if generous < 0.95 * (window if on_grid else radii[-1]):
-            return generous
+            return generous, reach
     periodic = isinstance(seen[0][0], PointCloud) and seen[0][0].cell is not None
     if likely > 0.9 * window and not periodic:
         raise ValueError(
@@ -73,7 +76,7 @@ def estimate_horizon(
             f"the widest that this {'grid' if on_grid else 'cloud'} can test. {_ASK}"
         )
     warn(f"The data bounds the horizon only loosely; it is most likely {likely:.4g}. {_ASK}")
-    return min(generous, window)
+    return min(generous, window), reach
 
 
 def window_equations(
@@ -132,8 +135,8 @@ def _windows(geometry: Geometry, shape: tuple[int, ...], slots: int) -> list[flo
     return [((int(size + 1e-6) if whole else size) + 0.01) * step for size in windows]
 
 
-def _cut(sums: Equations, positions: np.ndarray, window: float) -> tuple[float, float]:
-    """The most likely horizon, and one that is unlikely to be too short."""
+def _cut(sums: Equations, positions: np.ndarray, window: float) -> tuple[float, float, float]:
+    """The most likely horizon, one that is unlikely to be too short, and the end of any tail."""
     gram, moment = sums.normal, sums.right
     if len(positions) < 3 or _rank_under(gram, _LEAST_RANK):
         raise _UndecidedError(
@@ -161,7 +164,8 @@ def _cut(sums: Equations, positions: np.ndarray, window: float) -> tuple[float, 
     ].tolist()
     # A kernel that fades has a tail below the noise; one that jumps to 0 ends where it is seen to.
     sharp = posterior[0].sum() < 1e-3 and high - low < 0.02 * high
-    return middle, high if sharp else max(high, _MARGIN * middle)
+    generous = high if sharp else max(high, _MARGIN * middle)
+    return middle, generous, generous + (high - low if sharp else (_STRETCH - 1) * generous)
 
 
 def _end_of_first_plateau(score: Tensor, radii: Tensor, sums: Equations) -> int:

@@ -126,7 +126,8 @@ def gather(
     quadrature = _checks.choice("quadrature", quadrature, QUADRATURES)
     model = Model(resolve(terms), 1.0, quadrature, local, species)
     if horizon is None:
-        horizon = estimate_horizon(batches, model, checked.noise_u, distributed)
+        horizon, reach = estimate_horizon(batches, model, checked.noise_u, distributed)
+        model = replace(model, reach=reach)
     model = replace(model, horizon=_checks.positive("horizon", horizon))
     collector = Collector(model, noise=checked.noise_u != 0)
     for batch in progress(batches, "Summing", "batches"):

@@ -17,6 +17,21 @@ _UNIDENTIFIED = 0.7  # the share of the neutral prior's deviation that marks a r
 _ON_SHELL = 2e-3  # of the horizon: a radius quoted to three or four digits is that shell's
 
 
+@dataclass(frozen=True)
+class Band:
+    """What the band allows for beyond the posterior. A file of format 1 has none of this.
+
+    Attributes:
+        adapted: the posterior is that of the adapted norm.
+        explained: the fit explains enough of f for any of φ to be identified.
+        reach: for an estimated horizon, how far a tail may go.
+    """
+
+    adapted: bool
+    explained: bool = True
+    reach: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """K = layout.slots · basis.size. All tensors are float64 and on the CPU."""
@@ -35,11 +50,17 @@ class Solution:
     amplitudes: Tensor | None = None  # (any, columns), the kernel along those
     shells: Tensor | None = None  # the fit's radii, if the data sees φ at those alone
     right: Tensor | None = None  # b: (K, columns); None in a file of format 1
+    band: Band | None = None
 
     def __post_init__(self) -> None:
         shape = (self.layout.columns, self.layout.slots, self.basis.size)
         if self.coefficients.shape != shape or self.normal.shape != (shape[1] * shape[2],) * 2:
             raise ValueError("its coefficients do not match its basis")
+
+    @property
+    def error_factor(self) -> Tensor:
+        """(K, any): times its transpose, the covariance of the error in a column's coefficients."""
+        return _WIDENING * self.posterior
 
     def functions(self, columns: Tensor, r: Tensor) -> Tensor:
         """Evaluate coefficient vectors (K, count) at r: (count, slots, *r.shape)."""
@@ -54,20 +75,19 @@ class Solution:
 
     def deviation(self, r: Tensor) -> Tensor:
         """The standard deviation of the kernel, (slots, *r.shape)."""
-        posterior = _WIDENING * self.functions(self.posterior, r).norm(dim=0)
+        posterior = self.functions(self.error_factor, r).norm(dim=0)
         cautious = torch.maximum(posterior, self.functions(self._neutral[1], r).norm(dim=0))
         if self.shells is not None:  # between the shells, smoothness is only an assumption
             prior = self.functions(self._neutral[0], r).norm(dim=0)
             cautious = cautious.where(self._on_shell(r), torch.maximum(cautious, prior))
         # The paper's norms allow no error along what the data cannot see, so they need it always.
-        return (
-            cautious if self.directions is None else posterior.where(self.identified(r), cautious)
-        )
+        adapted = self.directions is not None if self.band is None else self.band.adapted
+        return posterior.where(self.identified(r), cautious) if adapted else cautious
 
     def identified(self, r: Tensor) -> Tensor:
         """Whether the data narrows a neutral prior at r, (slots, *r.shape)."""
         before, after = (self.functions(factor, r).norm(dim=0) for factor in self._neutral)
-        narrowed = after < _UNIDENTIFIED * before
+        narrowed = (after < _UNIDENTIFIED * before) & (self.band is None or self.band.explained)
         return narrowed if self.shells is None else narrowed & self._on_shell(r)
 
     def _on_shell(self, r: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import distributed
 
 from torchnlk._limits import MAX_RADII, refuse_above
-from torchnlk.fitting.examples import kept_examples
+from torchnlk.fitting.examples import Examples
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
@@ -30,13 +30,17 @@ _FOLD_VALUES = 2**22  # of G in all folds together, past which there are fewer, 
 
 @dataclass(frozen=True)
 class Model:
-    """The equation to fit: Σ terms + Σ local = f. `species` are taken from the data if None."""
+    """The equation to fit: Σ terms + Σ local = f. `species` are taken from the data if None.
+
+    `reach` is set if the horizon was estimated: a radius that the kernel is unlikely to pass.
+    """
 
     terms: tuple[Term, ...]
     horizon: float
     quadrature: str
     local: tuple[str, ...] = ()
     species: tuple[Any, ...] | None = None
+    reach: float | None = None
 
     def layout(self, batch: Batch) -> Layout:
         """The kernels that this model has for such data."""
@@ -61,7 +65,7 @@ class Sums:
 
     Attributes:
         geometry: the first batch's.
-        examples: a few `restricted` samples, to check and draw a fit on.
+        examples: some samples, to check and draw a fit on.
         groups: how many independent samples or runs there were.
         blocked: the folds are blocks in space, as there is only one group.
     """
@@ -71,7 +75,7 @@ class Sums:
     geometry: Geometry
     nodes: Nodes
     statistics: Statistics
-    examples: Batch
+    examples: Examples
     groups: int
     blocked: bool
 
@@ -92,7 +96,7 @@ class Sums:
             self,
             nodes=nodes,
             statistics=statistics,
-            examples=kept_examples(self.examples, other.examples),
+            examples=self.examples.merged(other.examples, self.statistics.samples),
             groups=self.groups + other.groups,
             blocked=False,
         )
@@ -185,7 +189,7 @@ class Collector:
         blocked = earlier is None and distinct == 1 and count > 1
         folds = _blocks(batch, count) if blocked else groups[:, None] % count
         statistics = collect(batch, nodes, layout, folds, noise=self.noise, explore=not self.brief)
-        examples = kept_examples(None, batch)
+        examples = Examples.of(batch.take(slice(1)) if self.brief else batch)
         more = Sums(model, layout, batch.geometry, nodes, statistics, examples, distinct, blocked)
         # Numbered groups keep their folds from batch to batch, and other samples take turns.
         shift = 0 if self.brief or batch.groups is not None else None

@@ -18,13 +18,14 @@ _LARGER = 1.3  # the ratio of norms at which a kernel is suspect without a patte
 
 def adapted_ridge(
     regression: Regression, smooth: Tensor, misfit: Callable[[Tensor], float]
-) -> Ridge:
+) -> tuple[Ridge, Tensor | None]:
     """The problem under the adapted norm, for the covariances of `smooth_kernels`.
 
+    If the guard against model error stepped in, also the coefficients that it overruled.
     `misfit` gives the relative size of the pattern that coefficients leave in the residual.
     """
     parts = parts_of(regression, smooth)
-    ridge = learn(regression, parts)
+    ridge = strict = learn(regression, parts)
     # An error in the model, such as a tail past the horizon, does not average out as noise does.
     # In nearly exact data it can pass for a rough kernel, so compare with fits that allow for it.
     per_error = ridge.explained.sum() * ridge.count / ridge.right.size
@@ -40,7 +41,8 @@ def adapted_ridge(
     plain = replace(regression.ridge("rkhs"), total=ridge.total)
     ratio = select(plain, "evidence").strength / select(ridge, "evidence").strength
     directions, right = ridge.directions * ratio**0.5, ridge.right * ratio**0.5
-    return replace(ridge, directions=directions, gains=ridge.gains * ratio, right=right)
+    overruled = None if ridge is strict else _posterior(strict)[0]
+    return replace(ridge, directions=directions, gains=ridge.gains * ratio, right=right), overruled
 
 
 def _posterior(ridge: Ridge) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,1 @@
+"""Sound and broken cases, on which the warnings and the band are scored."""

@@ -1,0 +1,39 @@
+"""Fitting one case, and what is recorded of it."""
+
+import numpy as np
+
+import torchnlk as nlk
+from experiments import study
+from experiments.battery import cases
+from experiments.battery.scenes import Case
+
+
+def fitted(case: Case) -> nlk.KernelFit:
+    if case.f is None:
+        return nlk.fit_trajectories(case.u, **case.options)
+    return nlk.fit_kernel(case.u, case.f, **case.options)
+
+
+def measure(kind: str, kernels: str, seed: int, nsr: float) -> study.Record:
+    """The error and the band in L²(ρ), the share of ρ that the band covers, and what was said."""
+    scene, case = cases.draw(kind, kernels, seed, nsr)
+    record = {"kernel": scene.name, "ndim": scene.ndim, "inputs": scene.inputs}
+    try:
+        fit = fitted(case)
+    except ValueError as error:
+        return record | {"checks": ["refused"], "warnings": [str(error)]}
+    r, rho = fit.radii.numpy(), fit.rho.numpy()
+    phi, std = (at(r).numpy().reshape(-1, len(r))[0] for at in (fit.kernel, fit.kernel_std))
+    truth, checks = case.kernel(r), [finding.check for finding in fit.diagnostics.findings]
+    others = set(fit.warnings) - {finding.message for finding in fit.diagnostics.findings}
+    checks += ["order" if "order" in message else "other" for message in sorted(others)]
+    if "sample" in case.truth and f"sample {case.truth['sample']} " not in " ".join(fit.warnings):
+        checks = [check.replace("sample", "another sample") for check in checks]
+    return record | {
+        "error": study.relative_error(phi, truth, rho),
+        "band": study.relative_error(truth + 1.96 * std, truth, rho),
+        "covered": float(rho @ (np.abs(phi - truth) <= 1.96 * std + 1e-6 * np.abs(truth).max())),
+        "residual": fit.residual,
+        "checks": checks,
+        "warnings": list(fit.warnings),
+    }

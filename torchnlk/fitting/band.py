@@ -1,0 +1,80 @@
+"""The covariance of the unknowns, for noise that may be uneven and correlated."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnlk.fitting.checks import tiles
+from torchnlk.fitting.checks.subject import Subject
+from torchnlk.fitting.checks.window import Window
+
+_FROM_DATA = 0.02  # a direction that owes less than this to the data has the prior's variance
+_UNSEEN = 1e-6  # of the mean power: the window says nothing of the noise along such a direction
+_CLEARLY = 3  # deviations by which larger tiles must raise the variance, to be believed
+
+
+def error_factor(subject: Subject, variance: float) -> Tensor:
+    """F (unknowns, any), where F Fᵀ is the covariance of the error in one column of the unknowns.
+
+    It is the posterior under white noise of this `variance`, in which the part that stems from the
+    noise is replaced by what the residual shows: a sandwich estimate, with the prior's part kept.
+    """
+    estimate, equations = subject.estimate, subject.own.equations
+    ridge, local = estimate.ridge, len(subject.sums.model.local)
+    spread = ridge.spread(estimate.posterior_strength)
+    frame, from_data = ridge.directions * spread, ridge.gains * spread.numpy() ** 2
+    if local:  # each kernel comes with its best local coefficients, which also vary alone
+        inverse = equations.inverse_of_last(local)
+        values, vectors = torch.linalg.eigh(inverse)
+        following = -inverse @ equations.normal[-local:, :-local] @ frame
+        frame = torch.block_diag(frame, vectors * values.clamp(min=0).sqrt())
+        frame[-local:, :-local], from_data = following, np.append(from_data, np.ones(local))
+    seen = np.flatnonzero(from_data > _FROM_DATA)
+    factor = frame * math.sqrt(variance)
+    # With noise in u the equations are already weighted by the errors that the folds show.
+    if subject.own.noise_u or not len(seen) or subject.window.design is None:
+        return factor
+    statistics, roots = subject.own.sums.statistics, np.sqrt(from_data[seen])
+    white = equations.loss(estimate.unknowns) / max(equations.count - from_data.sum(), 1)
+    unit = frame.numpy()[:, seen] / roots
+    noise, unseen = _noise_along(subject.window, unit, roots, statistics.samples)
+    noise += white * unseen
+    # The guard against model error raises the variance above the residual's.
+    covariance = roots[:, None] * noise * roots + np.diag(
+        variance - min(white, variance) * roots**2
+    )
+    values, vectors = np.linalg.eigh(covariance)
+    factor[:, seen] = frame[:, seen] @ torch.from_numpy(vectors * np.sqrt(values.clip(0)))
+    return factor
+
+
+def _noise_along(
+    window: Window, frame: np.ndarray, roots: np.ndarray, samples: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The noise's covariance along a frame that is orthonormal under the mean loss.
+
+    Also the projector on the part of that frame which the window does not see.
+    """
+    assert window.design is not None
+    design = frame.T @ window.design.reshape(len(frame), -1)
+    leverage = (roots**2 @ np.square(design) / samples).clip(max=0.9)
+    power, vectors = np.linalg.eigh(design @ design.T)
+    kept = power > _UNSEEN * power.mean()
+    seen = vectors[:, kept]
+    design = (seen / np.sqrt(power[kept])).T @ design
+    columns, _, points = window.errors.shape
+    errors = window.errors.reshape(columns, -1) / np.sqrt(1 - leverage)
+    scores = (design[:, None] * errors).reshape(len(design), -1, points)
+    best, chosen = -math.inf, scores
+    for sums in tiles.coarsened(scores):
+        squares = np.einsum("jfp,jfp->fp", sums, sums)
+        # The fit has made the sums add up to 0, which takes away one tile's worth.
+        count = tiles.effective_count(squares) if sums is not scores else math.inf
+        sure = squares.sum() * (1 - _CLEARLY * math.sqrt(2 / count / len(sums)))
+        if sure > best:
+            best, chosen = sure, sums / math.sqrt(1 - 1 / max(count, 2))
+    flat = chosen.reshape(len(chosen), -1)
+    covariance = seen @ (flat @ flat.T) @ seen.T
+    return covariance / columns / samples, np.eye(len(seen)) - seen @ seen.T

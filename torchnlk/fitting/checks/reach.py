@@ -1,0 +1,47 @@
+"""Does the kernel reach past the horizon?"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchnlk.fitting.checks.subject import SIZEABLE, Cause, Subject
+from torchnlk.fitting.checks.window import WIDER
+
+_RINGS = 6  # past the horizon, each with its own weight
+_TAIL = SIZEABLE / 3  # of f. The fit makes up for a missing tail with a larger error inside.
+_FROM_NOISE = 0.1  # of the noise that passes through L, as much as averaging it out may explain
+
+
+def applies(subject: Subject) -> bool:
+    """The terms can be summed over other neighbours."""
+    return any(map(subject.window.neighbours.supports, subject.sums.layout.terms))
+
+
+def causes(subject: Subject) -> Iterator[Cause]:
+    """Offer a weight for each of a few rings, out to `WIDER` times the horizon."""
+    window, nodes = subject.window, subject.sums.nodes
+    bonds, horizon = window.neighbours, nodes.horizon
+    # A jump at the horizon needs weight one step further on, as the interpolated rule gives it.
+    rim = horizon + nodes.step * (1 + 1e-6)
+    ring = np.ceil((bonds.r - rim) / ((WIDER - 1) * rim) * _RINGS).clip(0).astype(int)
+    kinds = len(window.layout.pairs)
+    place = np.where(bonds.r > horizon * (1 + 1e-6), ring * kinds + bonds.label, -1)
+    places = np.flatnonzero(np.bincount(place + 1)[1:])
+    if not len(places) or bonds.complete.mean() < SIZEABLE:
+        return
+    weights = (place == places[:, None]).astype(float)
+    terms = filter(bonds.supports, window.layout.terms)
+    columns = window.rows.weigh(np.concatenate([window.weighted(term, weights) for term in terms]))
+    offer = window.residual.where(bonds.complete).offer(columns.compress(bonds.complete, -1))
+    gain = offer.test(range(len(columns)))
+    if not gain or gain.size < _TAIL or gain.share < _FROM_NOISE * subject.passed:
+        return
+    on_rim = np.flatnonzero(np.resize(places < kinds, len(columns))).tolist()
+    alone = offer.test(on_rim) if on_rim else None
+    if alone and alone.share > (1 - SIZEABLE) * gain.share and alone.size < 2 * SIZEABLE:
+        return
+    message = (
+        f"horizon={horizon:.4g} seems to cut the kernel off: points further apart explain more of "
+        "f. Pass a larger horizon."
+    )
+    yield Cause.of("horizon", gain, message)

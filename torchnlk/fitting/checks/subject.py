@@ -1,0 +1,102 @@
+"""A fit under test, with what several checks need of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+
+from torchnlk.fitting.checks import tiles
+from torchnlk.fitting.checks.residual import DEVIATIONS, Gain, Rows
+from torchnlk.fitting.checks.window import Window
+from torchnlk.fitting.closed_form import Estimate
+from torchnlk.fitting.diagnostics import Finding
+from torchnlk.fitting.examples import predict
+from torchnlk.fitting.problem import Problem
+from torchnlk.fitting.sums import Sums
+from torchnlk.rkhs.batch import Batch
+
+SIZEABLE = 0.1  # the relative change in the kernel, or in f, that is worth a warning
+
+_VALUES = 2**18  # of f that are looked at, or one sample if that is more
+
+
+@dataclass(frozen=True)
+class Cause:
+    """One explanation of the residual. That of the most `merit` is reported."""
+
+    finding: Finding
+    merit: float
+
+    @classmethod
+    def of(cls, check: str, gain: Gain, message: str) -> "Cause":
+        """The cause that a significant gain speaks for."""
+        return cls(Finding(check, message, gain.share), gain.merit)
+
+
+@dataclass(frozen=True)
+class Subject:
+    """`own` is the estimate's problem in its own basis, and `batch` holds whole examples."""
+
+    estimate: Estimate
+    own: Problem
+    batch: Batch
+    prediction: Tensor
+
+    @classmethod
+    def of(cls, estimate: Estimate, own: Problem) -> "Subject":
+        """Predict the examples."""
+        sums = estimate.problem.sums
+        batch = sums.examples.batch
+        batch = batch.take(slice(max(_VALUES // batch.f[0].numel(), sums.examples.leading)))
+        model = sums.layout, estimate.basis, sums.model.quadrature
+        return cls(estimate, own, batch, predict(batch, *model, estimate.unknowns))
+
+    @property
+    def sums(self) -> Sums:
+        """The fit's."""
+        return self.estimate.problem.sums
+
+    @cached_property
+    def window(self) -> Window:
+        """The part of the examples on which the kernel is refitted."""
+        return Window.of(self.estimate, self.batch, self.prediction)
+
+    @cached_property
+    def rows(self) -> Rows:
+        """All equations of the examples, with each channel of each sample as a field."""
+        return Rows.of(self.batch, 1)
+
+    @cached_property
+    def predicted(self) -> np.ndarray:
+        """The prediction, (fields, points)."""
+        return self.rows(self.prediction)[0]
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """f less the prediction, (fields, points)."""
+        return self.rows(self.batch.f - self.prediction)[0]
+
+    @cached_property
+    def signal(self) -> float:
+        """The squared norm of the prediction."""
+        return float(np.vdot(self.predicted, self.predicted))
+
+    @cached_property
+    def energy(self) -> float:
+        """The squared norm of the errors."""
+        return float(np.vdot(self.errors, self.errors))
+
+    @cached_property
+    def pattern(self) -> float:
+        """The part of that which neighbours share, or 0 if white noise could give as much."""
+        return min(tiles.shared_energy(self.errors, DEVIATIONS), self.energy)
+
+    @cached_property
+    def passed(self) -> float:
+        """The share of the squared residual that the noise in u accounts for."""
+        statistics, unknowns = self.own.sums.statistics, self.estimate.unknowns
+        if not self.own.noise_u or statistics.noise is None:
+            return 0.0
+        noise = self.own.noise_u**2 * statistics.noise.loss(unknowns)
+        return noise / max(statistics.equations.loss(unknowns), noise) if noise else 0.0
