@@ -1,17 +1,20 @@
 """The covariance of the unknowns, for noise that may be uneven and correlated."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy import linalg
 from torch import Tensor
 
-from torchnlk.fitting.checks import tiles
+from torchnlk.fitting.checks import jumps, tiles
 from torchnlk.fitting.checks.subject import Subject
 from torchnlk.fitting.checks.window import Window
 
 _FROM_DATA = 0.02  # a direction that owes less than this to the data has the prior's variance
 _UNSEEN = 1e-6  # of the mean power: the window says nothing of the noise along such a direction
+_DRAWS = 8  # of the places of the jumps in u
 _CLEARLY = 3  # deviations by which larger tiles must raise the variance, to be believed
 
 
@@ -77,4 +80,29 @@ def _noise_along(
             best, chosen = sure, sums / math.sqrt(1 - 1 / max(count, 2))
     flat = chosen.reshape(len(chosen), -1)
     covariance = seen @ (flat @ flat.T) @ seen.T
+    covariance += seen @ _from_jumps(window, design) @ seen.T
     return covariance / columns / samples, np.eye(len(seen)) - seen @ seen.T
+
+
+def _from_jumps(window: Window, design: np.ndarray) -> np.ndarray:
+    """The covariance along an orthonormal design that comes of not knowing where u jumps.
+
+    A refit takes up most of that error, so the residual only bounds it.
+    """
+    term, deviation = window.layout.terms[0], jumps.uncertainty(window.batch)
+    if deviation is None or not window.layout.plain:
+        return np.zeros((len(design),) * 2)
+    places, kernel = np.nonzero(deviation), window.profile(term)[0][None]
+    signs = linalg.hadamard(_DRAWS)[:, np.arange(len(places[0])) % _DRAWS]
+    errors = []
+    for draw in signs:
+        moved = np.zeros_like(deviation)
+        moved[places] = draw * deviation[places]
+        # u(x) itself is exact, so only the integral over u(y) errs.
+        field = window.weighted(replace(term, centre=True), kernel, torch.from_numpy(moved))[0]
+        errors.append(window.rows.weigh(field).reshape(-1, design.shape[1]))
+    error = np.concatenate(errors) / math.sqrt(_DRAWS)
+    scores = error @ design.T
+    left = float(np.vdot(error, error) - np.vdot(scores, scores))
+    shown = float(np.vdot(window.errors, window.errors))
+    return scores.T @ scores * (min(shown / left, 1) if left > 0 else 0)

@@ -1,9 +1,12 @@
 """Tests of a fit against richer models. docs/guides/diagnostics.md gives the method."""
 
+from types import ModuleType
+
 from torchnlk.fitting.checks import (
     bonds,
     boundary,
     direction,
+    jumps,
     local,
     noise,
     overall,
@@ -24,6 +27,7 @@ _RICHER_MODELS = {
     boundary: ("boundary",),
     reach: ("horizon",),
 }
+_JUMPS = 3  # the largest squared error of a jump's place, over the mean one
 _ROUND_OFF = 1e-12  # of the signal: a smaller squared residual leaves nothing to explain
 
 
@@ -32,19 +36,26 @@ def run(
 ) -> tuple[tuple[Finding, ...], tuple[str, ...]]:
     """What speaks against the fit, with one cause of the residual at most, and the checks made."""
     modules = [module for module in _RICHER_MODELS if module.applies(subject)]
-    cause = None
+    nothing, cause = overall.unexplained(subject, residual), None
     if subject.energy > _ROUND_OFF * subject.signal > 0:
-        causes = [cause for module in modules for cause in module.causes(subject)]
-        cause = max(causes, key=lambda cause: cause.merit).finding if causes else None
-        outliers = noise.outliers(subject)
-        if outliers and not (cause and (cause.share or 0) > (outliers.share or 0) / 2):
-            cause = outliers
-    nothing = overall.unexplained(subject, residual)
+        cause = _best_cause(subject, modules)
     if not (cause or nothing):
-        cause = noise.correlated(subject) or overall.does_not_carry_over(
-            subject, residual, held_out
-        )
+        cause = overall.does_not_carry_over(subject, residual, held_out)
     findings = (*overall.of_the_method(subject.estimate), *filter(None, (nothing, cause)))
     named = (name for module in modules for name in _RICHER_MODELS[module])
     general = ["unexplained", "outliers", "correlated"] + ["held_out"] * (held_out is not None)
     return findings, (*named, *general)
+
+
+def _best_cause(subject: Subject, modules: list[ModuleType]) -> Finding | None:
+    """The richer model that explains most, or else what is wrong with the noise."""
+    causes = [cause for module in modules for cause in module.causes(subject)]
+    best = max(causes, key=lambda cause: cause.merit).finding if causes else None
+    outliers = noise.outliers(subject)
+    if outliers and not (best and (best.share or 0) > (outliers.share or 0) / 2):
+        best = outliers
+    best = best or noise.correlated(subject)
+    if best is None:
+        return None
+    innocent = _JUMPS * jumps.energy(subject.estimate, subject.batch)
+    return best if (best.share or 0) * subject.energy > innocent else None

@@ -7,6 +7,8 @@ import numpy as np
 from torchnlk.fitting.checks.subject import SIZEABLE, Cause, Subject
 from torchnlk.kernel.terms import TERMS
 
+_RINGS = 6
+
 
 def applies(subject: Subject) -> bool:
     """The channels could be components, and the terms lack one of the two ways to couple them."""
@@ -16,14 +18,19 @@ def applies(subject: Subject) -> bool:
 
 
 def causes(subject: Subject) -> Iterator[Cause]:
-    """Offer the fitted kernel as that of the term which is missing."""
+    """Offer the term that is missing: with the fitted kernel, and with a weight for each ring."""
     window = subject.window
     own = next(t for t in window.layout.terms if t.name in ("difference", "bond", "shear"))
     kernel, mixing = window.profile(own)
-    weights = kernel * np.trace(mixing) / len(mixing)
+    bonds, horizon = window.neighbours, subject.sums.nodes.horizon
+    kernel = kernel * np.trace(mixing) / len(mixing)
+    ring = np.ceil(bonds.r / horizon * _RINGS - 1e-6)
+    weights = np.vstack([kernel, window.rings(np.where(ring <= _RINGS, ring - 1, -1))[1]])
     other = TERMS["shear" if own.name == "bond" else "bond"]
-    gain = window.residual.test(window.rows.weigh(window.neighbours.sums(other, weights[None])[0]))
-    if not gain or abs(gain.coefficients[0]) < SIZEABLE:
+    offer = window.residual.offer(window.rows.weigh(bonds.sums(other, weights)[0]))
+    gains = (offer.test(range(count)) for count in (1, len(weights)))
+    gain = max(filter(None, gains), key=lambda gain: gain.merit, default=None)
+    if not gain or gain.size < SIZEABLE:
         return
     if own.mixes:
         message = (

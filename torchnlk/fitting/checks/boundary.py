@@ -1,4 +1,4 @@
-"""Is the boundary the right one? A wrong one shows within a horizon of the edges, and only there."""
+"""Is the boundary right? A wrong one shows within a horizon of the edges, and only there."""
 
 import math
 from collections.abc import Iterator

@@ -61,14 +61,14 @@ def causes(subject: Subject) -> Iterator[Cause]:
             f"{','.join(window.layout.keys)},drift), and check that f is not shifted against u."
         )
         yield Cause.of("drift", gain, message)
-    if slopes and (gain := offer.test(odd[ndim : 2 * ndim])) and gain.size > _ODD:
-        if np.abs(gain.coefficients).max() > _SHIFTED:
-            cells = ", ".join(f"{-cells:.1f}" for cells in gain.coefficients)
-            message = (
-                f"f seems shifted against u, by about {cells} cells. Check that both are given at "
-                'the same points. If they are, the data has a drift: add "drift" to terms.'
-            )
-            yield Cause.of("shift", gain, message)
+    gain = offer.test(odd[ndim : 2 * ndim]) if slopes else None
+    if gain and gain.size > _ODD and np.abs(gain.coefficients).max() > _SHIFTED:
+        cells = ", ".join(f"{-cells:.1f}" for cells in gain.coefficients)
+        message = (
+            f"f seems shifted against u, by about {cells} cells. Check that both are given at "
+            'the same points. If they are, the data has a drift: add "drift" to terms.'
+        )
+        yield Cause.of("shift", gain, message)
 
 
 def _slopes(window: Window) -> list[np.ndarray]:

@@ -23,20 +23,17 @@ def causes(subject: Subject) -> Iterator[Cause]:
     bonds, horizon = window.neighbours, nodes.horizon
     # A jump at the horizon needs weight one step further on, as the interpolated rule gives it.
     rim = horizon + nodes.step * (1 + 1e-6)
-    ring = np.ceil((bonds.r - rim) / ((WIDER - 1) * rim) * _RINGS).clip(0).astype(int)
-    kinds = len(window.layout.pairs)
-    place = np.where(bonds.r > horizon * (1 + 1e-6), ring * kinds + bonds.label, -1)
-    places = np.flatnonzero(np.bincount(place + 1)[1:])
-    if not len(places) or bonds.complete.mean() < SIZEABLE:
+    ring = np.ceil((bonds.r - rim) / ((WIDER - 1) * rim) * _RINGS).clip(0)
+    rings, weights = window.rings(np.where(bonds.r > horizon * (1 + 1e-6), ring, -1))
+    if not len(rings) or bonds.complete.mean() < SIZEABLE:
         return
-    weights = (place == places[:, None]).astype(float)
     terms = filter(bonds.supports, window.layout.terms)
     columns = window.rows.weigh(np.concatenate([window.weighted(term, weights) for term in terms]))
     offer = window.residual.where(bonds.complete).offer(columns.compress(bonds.complete, -1))
     gain = offer.test(range(len(columns)))
     if not gain or gain.size < _TAIL or gain.share < _FROM_NOISE * subject.passed:
         return
-    on_rim = np.flatnonzero(np.resize(places < kinds, len(columns))).tolist()
+    on_rim = np.flatnonzero(np.resize(rings == 0, len(columns))).tolist()
     alone = offer.test(on_rim) if on_rim else None
     if alone and alone.share > (1 - SIZEABLE) * gain.share and alone.size < 2 * SIZEABLE:
         return

@@ -200,7 +200,7 @@ def tiled_variance(scores: np.ndarray) -> tuple[float, float]:
 def orthonormalizing(gram: np.ndarray, energies: np.ndarray | None = None) -> np.ndarray:
     """W (rank, n) with W gram Wᵀ = I, without what is round-off of the columns' `energies`."""
     energies = gram.diagonal() if energies is None else energies
-    units = np.divide(1, np.sqrt(energies), out=np.zeros(len(gram)), where=energies > 0)
+    units = np.divide(1, np.sqrt(energies.clip(0)), out=np.zeros(len(gram)), where=energies > 0)
     values, vectors = np.linalg.eigh(units[:, None] * gram * units)
     kept = values > _COLLINEAR * max(values[-1], 1)
     return (vectors[:, kept] / np.sqrt(values[kept])).T * units

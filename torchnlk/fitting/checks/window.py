@@ -111,11 +111,21 @@ class Window:
         return values, left[:, 0].reshape(own.shape[:2])
 
     def weighted(self, term: Term, weights: np.ndarray, u: Tensor | None = None) -> np.ndarray:
-        """`Neighbours.sums` with the channels mixed as the term's own are, and parts joined to n."""
+        """`Neighbours.sums` with the channels mixed as the term's are, and parts joined to n."""
         sums = self.neighbours.sums(term, weights, u)
         sums = sums.reshape(-1, *sums.shape[2:])
         mixing = self.profile(term)[1]
         return sums * mixing if mixing.size == 1 else mixing @ sums
+
+    def rings(self, ring: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The ring and the indicator (bonds,) of each ring and pair of species that has bonds.
+
+        `ring` is (bonds,), and −1 for a bond in none.
+        """
+        kinds = len(self.layout.pairs)
+        place = np.where(ring >= 0, ring * kinds + self.neighbours.label, -1).astype(int)
+        places = np.flatnonzero(np.bincount(place + 1)[1:])
+        return places // kinds, (place == places[:, None]).astype(float)
 
     @cached_property
     def _on_bonds(self) -> sparse.csr_array:
