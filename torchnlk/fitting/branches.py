@@ -65,7 +65,7 @@ def _symbols(
 ) -> tuple[np.ndarray, np.ndarray]:
     """−L's matrices (waves, outputs, inputs), and theirs for each independent error of φ."""
     layout, basis = solution.layout, solution.basis
-    errors = solution.posterior.T.unflatten(1, (layout.slots, basis.size))
+    errors = solution.error_factor.T.unflatten(1, (layout.slots, basis.size))
     errors = torch.einsum("po,esn->peosn", torch.eye(layout.columns).double(), errors)
     kernels = torch.cat([solution.coefficients[None], errors.flatten(0, 1)])
     if isinstance(where, PointCloud):

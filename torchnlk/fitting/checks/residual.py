@@ -184,7 +184,7 @@ class Offer:
 
 def significant(fall: float, rank: float, variance: float, freedom: float, tests: int = 1) -> bool:
     """The F-test, for `rank` columns and a variance with so many degrees of `freedom`."""
-    ratio = fall / max(rank * variance, np.finfo(float).tiny)
+    ratio = fall / max(rank * variance, _ROUND_OFF * fall) if fall > 0 else 0.0
     return bool(special.fdtrc(rank, freedom, ratio) * tests < LEVEL)
 
 

@@ -72,21 +72,26 @@ def _by_fold(subject: Subject) -> Iterator[Cause]:
     for fold, own in statistics.folds.items():
         normal = own.normal.numpy()
         fitted = normal @ unknowns
-        slope = frame.T @ (own.right.numpy() - fitted - own.count * common)
-        amplitudes = orthonormalizing(frame.T @ normal @ frame) @ slope
-        fall, signal = float(np.vdot(amplitudes, amplitudes)), float(np.vdot(unknowns, fitted))
+        slope, signal = own.right.numpy() - fitted, float(np.vdot(unknowns, fitted))
+        whitening = orthonormalizing(frame.T @ normal @ frame) @ frame.T
+        slopes = slope, slope - own.count * common
+        fall = min(float(np.square(whitening @ each).sum()) for each in slopes)
         falls += fall
         usual = whole.total * own.count / whole.count
         if fall > SIZEABLE**2 * max(signal, SIZEABLE * usual):
-            found.append((fall / max(signal, SIZEABLE * usual), fall, amplitudes.size, fold))
+            found.append((fall / max(signal, SIZEABLE * usual), fall, len(whitening), fold))
     if not found:
         return
     _, fall, rank, fold = max(found)
+    rank *= unknowns.shape[1]
     own = statistics.folds[fold]
     loss, spare = own.loss(subject.estimate.unknowns), own.count - rank
+    spare -= unknowns.size * own.count / whole.count
+    if spare < rank:
+        return
     # Correlated noise raises the variance along smooth columns, as it raises that of tiles' sums.
     inflation = max(np.vdot(a, a) for a in tiles.coarsened(subject.errors)) / subject.energy
-    variance = max(loss - fall, 0) / max(spare, 1) * inflation
+    variance = max(loss - fall, 0) / spare * inflation
     if fall > SIZEABLE * subject.passed * loss and significant(
         fall, rank, variance, max(spare / inflation, 1), len(statistics.folds)
     ):

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 _FEWEST_TILES = 12  # from which a variance is still estimated
 
@@ -24,7 +24,7 @@ def grid_order(shape: tuple[int, ...]) -> np.ndarray:
 
 def cloud_order(points: np.ndarray) -> np.ndarray:
     """The order of the leaves of a balanced tree over points (n, ndim)."""
-    return cKDTree(points, leafsize=2).indices
+    return scipy.spatial.cKDTree(points, leafsize=2).indices
 
 
 def pooled(values: np.ndarray, size: int) -> np.ndarray:
