@@ -222,7 +222,7 @@ def test_a_wrong_geometry_is_named(options, dx, message):
 
 
 @pytest.mark.parametrize("where", BOUNDARIES + CLOUDS)
-@pytest.mark.parametrize(("terms", "groups"), [(ALL, 1), (("difference", "drift"), 2)], ids=named)
+@pytest.mark.parametrize(("terms", "groups"), [(ALL, 2), (("difference", "drift"), 2)], ids=named)
 def test_calibration_keeps_the_output_and_diagonalizes_the_loss(terms, groups, where):
     layer, u, dx, _ = case(terms, where, 2, groups=groups, num_basis=3)
     u = torch.randn(6, *u.shape[1:], dtype=torch.float64)

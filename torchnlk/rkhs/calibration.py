@@ -54,7 +54,17 @@ class Calibration:
             return
         if not u.isfinite().all():
             raise ValueError("u has NaN or infinite values. Remove those samples and calibrate.")
-        u, nodes, groups = u.detach().double(), self._nodes(geometry), len(self.mass)
+        u, groups = u.detach().double(), len(self.mass)
+        if all(term.mixes for term in self.layout.terms):
+            self._add(u, geometry, observed, slice(None))
+        else:  # such a term takes a group's channels as one field, and must not see the others
+            for group, own in enumerate(u.chunk(groups, 1)):
+                self._add(own, geometry, observed, slice(group, group + 1))
+        self.samples += len(u)
+
+    def _add(self, u: Tensor, geometry: Geometry, observed: Tensor | None, chosen: slice) -> None:
+        """Add to the sums of the chosen groups, whose channels u holds."""
+        nodes, groups = self._nodes(geometry), len(self.mass[chosen])
         all_channels = replace(self.layout, inputs=u.shape[1])
         f = u[:, :1] if observed is None else observed.to(u)  # only its shape matters
         batch = restricted(Batch(u, f, geometry, observed), nodes, self.layout)
@@ -70,10 +80,9 @@ class Calibration:
         cell = math.prod(geometry.spacing) if isinstance(geometry, Grid) else 1.0
         rho = exploration(batch, nodes, self.layout, groups)
         grams = [nodes.gram(self.basis, weight) for weight in rho.flatten(0, 1).cpu().numpy()]
-        self.normal += cell * normal.to(self.normal)
-        self.metric += torch.stack(grams).to(self.metric).view_as(self.metric)
-        self.mass += rho.sum(2).to(self.mass)
-        self.samples += len(u)
+        self.normal[chosen] += cell * normal.to(self.normal)
+        self.metric[chosen] += torch.stack(grams).to(self.metric).unflatten(0, (groups, -1))
+        self.mass[chosen] += rho.sum(2).to(self.mass)
 
     def all_reduce(self, group: Any = None) -> None:
         """Sum over the processes of a torch.distributed group."""
