@@ -1,17 +1,23 @@
-"""`torchnlk demo`: one of the paper's problems, under each regularizer."""
+"""`torchnlk demo`: one of the paper's problems, under each regularizer, and noise in u."""
 
+import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Context, Option
 
-from torchnlk._checks import choice
+from torchnlk._checks import choice, positive
+from torchnlk._errors import KernelWarning
 from torchnlk.cli import console, options
 from torchnlk.cli.output import FILES, Output
 from torchnlk.cli.printing import table
+from torchnlk.cli.startup import loading
 
 _FOLDER = Path("torchnlk-demo")
+_NOISY_PAGE = "noise-in-u.html"
+_NOISE_IN_F = 0.02  # of the problem with noise in u
 _NORMS = {
     "l2": "the coefficients' norm",
     "L2": "the norm of L²(ρ)",
@@ -33,12 +39,16 @@ def demo(
     nsr: Annotated[float, Option(metavar="X", help="The noise, as a multiple of rms(f).")] = 0.1,
     dx: Annotated[float, Option(metavar="X", help="The grid spacing.")] = 0.05,
     seed: Annotated[int, Option(metavar="N", min=0, help="The seed of the noise.")] = 0,
+    nsr_u: Annotated[
+        float, Option(metavar="X", help="The second problem's noise, as a multiple of rms(u).")
+    ] = 0.05,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> None:
     """Learn a known kernel from noisy generated data.
 
-    Prints the error of each regularizer, and writes the files of `torchnlk fit`.
+    Prints the error of each regularizer, and writes the files of `torchnlk fit`. A second problem
+    has noise in u, and is fitted with and without the correction for it.
 
     \b
     Examples:
@@ -48,12 +58,15 @@ def demo(
     if context.invoked_subcommand:
         _refuse_own_options(context)
         return
-    output = Output(out or _FOLDER, FILES, force=force or out is None)
+    nsr_u = positive("--nsr-u", nsr_u, or_zero=True)
+    pages = [_NOISY_PAGE] * bool(nsr_u)
+    output = Output(out or _FOLDER, [*FILES, *pages], force=force or out is None)
 
-    from torchnlk.datasets import synthetic
-    from torchnlk.datasets.synthetic import NAMES
-    from torchnlk.fitting import KernelAccumulator
-    from torchnlk.report.files import write_results
+    with loading():
+        from torchnlk.datasets import synthetic
+        from torchnlk.datasets.synthetic import NAMES
+        from torchnlk.fitting import KernelAccumulator
+        from torchnlk.report.files import write_results
 
     problem = synthetic(choice("kernel", kernel, NAMES), dx, nsr=nsr, seed=seed)
     samples, points = problem.u.shape
@@ -65,16 +78,48 @@ def demo(
     others = {norm: pairs.fit(regularizer=norm, adapt=False) for norm in _NORMS}
     default = replace(pairs.fit(), source=source)
     with output.writing() as scratch:
+        noisy = _with_noise_in_u(nsr_u, seed, scratch / _NOISY_PAGE) if nsr_u else None
+        extra = {"noisy_u": noisy}
         summary = write_results(
-            scratch, default, label="default", truth=problem.kernel, others=others
+            scratch, default, label="default", truth=problem.kernel, others=others, extra=extra
         )
     rows = [
         ("Regularizer", "Error", ""),
         *((s["label"], f"{s['error']:.4f}", _NORMS[s["label"]]) for s in summary["others"]),
         ("default", f"{summary['error']:.4f}", "rkhs, adapted to the data"),
     ]
-    closing = f"Errors are relative, in L²(ρ). Open {output.folder / 'report.html'}"
-    console.conclude(f"{source}\n\n{table(rows)}\n\n{closing}", summary, as_json)
+    parts = [source, table(rows)]
+    if noisy:
+        rows = [
+            ("Fit", "Error", ""),
+            ("plain", f"{noisy['plain']['error']:.4f}", "takes u as exact: --noise-u 0"),
+            ("corrected", f"{noisy['corrected']['error']:.4f}", "the default: finds the noise"),
+        ]
+        parts += [noisy["corrected"]["source"], table(rows)]
+    links = " and ".join(str(output.folder / name) for name in ("report.html", *pages))
+    parts.append(f"Errors are relative, in L²(ρ). Open {links}")
+    console.conclude("\n\n".join(parts), summary, as_json)
+
+
+def _with_noise_in_u(level: float, seed: int, page: Path) -> dict[str, dict[str, Any]]:
+    """Fit one data set with and without the correction, write their page, and summarize both."""
+    from torchnlk.datasets.smooth_fields import smooth_fields
+    from torchnlk.fitting import fit_kernel
+    from torchnlk.fitting.verdict.summary import compare
+    from torchnlk.report.page import render
+
+    problem = smooth_fields(nsr=_NOISE_IN_F, nsr_u=level, seed=seed)
+    source = (
+        f"With noise in u: {len(problem.u)} smooth random fields under a bell-shaped kernel, "
+        f"noise {level:g} × rms(u) and {_NOISE_IN_F:g} × rms(f)"
+    )
+    fit = partial(fit_kernel, problem.u, problem.f, dx=problem.dx, horizon=problem.horizon)
+    corrected = replace(fit(), source=source)
+    with warnings.catch_warnings(action="ignore", category=KernelWarning):  # its page has them
+        fits = {"corrected": corrected, "plain": replace(fit(noise_u=0), source=source)}
+    summaries = compare(fits, problem.kernel)
+    page.write_text(render(fits, summaries, problem.kernel), encoding="utf-8")
+    return dict(zip(fits, summaries, strict=True))
 
 
 def _refuse_own_options(context: Context) -> None:
