@@ -11,7 +11,9 @@ PACKAGE = Path(nlk.__file__).parent
 ROWS = ["geometry", "kernel", "rkhs", "nn solver", "wave", "fitting"]
 ROWS += ["training datasets io report", "cli"]
 ROW = {folder: index for index, row in enumerate(ROWS) for folder in row.split()}
-HEAVY = {"torch", "scipy", "matplotlib", "lightning", "tensorboard", "neuralop"}
+HEAVY = {"torch", "scipy", "matplotlib", "lightning", "tensorboard", "neuralop", "pandas"}
+# `import scipy` and `scipy.signal.f(...)` load these on first use, which a small fit never makes.
+HEAVY |= {f"scipy.{name}" for name in ("integrate", "interpolate", "optimize", "signal", "stats")}
 
 HELP = """
 from torchnlk.cli import main
@@ -23,6 +25,12 @@ import torchnlk as nlk
 problem = nlk.datasets.synthetic("gaussian", dx=0.2, nsr=0.1)
 fit = nlk.fit_kernel(problem.u, problem.f, dx=0.2, horizon=10)
 print(fit, fit.layer(), nlk.read_data, nlk.wave.simulate)
+
+import numpy, tempfile
+from torchnlk.cli import main
+with tempfile.TemporaryDirectory() as folder:
+    numpy.savez(f"{folder}/pairs.npz", u=problem.u, f=problem.f, dx=0.2, horizon=10)
+    assert main(["fit", f"{folder}/pairs.npz", "--out", folder]) == 0
 """
 
 

@@ -8,6 +8,7 @@ from experiments.bench import growth as bench_growth
 from experiments.bench import layer as bench_layer
 from experiments.bench import reading as bench_reading
 from experiments.bench import solver as bench_solver
+from experiments.bench import startup as bench_startup
 from experiments.bench import stepper as bench_stepper
 
 
@@ -16,6 +17,7 @@ def main(argv: list[str] | None = None) -> None:
     torch.manual_seed(0)
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads; a few minutes in all")
     parts = (bench_layer, bench_cloud, bench_solver, bench_stepper, bench_growth, bench_reading)
+    parts += (bench_startup,)
     study.publish(args.out, [table for part in parts for table in part.tables(args.quick)], {})
 
 

@@ -9,6 +9,7 @@ from typer import Option
 from torchnlk.cli import console, options
 from torchnlk.cli.output import FILES, Output
 from torchnlk.cli.printing import describe
+from torchnlk.cli.startup import loading
 
 Horizon = Annotated[
     float | None,
@@ -115,8 +116,9 @@ def fit(
         mask_missing=mask_missing,
         boundary=boundary,
     )
-    from torchnlk.cli.data import closed_form, process_group, score
-    from torchnlk.io import open_data
+    with loading():
+        from torchnlk.cli.data import closed_form, process_group, score
+        from torchnlk.io import open_data
 
     with process_group() as first, console.plain_warnings() as doubts:
         stream = open_data(data, **reading)

@@ -9,6 +9,7 @@ from typer import Argument, Option
 from torchnlk.cli import console, options
 from torchnlk.cli.output import Output
 from torchnlk.cli.printing import table
+from torchnlk.cli.startup import loading
 
 if TYPE_CHECKING:
     from torchnlk.fitting import KernelFit
@@ -65,10 +66,11 @@ def report(
     if not data and any(reading.values()):
         raise ValueError("The flags for reading files apply to --data. Pass it, or leave them out.")
 
-    from torchnlk.fitting import load
-    from torchnlk.fitting.verdict.printout import printout
-    from torchnlk.fitting.verdict.summary import compare
-    from torchnlk.report.page import render
+    with loading():
+        from torchnlk.fitting import load
+        from torchnlk.fitting.verdict.printout import printout
+        from torchnlk.fitting.verdict.summary import compare
+        from torchnlk.report.page import render
 
     paths = [path / "kernel.pt" if path.is_dir() else path for path in kernels]
     fits = dict(zip(_labels(paths), map(load, paths), strict=True))

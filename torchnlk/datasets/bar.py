@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy.optimize import brentq
 
 from torchnlk._checks import integer, positive
 
@@ -41,7 +41,9 @@ class LayeredBar:
         bragg = math.pi / self._crossing.sum()
         self.band_edge = bragg
         if self._bloch_cosine(bragg) < -1:
-            self.band_edge *= brentq(lambda share: self._bloch_cosine(share * bragg) + 1, 0, 1)
+            self.band_edge *= scipy.optimize.brentq(
+                lambda share: self._bloch_cosine(share * bragg) + 1, 0, 1
+            )
 
     def wavenumber(self, omega: ArrayLike) -> Array:
         """Return the exact Bloch wavenumber at angular frequencies `omega`; NaN in a band gap."""

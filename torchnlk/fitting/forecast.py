@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from torchnlk._arrays import real_tensor
@@ -156,7 +156,7 @@ def _load(
     frames = torch.stack([checked(name, frame) for frame in table])
     if len(times) == 1:
         return lambda t: frames[0]
-    spline = CubicSpline(times, frames.numpy())
+    spline = scipy.interpolate.CubicSpline(times, frames.numpy())
     return lambda t: torch.from_numpy(spline(t))
 
 

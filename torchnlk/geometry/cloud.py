@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 from torchnlk._limits import MAX_HELD_PAIRS, MAX_PAIRS, MAX_SPECIES, refuse_above
 from torchnlk._progress import progress
@@ -80,7 +80,7 @@ class PointCloud:
             extent = float(np.linalg.norm(self.cell, axis=1).min())
             margin = min(2 * (abs(np.linalg.det(self.cell)) / len(self)) ** (1 / self.ndim), extent)
         positions, source = _images(self, margin * (1 + EDGE))
-        distance, index = cKDTree(positions).query(positions[: len(self)], k=2)
+        distance, index = scipy.spatial.cKDTree(positions).query(positions[: len(self)], k=2)
         if distance[:, 1].min() <= _COINCIDENT * extent:
             first, second = sorted(source[index[distance[:, 1].argmin()]])
             across = ", or are images of each other in the cell" * (self.cell is not None)
@@ -132,7 +132,7 @@ def pair_blocks(
         images = copies * len(cloud)
         refuse_above(MAX_HELD_PAIRS, images, "periodic images", 64 * images, _SHORTER)
     positions, source = _images(cloud, radius)
-    tree = cKDTree(positions, balanced_tree=False)
+    tree = scipy.spatial.cKDTree(positions, balanced_tree=False)
     order = tree.indices[tree.indices < len(cloud)]
     probes = positions[order[:: max(1, len(cloud) // _PROBES)]]
     each = float(tree.query_ball_point(probes, radius, return_length=True).mean())
@@ -145,7 +145,7 @@ def pair_blocks(
     coordinates, joined = positions.T.copy(), False
     patches = np.array_split(order, min(math.ceil(each * len(order) / _BLOCK), len(order)))
     for centres in progress(patches, "Pairs", "blocks"):
-        near = cKDTree(positions[centres]).sparse_distance_matrix(
+        near = scipy.spatial.cKDTree(positions[centres]).sparse_distance_matrix(
             tree, radius, output_type="ndarray"
         )
         joined |= len(near) > len(centres)

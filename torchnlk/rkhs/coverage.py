@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 import torch
-from scipy import ndimage, signal
 from torch import Tensor
 
 from torchnlk.geometry.cloud import PointCloud, pair_blocks
@@ -64,10 +64,10 @@ def _near_on_grid(gaps: Tensor, grid: Grid, nodes: GridNodes, margin: int, local
     reach = [size // 2 for size in used.shape]
     used[tuple(slice(m - local, m + local + 1) for m in reach)] = True
     if margin:
-        used = ndimage.binary_dilation(used, iterations=margin)
+        used = scipy.ndimage.binary_dilation(used, iterations=margin)
     wide = extend(gaps.float(), reach, "periodic" if grid.boundary == "periodic" else "zeros")
     axes = tuple(range(2, gaps.ndim))
-    counts = signal.fftconvolve(wide.numpy(), used[None, None].astype(float), "valid", axes)
+    counts = scipy.signal.fftconvolve(wide.numpy(), used[None, None].astype(float), "valid", axes)
     return torch.from_numpy(counts > 0.5)
 
 

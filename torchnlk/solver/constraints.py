@@ -7,8 +7,8 @@ constraint cuts a half-space of y, and the answer is the point of their intersec
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from torchnlk._checks import positive
@@ -155,7 +155,7 @@ def _least_distance(rows: Tensor, bounds: Tensor) -> Tensor | None:
     rows, bounds = (rows / lengths[:, None])[lengths > 0], (bounds / lengths)[lengths > 0]
     system = torch.cat([rows.T, bounds[None] / bounds.max()]).numpy()
     target = np.append(np.zeros(rows.shape[1]), 1)
-    multipliers, residual = nnls(system, target, maxiter=30 * max(system.shape))
+    multipliers, residual = scipy.optimize.nnls(system, target, maxiter=30 * max(system.shape))
     if residual < 1e-12:
         return None
     # Their formula for y loses digits when y is long; solving the binding rows does not.

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.integrate import DOP853, Radau
 
 Rate = Callable[[float, np.ndarray], np.ndarray]
 
@@ -34,9 +34,11 @@ def runge_kutta(
     options = {"rtol": tolerance, "atol": tolerance * scale, "vectorized": True}
     options["max_step"] = min(np.diff(times).max(), span / _LEAST_STEPS)
     if sparsity is None:
-        solver = DOP853(rate, times[0], start, times[-1], **options)
+        solver = scipy.integrate.DOP853(rate, times[0], start, times[-1], **options)
     else:
-        solver = Radau(rate, times[0], start, times[-1], jac_sparsity=sparsity, **options)
+        solver = scipy.integrate.Radau(
+            rate, times[0], start, times[-1], jac_sparsity=sparsity, **options
+        )
     between = None
     for time in times[1:]:
         while solver.t < time:

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 import torch
-from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor
 
 from torchnlk.kernel.zone import Mode
@@ -37,10 +37,12 @@ def extreme_modes(
     if not bound:
         return np.zeros(1), np.eye(1, size)
     # ARPACK's tolerance is relative to each eigenvalue, so shift the lowest away from 0.
-    shifted = LinearOperator((size, size), lambda x: apply(x) / bound + x, dtype=float)
+    shifted = scipy.sparse.linalg.LinearOperator(
+        (size, size), lambda x: apply(x) / bound + x, dtype=float
+    )
     start = np.random.default_rng(0).standard_normal(size)
     count, which = (2 * lowest, "BE") if lowest else (1, "LA")
-    values, vectors = eigsh(
+    values, vectors = scipy.sparse.linalg.eigsh(
         shifted, count, which=which, v0=start, ncv=38 + count, tol=_LANCZOS_TOLERANCE
     )
     return (values - 1) * bound, vectors.T

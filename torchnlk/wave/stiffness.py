@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse.linalg import minres
 from torch import Tensor
 
 from torchnlk.geometry.cloud import PointCloud, all_pairs
@@ -121,7 +120,7 @@ class Stiffness:
         noise = self.round_off * float(pull.abs().max()) * len(pull) / len(own)
         columns = loads.flatten(0, 1).T.numpy()
         shifts = [
-            minres(self.matrix, load, rtol=_RELAXATION_TOLERANCE)[0]
+            sparse.linalg.minres(self.matrix, load, rtol=_RELAXATION_TOLERANCE)[0]
             if abs(load).max() > noise
             else 0 * load
             for load in columns

@@ -7,7 +7,7 @@ value that the frames around it determine is therefore filled in, and only the o
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import solve_triangular
+import scipy
 
 from torchnlk.fitting.trajectories.spectrum import Spectrum, covariance_factor
 from torchnlk.fitting.trajectories.tracks import BLOCK, CHUNK, Track, parts
@@ -36,7 +36,7 @@ def bridge(u: np.ndarray, t: np.ndarray, spectrum: Spectrum, weight: np.ndarray)
     # Less noise than this would leave the precision matrix too ill-conditioned to use.
     noise = max(spectrum.noise, 1e-2 * tolerance)
     factor = covariance_factor(spectrum.modes(t)[0][0] / noise, 1.0)
-    whiten = solve_triangular(factor, np.eye(len(t)), lower=True)
+    whiten = scipy.linalg.solve_triangular(factor, np.eye(len(t)), lower=True)
     precision, total = whiten.T @ whiten, 0.0
     for count in wanted:
         alike = np.flatnonzero(counts == count)

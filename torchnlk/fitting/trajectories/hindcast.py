@@ -6,10 +6,8 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+import scipy
 import torch
-from scipy import ndimage
-from scipy.interpolate import CubicSpline
-from scipy.spatial import cKDTree
 
 from torchnlk.fitting.closed_form import Estimate
 from torchnlk.fitting.trajectories.frames import Frames
@@ -64,7 +62,7 @@ def forecast_held_out(
     except ValueError:  # the other frames alone may hold too little
         return None
     moving = ~_near(np.isnan(u).any((0, 1, 2)), frames.geometry, estimates[0].basis.horizon)
-    force = None if g is None else CubicSpline(t, np.nan_to_num(g))
+    force = None if g is None else scipy.interpolate.CubicSpline(t, np.nan_to_num(g))
     moving &= g is None or ~np.isnan(g).any((0, 1, 2))
     smooth = _smoothed(frames.spectrum, t, np.nan_to_num(u), per_bin)
     runs: list[RoughRun] = []
@@ -91,10 +89,12 @@ def _smoothed(spectrum: Spectrum, t: np.ndarray, u: np.ndarray, per_bin: int) ->
     weights = modes[:, len(t) :] @ right.T * (strengths / (strengths**2 + 1)) @ left.T
     sums = binned(u.reshape(len(t), -1), bins)
 
-    def load(spline: CubicSpline) -> Load:
+    def load(spline: "scipy.interpolate.CubicSpline") -> Load:
         return lru_cache(2)(lambda time: (spline(time) @ sums).reshape(u.shape[1:]))
 
-    return load(CubicSpline(fine, weights[0])), load(CubicSpline(fine, weights[1]))
+    return load(scipy.interpolate.CubicSpline(fine, weights[0])), load(
+        scipy.interpolate.CubicSpline(fine, weights[1])
+    )
 
 
 def _near(gaps: np.ndarray, geometry: Geometry, horizon: float) -> np.ndarray:
@@ -103,8 +103,8 @@ def _near(gaps: np.ndarray, geometry: Geometry, horizon: float) -> np.ndarray:
         return gaps
     if isinstance(geometry, Grid):
         size = [2 * (int(horizon / step) + 3) + 1 for step in geometry.spacing]
-        return ndimage.maximum_filter(gaps, size, mode="wrap")
-    return cKDTree(geometry.points[gaps]).query(geometry.points)[0] <= horizon
+        return scipy.ndimage.maximum_filter(gaps, size, mode="wrap")
+    return scipy.spatial.cKDTree(geometry.points[gaps]).query(geometry.points)[0] <= horizon
 
 
 def _preview(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from torchnlk.wave.trajectories import period_average
 
@@ -49,7 +49,7 @@ class Smoothing:
         """The filtered field. NaN spreads to every point whose window holds it."""
         for axis, window in enumerate(self.windows, start=-len(self.windows)):
             if len(window) > 1:
-                field = ndimage.correlate1d(field, window, axis, mode="wrap")
+                field = scipy.ndimage.correlate1d(field, window, axis, mode="wrap")
         return self.crop(field)
 
 
@@ -70,7 +70,7 @@ def low_pass(u: np.ndarray, variance: float, ndim: int, periodic: bool) -> Smoot
             continue
         lines = (lines - lines.mean(1, keepdims=True)) * taper(points)
         power = np.square(np.abs(np.fft.rfft(lines))).mean(0) / np.square(taper(points)).sum()
-        power = ndimage.median_filter(power, 1 + 2 * math.ceil(_AVERAGED / len(lines)))
+        power = scipy.ndimage.median_filter(power, 1 + 2 * math.ceil(_AVERAGED / len(lines)))
         top = (1 + np.flatnonzero(power > _SIGNAL * variance).max(initial=0)) / len(power)
         if top > _SMOOTH or half < 2:
             windows.append(np.ones(1))

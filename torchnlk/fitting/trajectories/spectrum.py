@@ -11,7 +11,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
+import scipy
 
 from torchnlk.fitting.trajectories.tracks import Track, parts, spread
 
@@ -185,7 +185,7 @@ def _most_likely(windows: list[Any], frames: int, noise: float, variation: float
         found, expected = np.zeros((2, len(power)))
         for modes, band_of, root, count in problems:
             factor = covariance_factor(modes * np.sqrt(power[band_of]), noise)
-            white = solve_triangular(factor, np.hstack([modes, root]), lower=True)
+            white = scipy.linalg.solve_triangular(factor, np.hstack([modes, root]), lower=True)
             basis, data = np.hsplit(white, [len(band_of)])
             found += np.bincount(band_of, np.square(data.T @ basis).sum(0))
             expected += count * np.bincount(band_of, np.square(basis).sum(0))
