@@ -19,6 +19,13 @@ def command(tmp_path, monkeypatch):
     return ["train", "pairs.npz", "--horizon", "10"]
 
 
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Figures take most of a run's time, and the test of the defaults draws them."""
+    monkeypatch.setattr(nlk.KernelMonitor, "_draw", lambda *_: None)
+    monkeypatch.setattr("torchnlk.report.page.render", lambda *_, **__: "")
+
+
 def test_defaults_reach_the_closed_form_and_leave_every_file(command, capsys, tmp_path):
     assert main([*command, "--validation", "pairs.npz", "--out", "out", "--json"]) == 0
     printed = capsys.readouterr()
@@ -63,7 +70,8 @@ def noisy_decay():
     return {"u": u, "t": t, "x": np.arange(96) * 0.1}, flags
 
 
-@pytest.mark.parametrize("make", [noisy_decay])
+@pytest.mark.parametrize("make", [noisy_solid, noisy_decay])
+@pytest.mark.usefixtures("undrawn")
 def test_train_gives_the_kernel_and_the_band_of_fit(tmp_path, monkeypatch, make):
     monkeypatch.chdir(tmp_path)
     arrays, flags = make()
@@ -82,6 +90,7 @@ def test_train_gives_the_kernel_and_the_band_of_fit(tmp_path, monkeypatch, make)
     assert distance(trained.layer().rkhs_penalty(), fit.layer().rkhs_penalty()) < 1e-5
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_short_run_is_described_as_it_is(command, capsys):
     assert main([*command, "--epochs", "1", "--out", "out"]) == 0
     assert "short of the closed form" in capsys.readouterr().err
@@ -93,6 +102,7 @@ def test_a_short_run_is_described_as_it_is(command, capsys):
 
 
 @pytest.mark.parametrize(("number", "epoch"), [(signal.SIGINT, 0), (signal.SIGTERM, 2)])
+@pytest.mark.usefixtures("undrawn")
 def test_a_signal_leaves_a_checkpoint_that_resumes_exactly(
     command, capsys, monkeypatch, number, epoch
 ):
@@ -118,6 +128,7 @@ def test_a_signal_leaves_a_checkpoint_that_resumes_exactly(
 
 
 @pytest.mark.skipif(os.name != "posix", reason="Windows allows no colon in a name")
+@pytest.mark.usefixtures("undrawn")
 def test_inside_a_cluster_job_and_with_a_folder_that_looks_like_a_url(
     command, monkeypatch, tmp_path
 ):

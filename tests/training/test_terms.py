@@ -89,7 +89,6 @@ def test_a_checkpoint_holds_a_functions_name_and_no_code(trainer, loader, tmp_pa
 
 
 @short_run
-@pytest.mark.skip(reason="the figures take one term so far")
 @pytest.mark.parametrize("baseline", [False, True])
 def test_the_monitor_draws_terms_and_species(trainer, loader, tmp_path, baseline):
     build, u, f, cloud, options = problem("species")
