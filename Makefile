@@ -1,6 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv/lowest
+# The tests that lean on a library other than torch: files, the solver, training, the commands.
+CORE := tests/test_release.py tests/geometry tests/kernel tests/solver tests/fitting/test_fit.py \
+	tests/fitting/test_storage.py tests/wave tests/io tests/training tests/report/test_page.py \
+	tests/cli/test_app.py tests/cli/test_fit.py
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 .PHONY: demo test test-lowest lint wheel-check bench
@@ -13,8 +17,7 @@ test: .venv/.dev
 
 # The core tests, at the lowest versions that pyproject.toml allows of everything but torch.
 test-lowest: $(LOWEST)/.dev
-	OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q -n 2 \
-		--ignore tests/experiments --ignore tests/datasets --ignore tests/test_docs.py
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q -n 2 $(CORE)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
