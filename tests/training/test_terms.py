@@ -93,8 +93,8 @@ def test_a_checkpoint_holds_a_functions_name_and_no_code(trainer, loader, tmp_pa
 def test_the_monitor_draws_terms_and_species(trainer, loader, tmp_path, baseline):
     build, u, f, cloud, options = problem("species")
     fit = nlk.fit_kernel(u, f, cloud=cloud, noise_u=0, **options) if baseline else None
-    board = TensorBoardLogger(tmp_path)
-    run = trainer(max_steps=1, logger=board, callbacks=[nlk.KernelMonitor(fit)])
+    board, monitor = TensorBoardLogger(tmp_path), nlk.KernelMonitor(fit, {"bond": np.cos})
+    run = trainer(max_steps=1, logger=board, callbacks=[monitor])
     run.fit(nlk.OperatorRegression(build(), cloud=cloud, noise_u=0), loader(u, f))
     assert set(EventAccumulator(board.log_dir).Reload().Tags()["images"]) == {"kernel", "spectrum"}
 

@@ -1,6 +1,6 @@
 """Watching the kernels in TensorBoard."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -24,20 +24,21 @@ class KernelMonitor(Callback):
 
     Args:
         baseline: a closed-form fit, compared with the first layer that has its channels and terms.
-        truth: the true kernel of that layer, as a function of a NumPy array of radii.
+        truth: the true kernel of that layer, as a function of a NumPy array of radii; or a
+            dict of those by term.
         every_n_epochs: how often to draw. None draws after epochs 1, 4, 16, ... and the last.
     """
 
     def __init__(
         self,
         baseline: KernelFit | None = None,
-        truth: Callable[[Any], Any] | None = None,
+        truth: Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]] | None = None,
         *,
         every_n_epochs: int | None = None,
     ) -> None:
         if not isinstance(baseline, KernelFit | None):
             raise TypeError(f"baseline is a {type(baseline).__name__}. Pass a fit of fit_kernel.")
-        if truth is not None and not callable(truth):
+        if not (callable(truth) or isinstance(truth, Mapping | None)):
             raise TypeError(f"truth is a {type(truth).__name__}. Pass a function of r.")
         if every_n_epochs is not None:
             every_n_epochs = _checks.integer("every_n_epochs", every_n_epochs, 1)
