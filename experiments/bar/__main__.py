@@ -123,7 +123,7 @@ def run(out: Path, quick: bool) -> dict[str, list[Score]]:
         with atomic_path(out / f"{name}.png") as path:
             path.write_bytes(png(figure, dpi=90))
     with atomic_path(out / "scores.json") as path:
-        path.write_text(json.dumps(scores, indent=1))
+        path.write_text(json.dumps(scores, indent=1), encoding="utf-8")
     return scores
 
 

@@ -52,4 +52,5 @@ def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, floa
     result, status = function(*arguments), Path("/proc/self/status")
     if not status.exists():
         return result, math.nan
-    return result, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    peak = status.read_text(encoding="utf-8").split("VmHWM:")[1].split()[0]
+    return result, int(peak) * 1024 / 1e6

@@ -90,11 +90,11 @@ def train(
 
 def remembered(path: Path, key: str, run: Callable[[], Scores]) -> Scores:
     """Return the scores stored under `key`, running and storing them if they are new."""
-    runs = json.loads(path.read_text()) if path.exists() else {}
+    runs = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
     if key not in runs:
         runs[key] = run()
         with atomic_path(path) as scratch:
-            scratch.write_text(json.dumps(runs, indent=1))
+            scratch.write_text(json.dumps(runs, indent=1), encoding="utf-8")
     return runs[key]
 
 

@@ -164,7 +164,9 @@ def main(argv: list[str] | None = None) -> None:
     for name, row in medians.items():
         print(f"| {name} |", " | ".join(f"{e.kernel:.3f} ({e.reaction:.3f})" for e in row), "|")
     args.out.mkdir(parents=True, exist_ok=True)
-    (args.out / "errors.json").write_text(json.dumps({"dx": spacings, **medians}, indent=1))
+    (args.out / "errors.json").write_text(
+        json.dumps({"dx": spacings, **medians}, indent=1), encoding="utf-8"
+    )
 
 
 if __name__ == "__main__":

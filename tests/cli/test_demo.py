@@ -17,7 +17,8 @@ def test_the_demo_needs_no_arguments_and_runs_twice(tmp_path, monkeypatch, capsy
     assert (plain[0], corrected[0]) == ("plain", "corrected")
     assert float(corrected[1]) < 0.05 < 0.3 < float(plain[1])
     assert (tmp_path / "torchnlk-demo/noise-in-u.html").exists()
-    assert "4 kernels compared" in (tmp_path / "torchnlk-demo/report.html").read_text()
+    page = (tmp_path / "torchnlk-demo/report.html").read_text(encoding="utf-8")
+    assert "4 kernels compared" in page
 
     monkeypatch.setattr("torchnlk.report.page.render", lambda *_: "")
     assert main(["demo", "--kernel", "sine", "--dx", "0.1", "--nsr-u", "0", "--json"]) == 0

@@ -43,7 +43,11 @@ def test_a_matlab_file_gives_the_kernel_and_four_files(capsys):
     result = fit("data.mat --horizon 10")
     assert sorted(path.name for path in Path("out").iterdir()) == sorted(FILES)
     assert error(PROBLEM.kernel) < 0.05
-    for text in (capsys.readouterr().out, result.source, Path("out/report.html").read_text()):
+    for text in (
+        capsys.readouterr().out,
+        result.source,
+        Path("out/report.html").read_text(encoding="utf-8"),
+    ):
         assert all(fact in text for fact in ("ux_val", "4 samples", "401 points", "dx = 0.2"))
 
 
@@ -109,14 +113,14 @@ def test_trajectories_give_a_stable_kernel_with_the_bars_wave_speed(no_page):
 def test_json_is_alone_on_stdout_and_warnings_are_kept(no_page, capsys):
     result = fit("data.npz --dx 0.1 --horizon 2 --json")
     out, err = capsys.readouterr()
-    assert json.loads(out) == json.loads(Path("out/summary.json").read_text())
+    assert json.loads(out) == json.loads(Path("out/summary.json").read_text(encoding="utf-8"))
     assert err.splitlines() == [f"Warning: {message}" for message in result.warnings]
     assert "dx=0.1" in result.warnings[0] and "cut the kernel off" in err
 
 
 def test_earlier_results_are_refused_before_the_data_is_read(capsys):
     Path("out").mkdir()
-    Path("out/kernel.csv").write_text("earlier")
+    Path("out/kernel.csv").write_text("earlier", encoding="utf-8")
     assert main(["fit", "absent.npz", "--out", "out"]) == 1
     assert "--force" in capsys.readouterr().err
 

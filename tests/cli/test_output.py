@@ -10,18 +10,21 @@ NAMES = ("a.txt", "b.txt")
 
 
 def contents(folder):
-    return {str(p.relative_to(folder)): p.is_file() and p.read_text() for p in folder.rglob("*")}
+    return {
+        str(p.relative_to(folder)): p.is_file() and p.read_text(encoding="utf-8")
+        for p in folder.rglob("*")
+    }
 
 
 def write(folder, text, *, force=False, then=lambda: None):
     with Output(folder, NAMES, force=force).writing() as scratch:
         for name in NAMES:
-            (scratch / name).write_text(text)
+            (scratch / name).write_text(text, encoding="utf-8")
         then()
 
 
 def test_results_are_replaced_only_with_force_and_other_files_stay(tmp_path):
-    (tmp_path / "notes.md").write_text("mine")
+    (tmp_path / "notes.md").write_text("mine", encoding="utf-8")
     write(tmp_path, "first")
     with pytest.raises(ValueError, match="--force"):
         Output(tmp_path, NAMES, force=False)
@@ -64,7 +67,11 @@ def test_an_interruption_between_two_moves_is_undone(step, tmp_path, monkeypatch
 
 def test_results_that_appear_during_the_run_are_kept(tmp_path):
     with pytest.raises(ValueError, match="--force"):
-        write(tmp_path, "ours", then=lambda: (tmp_path / "b.txt").write_text("theirs"))
+        write(
+            tmp_path,
+            "ours",
+            then=lambda: (tmp_path / "b.txt").write_text("theirs", encoding="utf-8"),
+        )
     assert contents(tmp_path) == {"b.txt": "theirs"}
 
 

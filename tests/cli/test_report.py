@@ -23,15 +23,15 @@ def test_kernels_and_folders_are_compared(capsys):
     kernels = json.loads(capsys.readouterr().out)["kernels"]
     assert [kernel["label"] for kernel in kernels] == ["once", "twice.pt"]
     assert [kernel["distance"] for kernel in kernels] == pytest.approx([0, 1])
-    assert "twice.pt" in Path("both/report.html").read_text()
+    assert "twice.pt" in Path("both/report.html").read_text(encoding="utf-8")
 
 
 def test_a_page_is_replaced_only_with_force(monkeypatch):
     monkeypatch.setattr("torchnlk.report.page.render", lambda fits, _: str(len(fits)))
     assert main(["report", "once", "--out", "page.html"]) == 0
     again = ["report", "once", "once", "--out", "page.html"]
-    assert (main(again), Path("page.html").read_text()) == (1, "1")
-    assert (main([*again, "--force"]), Path("page.html").read_text()) == (0, "2")
+    assert (main(again), Path("page.html").read_text(encoding="utf-8")) == (1, "1")
+    assert (main([*again, "--force"]), Path("page.html").read_text(encoding="utf-8")) == (0, "2")
 
 
 def test_a_file_that_is_no_kernel_gives_one_message(capsys):

@@ -17,7 +17,7 @@ def test_the_darcy_comparison_runs_once_and_is_then_remembered(tmp_path, capsys,
     pytest.importorskip("neuralop")
     darcy.main(["--quick", "--out", str(tmp_path)])
     table = capsys.readouterr().out
-    runs = json.loads((tmp_path / "runs.json").read_text())
+    runs = json.loads((tmp_path / "runs.json").read_text(encoding="utf-8"))
     parameters = {key.split()[1]: scores["parameters"] for key, scores in runs.items()}
     assert 20 * parameters["NonlocalOperator"] < parameters["FNO"]
     monkeypatch.setattr(darcy, "train", None)
@@ -53,7 +53,9 @@ def test_the_reaction_data_agrees_with_the_layer(monkeypatch):
 
 def test_kernel_and_reaction_are_recovered_together(tmp_path):
     reaction.main(["--quick", "--out", str(tmp_path)])
-    kernel_error, reaction_error = json.loads((tmp_path / "errors.json").read_text())["RKHS"][0]
+    kernel_error, reaction_error = json.loads(
+        (tmp_path / "errors.json").read_text(encoding="utf-8")
+    )["RKHS"][0]
     assert kernel_error < 0.4
     assert reaction_error < 0.1
 

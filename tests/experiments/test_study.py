@@ -38,11 +38,11 @@ def test_a_result_is_not_reused_after_the_code_changes(tmp_path):
     source = tmp_path / "settings.py"
 
     def read():
-        return {"text": source.read_text()}
+        return {"text": source.read_text(encoding="utf-8")}
 
     module = importlib.util.module_from_spec(importlib.util.spec_from_file_location("s", source))
     for text in ("SIZE = 1", "SIZE = 2"):
-        source.write_text(text)
+        source.write_text(text, encoding="utf-8")
         assert study.run({(): partial(read)}, tmp_path, uses=[module])[()]["text"] == text
 
 

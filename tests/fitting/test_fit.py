@@ -159,7 +159,9 @@ def test_every_documented_shape_and_array_type_agrees():
 
 def test_the_default_beats_the_authors_code_on_the_papers_cases(shared):
     ratios = []
-    for name, errors in json.loads((shared / "cases/dartr_errors.json").read_text()).items():
+    for name, errors in json.loads(
+        (shared / "cases/dartr_errors.json").read_text(encoding="utf-8")
+    ).items():
         case = np.load(shared / f"cases/{name}.npz")
         for nsr, theirs in errors.items():
             noisy = (add_noise(case["f"], float(nsr), seed) for seed in range(5))

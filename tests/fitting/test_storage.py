@@ -88,7 +88,7 @@ def test_wrong_files_get_one_message_and_run_no_code(tmp_path):
 
 def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
     fit, path = nlk.load(ROOT / "tests/samples/kernel-v1.pt"), tmp_path / "kernel.pt"
-    path.write_text("earlier")
+    path.write_text("earlier", encoding="utf-8")
 
     def fail_halfway(content, file):
         file.write(b"half")
@@ -97,4 +97,4 @@ def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
     monkeypatch.setattr(torch, "save", fail_halfway)
     with pytest.raises(OSError, match="disk full"):
         fit.save(path)
-    assert [p.read_text() for p in tmp_path.iterdir()] == ["earlier"]
+    assert [p.read_text(encoding="utf-8") for p in tmp_path.iterdir()] == ["earlier"]
