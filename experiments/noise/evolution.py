@@ -88,12 +88,12 @@ class Medium:
             angle = np.arctan2(line, line[:, None])
             along = 1j * np.stack([np.cos(angle), np.sin(angle)])  # odd in k, so u is real
             across = np.stack([-along[1], along[0]])
-            first, second = (evolve(symbol)[:, :, None] for symbol in self._bond_symbols(k))
+            first, second = (evolve(symbol)[:, :, None] for symbol in self.bond_symbols(k))
             spectra = first * along + second * across
         u = np.fft.ifftn(spectra, axes=axes).real[(..., *[slice(points)] * self.ndim)]
         return u / u.std()
 
-    def _bond_symbols(self, k: np.ndarray) -> list[np.ndarray]:
+    def bond_symbols(self, k: np.ndarray) -> list[np.ndarray]:
         """The multipliers of longitudinal and of transverse waves in 2-D."""
         r, weights = gauss(self.horizon * np.linspace(0, 1, 41), 6)
         distinct, where = np.unique(k.round(10), return_inverse=True)

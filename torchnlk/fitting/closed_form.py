@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchnlk.fitting import examples
@@ -114,5 +115,9 @@ def _adapted(problem: Problem, basis: Basis, regression: Regression) -> tuple[Ri
         model = sums.layout, basis, sums.model.quadrature, problem.completed(basis, kernels)
         return examples.misfit(head, examples.predict(head, *model))
 
-    smooth = smooth_kernels(basis.positions, sums.nodes.step / sums.nodes.horizon)
+    # The paper's operator on exact u keeps the prior of the first release, which has no parity.
+    released = sums.layout.plain and not problem.noise_u
+    parities = [0] if released else [term.parity for term in sums.layout.terms]
+    step = sums.nodes.step / sums.nodes.horizon
+    smooth = torch.stack([smooth_kernels(basis.positions, step, parity) for parity in parities])
     return adapted_ridge(regression, smooth, misfit)

@@ -13,12 +13,9 @@ from torchnlk.fitting.sums import Sums
 from torchnlk.kernel.basis import Basis
 from torchnlk.rkhs.equations import Equations
 from torchnlk.rkhs.statistics import Statistics, require_signal
-from torchnlk.solver import noise, prior
+from torchnlk.solver import detection, noise, prior
 from torchnlk.solver.ridge import Regression
 
-# Noise is everywhere, while the jumps of an exact u are not. So u is exact if it is this many
-# times smoother at most points than noise of the suspected size would leave it.
-_SMOOTHER = 2.5
 _FREE = 1e4  # the prior variance of a local coefficient, relative to that of a whole kernel
 
 
@@ -41,11 +38,11 @@ class Problem:
         """Estimate the noise in u if it is None, and correct for it."""
         require_signal(sums.statistics, sums.layout)
         noise_u = estimate_noise(sums) if noise_u is None else float(noise_u)
-        if noise_u and sums.layout.ndim > 1 and sums.nodes.span is None and not keep_nodes:
-            # Shells that all but coincide add directions of noise alone, and no resolution.
+        if noise_u and sums.nodes.span is None and not keep_nodes:
+            # Each further unknown adds a direction whose share of noise must be measured.
             basis = default_basis(sums.nodes, sums.layout, 2)
             sums = sums.in_span(basis) if basis.size < sums.nodes.size else sums
-        return cls(sums, noise_u, _corrected(sums.statistics, noise_u))
+        return cls(sums, noise_u, _corrected(sums.statistics, noise_u, len(sums.model.local)))
 
     def without(self, fold: int) -> "Problem":
         """The problem of the other folds, still divided by the number of all samples."""
@@ -58,7 +55,7 @@ class Problem:
             and replace(whole.noise.scaled(share), count=share * whole.noise.count),
             independent=share * whole.independent,
         )
-        return replace(self, equations=_corrected(rest, self.noise_u))
+        return replace(self, equations=_corrected(rest, self.noise_u, len(self.sums.model.local)))
 
     def in_basis(self, basis: Basis, equations: Equations | None = None) -> Equations:
         """These equations, or others over the same nodes, over (slot, basis function) and local."""
@@ -96,8 +93,8 @@ def estimate_noise(sums: Sums) -> float:
         e.projected(weights, layout.slots) for e in (statistics.equations, statistics.noise)
     )
     directions = noise.Directions.of(data, unit, statistics.independent)
-    most = (_SMOOTHER * statistics.typical_roughness) ** 2
-    if not directions.resolved or directions.floor() > most:
+    ceiling = detection.Ceiling.of(directions, statistics.typical_roughness)
+    if not ceiling.variance:
         return 0.0
 
     smooth = prior.smooth_kernels(basis.positions, nodes.step / nodes.horizon).mean(0)
@@ -108,10 +105,10 @@ def estimate_noise(sums: Sums) -> float:
     scales = torch.where(scales > 0, 1 / scales, 0.0)
     kernels = torch.kron(scales[: layout.slots].diag(), smooth)
     covariance = torch.block_diag(kernels, scales[layout.slots :].diag())
-    return math.sqrt(noise.noise_variance(data, directions, covariance))
+    return math.sqrt(detection.noise_variance(data, directions, ceiling, covariance))
 
 
-def _corrected(statistics: Statistics, noise_u: float) -> Equations:
+def _corrected(statistics: Statistics, noise_u: float, local: int) -> Equations:
     equations = statistics.equations
     if noise_u:
         if statistics.noise is None:
@@ -120,5 +117,7 @@ def _corrected(statistics: Statistics, noise_u: float) -> Equations:
                 "Leave noise_u out when you build the accumulator."
             )
         folds = list(statistics.folds.values())
-        equations = noise.corrected(folds, statistics.noise, noise_u**2, statistics.independent)
+        equations = noise.corrected(
+            folds, statistics.noise, noise_u**2, statistics.independent, local
+        )
     return equations.scaled(1 / statistics.samples)

@@ -46,6 +46,11 @@ class Term(ABC):
         """What stands for the term in a file. `resolve` takes it back."""
         return self.name
 
+    @property
+    def parity(self) -> int:
+        """−1 if the weights change sign with ξ, so that a smooth term has φ(0) = 0. Else 1."""
+        return 1
+
     def kernels(self, ndim: int) -> int:
         """How many kernels the term has for each pair of channels and of species."""
         return 1
@@ -75,6 +80,11 @@ class StencilTerm(Term):
     """A term built on the integrals ∫ φ M(e) δu dy, or with u(y) for δu. `coupling(ndim)` is M."""
 
     coupling: Callable[[int], Coupling]
+
+    @property
+    def parity(self) -> int:
+        """See `Term.parity`."""
+        return (-1) ** sum(next(iter(self.coupling(1))))
 
     def matrices(self, xi: Tensor) -> Tensor:
         """M(e) as (parts, size, size, pairs) for ξ (ndim, pairs), with e = 0 where ξ is."""

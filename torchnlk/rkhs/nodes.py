@@ -190,12 +190,13 @@ class CloudNodes(Nodes):
 
     def joined(self, other: "CloudNodes", span: Basis | None = None) -> "CloudNodes":
         """Nodes that serve the clouds of both. These or the other's, if they already do."""
-        if not (self.lattice and other.lattice):
-            return other if self.lattice else self
-        radii = _shells(np.append(self.radii, other.radii), self.horizon)
-        if len(radii) == len(self.radii):
-            return self
-        return replace(self, radii=radii) if len(radii) <= _MOST_SHELLS else self.scattered(span)
+        nodes = other if self.lattice and not other.lattice else self
+        if self.lattice and other.lattice:
+            radii = _shells(np.append(self.radii, other.radii), self.horizon)
+            nodes = self if len(radii) == len(self.radii) else replace(self, radii=radii)
+            nodes = nodes if len(radii) <= _MOST_SHELLS else self.scattered(span)
+        step = min(self.step, other.step)
+        return nodes if nodes.step == step else replace(nodes, step=step)
 
     def ring(self, r: np.ndarray) -> np.ndarray:
         """The place of the nearest of the `radii` to each distance."""

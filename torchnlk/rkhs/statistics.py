@@ -19,8 +19,9 @@ from torchnlk.rkhs.noise import noise_equations
 from torchnlk.rkhs.products import normal_equations, root_weights
 
 _FLAT = 1e-27  # a design below this share of Σ u² is the round-off of a constant
-_ORDER = 4  # of the differences that measure the roughness of u
-_ROUGHNESS_VALUES = 2**13  # of each sample, that are looked at
+_ORDERS = (1, 4, 8)  # of the differences that measure the roughness of u
+_ROUGHNESS_VALUES = 2**12  # of each sample, that are looked at
+_CANCELLED = 1e-14  # a difference below this share of u is zero
 _MEAN_LOG = -0.6352  # the mean of log |z| for a standard normal z
 
 
@@ -34,7 +35,7 @@ class Statistics:
         exploration: ρ before it is normalized, (measures, radii).
         volume: that of all points that have an equation.
         independent: the number of observed values, less those that a filter made redundant.
-        roughness: Σ log |high differences of u|, and how many those are. Zeros on a cloud.
+        roughness: Σ log |differences of u| for each order, and their number. Zeros on a cloud.
     """
 
     folds: dict[int, Equations]
@@ -65,13 +66,14 @@ class Statistics:
         return (self.exploration / self.exploration.sum(1, keepdim=True)).nan_to_num()
 
     @property
-    def typical_roughness(self) -> float:
-        """The deviation of white noise that is as rough as u is at most of its points.
+    def typical_roughness(self) -> np.ndarray:
+        """The deviation of white noise that would give u's differences of each of three orders.
 
-        Unlike a mean square, it ignores jumps. It is infinite where it was not measured.
+        It is their typical size, which unlike a mean square ignores jumps. It is infinite where it
+        was not measured.
         """
-        logs, count = self.roughness
-        return math.exp(logs / count - _MEAN_LOG) if count else math.inf
+        logs, count = self.roughness[:-1], self.roughness[-1]
+        return np.exp(logs / count - _MEAN_LOG) if count else logs + math.inf
 
     def projected(self, weights: Tensor, slots: int) -> "Statistics":
         """The same sums for other functions of r. See `Equations.projected`."""
@@ -104,7 +106,7 @@ def collect(
         volume=cell * float(batch.f[:, 0].numel() if roots is None else roots.square().sum()),
         independent=count / (batch.noise.redundancy if batch.noise else 1),
         u_squared=cell * float(batch.u.flatten() @ batch.u.flatten()),
-        roughness=_roughness(batch.u) if on_grid and noise else np.zeros(2),
+        roughness=_roughness(batch.u) if on_grid and noise else np.zeros(len(_ORDERS) + 1),
     )
 
 
@@ -130,16 +132,21 @@ def require_signal(sums: Statistics, layout: Layout) -> None:
 
 
 def _roughness(u: Tensor) -> np.ndarray:
-    axis = 2 + int(np.argmax(u.shape[2:]))
-    if u.shape[axis] <= _ORDER:
-        return np.zeros(2)
-    windows = u.movedim(axis, -1).flatten(1, -2).unfold(2, _ORDER + 1, 1)
+    axis, width = 2 + int(np.argmax(u.shape[2:])), _ORDERS[-1] + 1
+    if u.shape[axis] < width:
+        return np.zeros(len(_ORDERS) + 1)
+    windows = u.movedim(axis, -1).flatten(1, -2).unfold(2, width, 1)
     thinning = math.ceil(windows[0, ..., 0].numel() / _ROUGHNESS_VALUES)
     windows = windows[:, ::thinning] if windows.shape[1] >= thinning else windows[:, :, ::thinning]
-    weights = u.new_tensor([(-1) ** k * math.comb(_ORDER, k) for k in range(_ORDER + 1)])
-    sizes = (windows @ (weights / weights.norm())).abs()
+    values = windows.cpu().numpy().reshape(-1, width)
     # Where u is flat, as outside its support, it has not even rounding errors.
-    sizes = sizes[(windows[..., 0] != windows[..., 2]) | (windows[..., 2] != windows[..., -1])]
-    floor = torch.finfo(u.dtype).eps * float(windows[..., 0].abs().max())
-    sizes = sizes[sizes > floor] if 2 * (sizes > floor).sum() > len(sizes) else sizes + floor
-    return np.array([float(sizes.log().sum()), len(sizes)])
+    values = values[(values[:, 2] != values[:, 4]) | (values[:, 4] != values[:, 6])]
+    weights = np.stack(
+        [np.diff(np.eye(width), order)[:, (width - order) // 2] for order in _ORDERS]
+    )
+    sizes = abs(weights @ values.T) / np.linalg.norm(weights, axis=1, keepdims=True)
+    # Differences of rounded values often cancel, and their logarithm would outweigh all others.
+    cancelled = (sizes <= _CANCELLED * abs(values[:, 4])).any(0)
+    if 2 * cancelled.sum() < len(values):
+        sizes = sizes[:, ~cancelled]
+    return np.append(np.log(sizes + np.finfo(float).tiny).sum(1), sizes.shape[1])

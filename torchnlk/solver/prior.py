@@ -17,24 +17,35 @@ from torchnlk.solver.ridge import Regression, Ridge
 _ITERATIONS = 12
 _RATIO = 2.5  # between neighbouring length scales
 _CONCENTRATION = 1.5  # of the Dirichlet prior on the shares, which stops one from fitting noise
+_MIRRORED_SCALES = (0.5, 0.3, 0.18)
 _RESOLVED = 1e-9  # the share of ‖f‖² below which the loss does not steer the proportions
 
 
-def smooth_kernels(positions: np.ndarray, step: float) -> Tensor:
+def smooth_kernels(positions: np.ndarray, step: float, parity: int = 0) -> Tensor:
     """Covariances (parts, n, n) of spline coefficients, which lie close to the kernel's values.
 
-    Their `positions` (n,) and the `step` between the data's points are shares of the horizon.
+    Their `positions` (n,) and the `step` between the data's points are shares of the horizon. A
+    `parity` of ±1 adds kernels that stay smooth through r = 0 as even or odd functions.
     """
-    finest = max(0.7 * step, 0.4 / len(positions))
-    return torch.stack(list(_smooth_kernels(torch.from_numpy(positions), finest)))
+    t, finest = torch.from_numpy(positions), max(0.7 * step, 0.4 / len(positions))
+    parts = list(_smooth_kernels(t, finest))
+    for scale in _MIRRORED_SCALES if parity else ():
+        near, mirrored = ((-0.5 * ((t[:, None] + s * t) / scale) ** 2).exp() for s in (-1, 1))
+        fading = (-((t / (3 * scale)) ** 2)).exp()
+        parts += [near + parity * mirrored, fading[:, None] * (near + parity * mirrored) * fading]
+    return torch.stack(parts)
 
 
 def parts_of(regression: Regression, smooth: Tensor) -> Tensor:
-    """The covariances to mix, (families, parts, n, n), each of unit mean square in L²(ρ)."""
+    """The covariances to mix, (families, parts, n, n), each of unit mean square in L²(ρ).
+
+    `smooth` holds the `smooth_kernels` of all families, or of each.
+    """
     spectrum, parts = regression.spectrum, []
     sida = (spectrum.vectors * spectrum.values.sqrt()).unflatten(0, (-1, regression.size))
-    for slots in _families(regression):
-        own = torch.cat([smooth, (sida[slots] @ sida[slots].mT).sum(0, keepdim=True)])
+    families = _families(regression)
+    for slots, given in zip(families, smooth.expand(len(families), *smooth.shape[-3:]), strict=True):
+        own = torch.cat([given, (sida[slots] @ sida[slots].mT).sum(0, keepdim=True)])
         sizes = (own * regression.metric[regression.measure_of[slots]].mean(0)).sum((1, 2), True)
         parts.append(torch.where(sizes > 0, own / sizes, 0.0))
     return torch.stack(parts)

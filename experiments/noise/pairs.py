@@ -1,0 +1,109 @@
+"""The error of fits to pairs with noise in u, and what the correction costs.
+
+f comes from the continuous operator, by its exact symbol, and has 2% noise of its own. The fits
+get the horizon and nothing else.
+"""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+import torchnlk as nlk
+from experiments import study
+from experiments.bench.timing import best_times
+from experiments.family import exact_symbol, wavenumbers
+from experiments.noise.evolution import SCORING, Medium
+
+LEVELS = (0.01, 0.03, 0.1)
+_NOISE_IN_F = 0.02
+_PLANE = {"horizon": 0.5, "ndim": 2}
+# The medium's settings, the samples and the points along each axis.
+SETS = {
+    "1-D": ({}, 8, 800),
+    "1-D, 8 times the samples": ({}, 64, 800),
+    "2-D": (_PLANE, 4, 96),
+    "2-D bond forces": (_PLANE | {"bond": True}, 4, 96),
+}
+
+
+def pairs(medium: Medium, samples: int, points: int, rng: np.random.Generator) -> np.ndarray:
+    """Exact u and f, in a window of a larger periodic domain. The spectrum is as in `frames`."""
+    size, axes = points + points // 4, tuple(range(-medium.ndim, 0))
+    k = wavenumbers(size, medium.dx, medium.ndim)
+    band = k * medium.dx < medium.ndim * np.pi / 2
+    amplitude = (1 + (k / 2) ** 2) ** (-(medium.ndim + 3) / 4) * band
+
+    def field(symbol: np.ndarray) -> np.ndarray:
+        spectrum = amplitude * np.fft.fftn(rng.standard_normal((samples, *k.shape)), axes=axes)
+        return np.stack([spectrum, symbol * spectrum])
+
+    spectra = field(exact_symbol(medium.kernel, medium.horizon, k, medium.ndim))
+    if medium.bond:
+        line = np.fft.fftfreq(size)
+        angle = np.arctan2(line, line[:, None])
+        along = 1j * np.stack([np.cos(angle), np.sin(angle)])
+        first, second = (field(symbol)[:, :, None] for symbol in medium.bond_symbols(k))
+        spectra = first * along + second * np.stack([-along[1], along[0]])
+    return np.fft.ifftn(spectra, axes=axes).real[(..., *[slice(points)] * medium.ndim)]
+
+
+def fitter(medium: Medium, samples: int, points: int, level: float, seed: int) -> tuple:
+    """The fit as a function of further options, and the deviation of the noise in u."""
+    rng = np.random.default_rng([seed, samples])
+    u, f = pairs(medium, samples, points, rng)
+    noise = level * u.std()
+    u = u + noise * rng.standard_normal(u.shape)
+    f = f + _NOISE_IN_F * f.std() * rng.standard_normal(f.shape)
+    options = {"dx": medium.dx, "horizon": medium.horizon, "ndim": medium.ndim}
+    return partial(
+        nlk.fit_kernel, u, f, terms="bond" if medium.bond else "difference", **options
+    ), noise
+
+
+def measure(name: str, shape: str, level: float, seed: int) -> dict:
+    settings, samples, points = SETS[name]
+    medium = replace(Medium(SCORING[shape]), **settings)
+    fit, noise = fitter(medium, samples, points, level, seed)
+    corrected = fit()
+    errors = {"error": medium.error(corrected.kernel), "plain": medium.error(fit(noise_u=0).kernel)}
+    return errors | {"found": corrected.noise_u / noise}
+
+
+def main(argv: list[str] | None = None) -> None:
+    arguments = study.arguments("noise.pairs", __doc__, argv)
+    shapes, levels = list(SCORING)[: 1 if arguments.quick else None], LEVELS
+    names = list(SETS)[: 1 if arguments.quick else None]
+    jobs = {
+        (name, level, shape, draw): partial(measure, name, shape, level, 100 + 10 * place + draw)
+        for name in names
+        for level in levels
+        for place, shape in enumerate(shapes)
+        for draw in range(3 if name == "1-D" and not arguments.quick else 1)
+    }
+    results, rows = study.run(jobs, arguments.out), []
+    for name in names:
+        for level in levels:
+            own = [record for key, record in results.items() if key[:2] == (name, level)]
+            error, plain, found = (
+                np.array([r[k] for r in own]) for k in ("error", "plain", "found")
+            )
+            means = (float(np.exp(np.log(values).mean())) for values in (error, plain))
+            spread = f"{found.min():.2f} to {found.max():.2f}"
+            rows.append([name, f"{level:.0%}", *means, float(error.max()), spread])
+    header = ["Data", "Noise in u", "Error", "With `noise_u=0`", "Worst", "Noise found / true"]
+
+    costs = []
+    for name in names:
+        settings, samples, points = SETS[name]
+        fit, _ = fitter(replace(Medium(SCORING["cone"]), **settings), samples, points, 0.03, 0)
+        with warnings.catch_warnings(action="ignore"):
+            corrected, plain = best_times(fit, partial(fit, noise_u=0), repeats=3)
+        costs.append([name, 1e3 * corrected, corrected / plain])
+    cost = study.table("Cost", ["Data", "Corrected fit, ms", "Over the plain fit"], costs)
+    study.publish(arguments.out, [study.table("Error of φ", header, rows), cost], {})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,128 @@
+"""Noise in u, on data from the continuous operator."""
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchnlk as nlk
+from experiments.noise.evolution import TUNING, Medium
+from experiments.noise.pairs import pairs
+from tests.oracles import distance, pairwise_sum
+
+MEDIUM = Medium(TUNING["parabola"])
+OPTIONS = {"dx": MEDIUM.dx, "horizon": MEDIUM.horizon}
+quiet = pytest.mark.filterwarnings("ignore::torchnlk.KernelWarning")
+
+
+def noisy(values, level, seed):
+    return values + level * values.std() * np.random.default_rng(seed).standard_normal(values.shape)
+
+
+def measured(level, samples=8, medium=MEDIUM, points=800):
+    u, f = pairs(medium, samples, points, np.random.default_rng(0))
+    return noisy(u, level, 1), noisy(f, 0.02, 2), level * u.std()
+
+
+@quiet
+@pytest.mark.parametrize(("level", "bound"), [(0.01, 0.025), (0.1, 0.1)])
+def test_noise_is_found_and_its_bias_taken_out(level, bound):
+    u, f, noise = measured(level)
+    fit = nlk.fit_kernel(u, f, **OPTIONS)
+    assert fit.noise_u == pytest.approx(noise, rel=0.06)
+    assert MEDIUM.error(fit.kernel) < bound
+    assert MEDIUM.error(nlk.fit_kernel(u, f, noise_u=0, **OPTIONS).kernel) > 0.5
+
+
+def test_the_error_falls_as_data_is_added_and_batches_give_the_same_fit():
+    u, f, _ = measured(0.05, samples=128)
+    accumulator, errors = nlk.KernelAccumulator(**OPTIONS), []
+    for part in (slice(2), slice(2, None)):
+        fit = accumulator.update(u[part], f[part]).fit()
+        errors.append(MEDIUM.error(fit.kernel))
+    assert errors[1] < errors[0] / 2
+    assert_close(nlk.fit_kernel(u, f, **OPTIONS).kernel(fit.radii), fit.kernel(fit.radii))
+
+
+def test_a_mask_a_cloud_and_an_estimated_horizon_allow_for_the_noise():
+    u, f, noise = measured(0.02)
+    mask = np.random.default_rng(3).random(f.shape) < 0.7
+    cloud = nlk.PointCloud(0.05 * np.arange(800), volumes=0.05)
+    inner = abs(np.arange(800) - 399.5) < 372
+    for options in (
+        OPTIONS | {"mask": mask},
+        {"cloud": cloud, "horizon": 1.4, "mask": inner},
+        {"dx": 0.05},
+    ):
+        fit = nlk.fit_kernel(u, f, **options)
+        assert fit.noise_u == pytest.approx(noise, rel=0.08)
+        assert MEDIUM.error(fit.kernel) < 0.06
+
+
+@quiet
+def test_noise_in_bond_displacements_is_corrected():
+    medium = Medium(TUNING["parabola"], horizon=0.3, ndim=2, bond=True)
+    u, f, noise = measured(0.05, samples=4, medium=medium, points=64)
+    options = {"dx": 0.05, "horizon": 0.3, "ndim": 2, "terms": "bond"}
+    fit, plain = (nlk.fit_kernel(u, f, noise_u=given, **options) for given in (None, 0))
+    assert fit.noise_u == pytest.approx(noise, rel=0.1)
+    assert medium.error(fit.kernel) < 0.4 * medium.error(plain.kernel)
+
+
+@pytest.mark.parametrize("rounded", [lambda u: u.round(4), lambda u: u.astype(np.float32)])
+def test_rounded_values_count_as_noise(rounded):
+    u, _ = pairs(MEDIUM, 8, 800, np.random.default_rng(0))
+    u = u / u.std()
+    f = pairwise_sum(MEDIUM.kernel, u[:, None], (0.05,), 1.4, "valid")[:, 0]
+    fit = nlk.fit_kernel(rounded(u), f, **OPTIONS)
+    assert MEDIUM.error(fit.kernel) < 2e-3
+    if rounded(u).dtype == float:
+        assert fit.noise_u == pytest.approx(1e-4 / 12**0.5, rel=0.1)
+
+
+WHITE = np.random.default_rng(0).standard_normal((4, 500))
+X = np.linspace(-12.5, 12.5, 500)
+
+
+@pytest.mark.parametrize(
+    "u",
+    [
+        WHITE,
+        WHITE.cumsum(1),
+        np.sin(np.outer([1, 2, 3, 4], X)),
+        np.sin(np.outer([1, 2, 3, 4], X) + 1) * (abs(X) < 3),
+        np.sin(np.outer([1, 2, 3, 4], X)) + 0.1 * WHITE,
+    ],
+    ids=["white", "rough", "smooth", "jumps", "smooth and white"],
+)
+@quiet
+def test_exact_u_is_found_to_be_exact(u):
+    f = noisy(pairwise_sum(MEDIUM.kernel, u[:, None], (0.05,), 1.4, "valid")[:, 0], 0.03, 5)
+    fit, plain = (nlk.fit_kernel(u, f, noise_u=given, **OPTIONS) for given in (None, 0))
+    assert fit.noise_u == 0
+    assert_close(fit.kernel(fit.radii), plain.kernel(fit.radii))
+
+
+def test_a_function_has_no_exact_correction_and_says_so():
+    def stiffening(u_x, u_y, xi):
+        return torch.sinh(u_y - u_x)
+
+    u, f, _ = measured(0.03, samples=4)
+    with pytest.warns(nlk.KernelWarning) as caught:
+        nlk.fit_kernel(u, f, terms=[stiffening], **OPTIONS)
+    assert any("noise" in str(w.message) and "stiffening" in str(w.message) for w in caught)
+
+
+def test_a_noise_level_that_cannot_be_is_refused():
+    u, f, _ = measured(0.01, samples=2)
+    with pytest.raises(ValueError, match="leaves no signal"):
+        nlk.fit_kernel(u, f, noise_u=1e3 * u.std(), **OPTIONS)
+    with pytest.raises(ValueError, match="too late"):
+        nlk.KernelAccumulator(noise_u=0, **OPTIONS).update(u, f).fit(noise_u=0.01)
+
+
+def test_the_shared_noisy_pairs(shared):
+    data = np.load(shared / "noisy/pairs.npz")
+    fit = nlk.fit_kernel(data["u"], data["f"], dx=0.05, horizon=1.4)
+    truth = 4 * torch.exp(-((fit.radii / 0.45) ** 2))
+    assert distance(fit.kernel(fit.radii), truth, fit.radii.clamp(max=0.5)) < 0.015

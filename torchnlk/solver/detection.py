@@ -1,0 +1,87 @@
+"""Finding the variance of the noise in u, or that there is none.
+
+What is weakest in u is either noise or roughness. Roughness shows in f. To explain that noise does
+not, a kernel would have to bend in a way that a smooth prior finds unlikely.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnlk.rkhs.equations import Equations
+from torchnlk.solver.noise import Directions
+
+_DECISIVE = 12.0  # in −2 log evidence: odds of 400 to 1
+_CONTRAST = 5.0  # with less between its strongest power and its weakest, u is as white as noise
+_LEVEL = 0.4  # the share of the directions at one power that makes a floor of noise
+_WHITE = 1.25  # the ratio of two orders of differences below which they are those of white noise
+_UNDER_JUMPS = 0.4  # the share of the weakest power below which white differences stand apart
+_HARMLESS = 1e-3  # noise below this share of the weakest power biases nothing
+_ROUND_OFF = 1e-20  # a variance below this share of the strongest power is none
+_SHARES = (0.85, 0.7, 0.55, 0.4, 0.28, 0.18, 0.1)  # of the ceiling, if not all of it is noise
+_INFLATIONS = np.array([1.0, 2, 4, 8])  # of the residual variance, where u has signal
+_SCALES = np.logspace(-2, 16, 37)  # of the prior, as the signal-to-noise ratio of its top direction
+
+
+@dataclass(frozen=True)
+class Ceiling:
+    """The most noise that u could hold, and whether u alone already looks that noisy."""
+
+    variance: float
+    apparent: bool = False
+
+    @classmethod
+    def of(cls, directions: Directions, roughness: np.ndarray) -> "Ceiling":
+        """Bound the noise by the weakest powers of u, and by its `typical_roughness`."""
+        power = directions.power[directions.power.isfinite()].numpy()
+        if not len(power):
+            return cls(0.0)
+        floor, level = power[0], power[:1]
+        for _ in power:  # the mean of all the powers that scatter around it
+            level = power[power <= floor * (1 + 2 * directions.scatter)]
+            floor, previous = level.mean(), floor
+            if floor == previous:
+                break
+        low, middle, high = roughness**2
+        if high < _UNDER_JUMPS * floor:
+            # Jumps have power everywhere, but leave u smooth at most points. Noise does not.
+            if middle < _WHITE**2 * high and high > _ROUND_OFF * power[-1]:
+                return cls(high, True)
+            return cls(high if high > _HARMLESS * floor else 0.0)
+        if not directions.resolved or power[-1] < _CONTRAST * floor:
+            return cls(0.0)
+        if len(level) >= max(_LEVEL * len(power), 3):
+            return cls(float(floor), True)
+        return cls(high, True) if low < _WHITE**2 * high else cls(float(min(floor, high)))
+
+
+def noise_variance(
+    data: Equations, directions: Directions, ceiling: Ceiling, prior: Tensor
+) -> float:
+    """The σ² of most evidence, if the unknowns have the covariance `prior` times any factor."""
+    covariance = directions.design @ prior @ directions.design.T
+    target = directions.vectors.T @ data.right
+    residual = max(data.total - float(target.square().sum()), 1e-14 * data.total)
+    errors = _INFLATIONS[:, None, None] * residual / max(data.count - target.numel(), 1)
+
+    def score(variance: float) -> float:
+        """−2 log evidence, at the best scale of the prior."""
+        signal = 1 - directions.noise_share(variance)
+        gains, rotation = torch.linalg.eigh(signal[:, None] * covariance * signal)
+        squares = (rotation.T @ target).square().sum(1).numpy()
+        shape = gains.clamp(min=0).numpy() / max(float(gains[-1]), np.finfo(float).tiny)
+        variances = errors + errors[0] * _SCALES[:, None] * shape
+        return float((target.shape[1] * np.log(variances) + squares / variances).sum(2).min())
+
+    exact, scores = score(0.0), [score(ceiling.variance)]
+    # The score of noise is approximate, to about one unit for each direction.
+    if ceiling.apparent and scores[0] < exact + _DECISIVE + len(target):
+        return ceiling.variance
+    for share in _SHARES:  # the scores have one minimum, so stop once they rise or level off
+        if abs(scores[-1] - exact) < 1 or scores[-1] > min(scores) + _DECISIVE:
+            break
+        scores.append(score(share * ceiling.variance))
+    best = int(np.argmin(scores))
+    return ceiling.variance * (1, *_SHARES)[best] if scores[best] < exact - _DECISIVE else 0.0
