@@ -44,7 +44,9 @@ def parts_of(regression: Regression, smooth: Tensor) -> Tensor:
     spectrum, parts = regression.spectrum, []
     sida = (spectrum.vectors * spectrum.values.sqrt()).unflatten(0, (-1, regression.size))
     families = _families(regression)
-    for slots, given in zip(families, smooth.expand(len(families), *smooth.shape[-3:]), strict=True):
+    for slots, given in zip(
+        families, smooth.expand(len(families), *smooth.shape[-3:]), strict=True
+    ):
         own = torch.cat([given, (sida[slots] @ sida[slots].mT).sum(0, keepdim=True)])
         sizes = (own * regression.metric[regression.measure_of[slots]].mean(0)).sum((1, 2), True)
         parts.append(torch.where(sizes > 0, own / sizes, 0.0))

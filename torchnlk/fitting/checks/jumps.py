@@ -1,0 +1,43 @@
+"""Jumps in u. Each lies somewhere in its cell, which leaves an error in L[u] that is no fault."""
+
+import math
+
+import numpy as np
+import torch
+
+from torchnlk.fitting.closed_form import Estimate
+from torchnlk.geometry.grid import Grid
+from torchnlk.kernel.stencils import unfold
+from torchnlk.rkhs.batch import Batch
+from torchnlk.rkhs.nodes import GridNodes
+
+_ABRUPT = 3.0  # times the four steps around it together. White noise has one such step in 5,000.
+
+
+def uncertainty(batch: Batch) -> np.ndarray | None:
+    """How far u's mean over each cell may be from its value, shaped like u. None without jumps."""
+    if not isinstance(batch.geometry, Grid) or batch.known is not None:
+        return None
+    u, deviation = batch.u.numpy(), None
+    for axis in (axis for axis in range(2, u.ndim) if u.shape[axis] > 5):
+        steps = np.abs(np.diff(np.moveaxis(u, axis, -1)))
+        around = steps[..., :-4] + steps[..., 1:-3] + steps[..., 3:-1] + steps[..., 4:]
+        if (abrupt := steps[..., 2:-2] > _ABRUPT * around).any():
+            deviation = np.zeros(u.shape) if deviation is None else deviation
+            np.moveaxis(deviation, axis, -1)[..., 2:-3] += abrupt * steps[..., 2:-2] / math.sqrt(12)
+    return deviation
+
+
+def energy(estimate: Estimate, batch: Batch) -> float:
+    """The squared residual that the jumps can be expected to leave."""
+    layout, grid = estimate.problem.sums.layout, batch.geometry
+    if not layout.linear or (deviation := uncertainty(batch)) is None:
+        return 0.0
+    nodes, size = estimate.problem.sums.nodes, estimate.basis.size
+    kernels = estimate.unknowns[: layout.slots * size].T.reshape(-1, size)
+    assert isinstance(nodes, GridNodes)
+    rule = nodes.rule
+    weights = (kernels @ torch.from_numpy(rule.weights(estimate.basis))).numpy()
+    counts = np.bincount(unfold(rule.shells, (0,) * grid.ndim).ravel() + 1)[1:]
+    response = (np.square(weights @ counts) + np.square(weights) @ counts).sum() / layout.inputs
+    return float(np.vdot(deviation, deviation) * response) * rule.cell_volume
