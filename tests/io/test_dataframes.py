@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from torchnlk import KernelWarning
 from torchnlk.io import read_data
 
 pd = pytest.importorskip("pandas")
@@ -97,3 +98,12 @@ def test_pandas_hdf5_is_never_unpickled(frame, tmp_path, same, monkeypatch):
     with pytest.raises(ValueError, match='sample is pickled.*format="table"'):
         read_data(tmp_path / "labels.h5")
     same(tmp_path / "table.h5")
+
+
+def test_the_header_of_a_series(line, tmp_path):
+    for role in "uf":
+        pd.Series(getattr(line, role)[0]).to_csv(tmp_path / f"{role}.csv")
+        pd.Series(getattr(line, role)[0]).to_csv(tmp_path / f"{role}.txt", index=False)
+    assert_array_equal(read_data(tmp_path.glob("*.csv"), dx=0.1).u, line.u[:1])
+    with pytest.warns(KernelWarning, match="header=False"):
+        read_data(tmp_path.glob("*.txt"), dx=0.1)

@@ -10,7 +10,7 @@ from torchnlk.io.variable import in_memory
 
 pytestmark = pytest.mark.filterwarnings("error::torchnlk.KernelWarning")
 
-LENGTHS = {"s": 3, "c": 2, "t": 9, "x": 6, "y": 7, "z": 5}
+LENGTHS = {"s": 4, "c": 2, "t": 9, "x": 6, "y": 7, "z": 5}
 STEPS = {"t": 0.01, "x": 0.1, "y": 0.2, "z": 0.5}
 
 

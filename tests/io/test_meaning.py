@@ -197,3 +197,35 @@ def test_a_force_in_one_file_per_time_is_judged_like_any_other(table, wave):
     assert_array_equal(read_data(paths[4]).f, wave.force[:1, 4])
     with pytest.warns(KernelWarning, match="internal force"):
         assert_array_equal(read_data(paths).u, wave.u[:1])
+
+
+def test_a_spare_axis_as_long_as_the_dimension_may_be_components(npz, plate, remedies):
+    u, axes = np.random.default_rng(0).normal(size=(4, 2, 6, 5)), {"x": plate.x, "y": plate.y}
+    with pytest.warns(KernelWarning, match="read as 2 runs") as caught:
+        read_data(path := npz(u=u, t=np.arange(4), **axes))
+    runs, components = (read_data(path, **option).u for option in remedies(caught[0].message))
+    assert_array_equal(runs, u.swapaxes(0, 1))
+    assert_array_equal(components, u[None])
+    with pytest.raises(ValueError, match="ambiguous") as error:
+        read_data(path := npz(u=u, dt=1, **axes))
+    assert_array_equal(read_data(path, **remedies(error.value)[0]).u, u[None])
+
+
+def test_three_components_in_a_file_per_frame_are_no_three_times(npz):
+    u = np.random.default_rng(0).normal(size=(4, 3, 5, 6, 7))
+    axes = {"x": np.arange(5), "y": np.arange(6), "z": np.arange(7)}
+    paths = [npz(f"{i}.npz", u=frame, **axes) for i, frame in enumerate(u)]
+    with pytest.warns(KernelWarning, match="--axes tcxyz"):
+        assert_array_equal(read_data(paths, dt=1).u, u.swapaxes(0, 1))
+    assert_array_equal(read_data(paths, dt=1, axes="tcxyz").u, u[None])
+
+
+def test_channels_last_of_length_one_without_coordinates(npz, line, same):
+    same(npz(u=line.u[..., None], f=line.f[..., None], dx=0.1))
+
+
+def test_times_in_the_headings(table, wave):
+    header = ",".join(["x", *(f"u(t={t:.1f})" for t in wave.t)])
+    data = read_data(table(header, wave.x, wave.u[0].T))
+    assert_array_equal(data.u, wave.u[:1])
+    assert data.dt == 0.1

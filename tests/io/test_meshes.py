@@ -90,7 +90,7 @@ def test_series_by_index_by_name_and_in_xdmf(tmp_path, plate, monkeypatch):
     ("content", "message"),
     [
         ('<VTKFile type="ImageData" version="1.0">', "reads no VTK ImageData"),
-        ('<VTKFile type="UnstructuredGrid"><Unstruc', "truncated"),
+        ('<VTKFile type="UnstructuredGrid"><Unstruc', "meshio cannot read this VTK file"),
         ("# vtk DataFile Version 3.0\nt\nASCII\nDATASET POLYDATA\n", "reads no VTK POLYDATA"),
         ('<VTKFile type="Collection"><DataSet timestep="0" file="../a.vtu"/></VTKFile>', "outside"),
     ],
@@ -126,3 +126,13 @@ def test_written_frames_read_back(write, shape, tmp_path):
         sizes = cell_sizes(mesh.points, mesh.cells[0].type, mesh.cells[0].data)
         assert_allclose(sizes, np.prod(data.dx))
         assert_array_equal(read_state(frame).v0, -u[3])
+
+
+@pytest.mark.parametrize("version", ["3.0", "5.1"])
+def test_structured_points(version, tmp_path, plate):
+    text = f"# vtk DataFile Version {version}\nplate\nASCII\nDATASET STRUCTURED_POINTS\n"
+    text += "DIMENSIONS 6 5 1\nSPACING 0.5 0.25 1\nORIGIN 0 1 0\nPOINT_DATA 30\nFIELD FieldData 2\n"
+    for name in "uf":
+        text += f"{name} 1 30 double\n{' '.join(map(str, getattr(plate, name)[0, 0].T.ravel()))}\n"
+    (tmp_path / "plate.vtk").write_text(text, encoding="utf-8")
+    assert_array_equal(read_data(tmp_path / "plate.vtk").u, plate.u[:1, 0])

@@ -31,19 +31,8 @@ OPTIONS = {
 def test_an_export_gives_its_twin(name, twin, shared):
     for module in ("xarray", "netCDF4", "meshio", "pandas", "pyarrow", "openpyxl"):
         pytest.importorskip(module)
-    expected = (
-        dict(np.load(shared / "exports" / "twins" / f"{twin}.npz")) if twin != "clean" else None
-    )
-    if expected is None:
-        one = np.load(shared / "exports" / "twins" / "clean_holes.npz")
-        expected = {
-            "x": one["x"],
-            "u": one["u"],
-            "f": read_data(shared / "exports" / "xr_netcdf3.nc").f,
-        }
-        np.testing.assert_array_equal(
-            expected["f"][~np.isnan(one["f"])], one["f"][~np.isnan(one["f"])]
-        )
+    folder = shared / "files" if twin == "clean" else shared / "exports" / "twins"
+    expected = dict(np.load(folder / f"{twin}.npz"))
     with pytest.warns(KernelWarning, match="internal") if "peridigm" in name else nullcontext():
         data = read_data(shared / "exports" / name, **OPTIONS.get(name, {}))
     np.testing.assert_allclose(data.u, expected["u"], atol=1e-5, strict=True)

@@ -107,7 +107,7 @@ def plays(role: str, name: str) -> bool:
 def fits_pattern(name: str, pattern: str) -> bool:
     """Tell whether a name given by the caller means this variable, or a family that has it."""
     name, pattern = name.casefold(), pattern.casefold().strip("/")
-    if name == pattern or fnmatchcase(name, pattern):
+    if name == pattern or any(fnmatchcase(name, p) for p in (pattern, pattern.replace("[", "[[]"))):
         return True
     family = parse(pattern).family
     return not NUMBER.search(pattern) and parse(name).family[-len(family) :] == family

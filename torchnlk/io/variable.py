@@ -92,14 +92,22 @@ def refuse_large(name: str, count: int) -> None:
 
 
 @contextmanager
-def decoding(kind: str) -> Iterator[None]:
-    """Give one message for the many errors that a library raises on a damaged file."""
+def decoding(kind: str, library: str = "") -> Iterator[None]:
+    """Give one message for the many errors that a library raises on a damaged file.
+
+    Name the `library` if it also fails on some sound files.
+    """
     try:
         yield
     except (ImportError, MemoryError):
         raise
     except Exception as error:
         detail = str(error).partition("\n")[0][:120] or type(error).__name__
+        if library:
+            raise ValueError(
+                f"{library} cannot read this {kind} file ({detail}). If it is cut short, copy it "
+                "again; else export it in another format, such as .vtu or .csv."
+            ) from error
         raise ValueError(
             f"this {kind} file is truncated or damaged ({detail}). Copy or save it again."
         ) from error

@@ -124,9 +124,7 @@ def _lazy(name: str, node: Any, reverse: bool, field: str | None = None) -> Vari
         # Opening the file for each block leaves no handle to lock it or to close.
         with decoding("HDF5"), h5py.File(filename, "r") as file:
             dataset = file[address].fields(field) if field else file[address]
-            values = np.transpose(dataset[index[::-1]]) if reverse else np.asarray(dataset[index])
-        is_complex = values.dtype.names == ("real", "imag")
-        return values["real"] + 1j * values["imag"] if is_complex else values
+            return np.transpose(dataset[index[::-1]]) if reverse else np.asarray(dataset[index])
 
     attributes = {key: node.attrs[key] for key in _CF.split() if key in node.attrs}
     if node.dtype.kind in "iuf" and node.fillvalue != 0:

@@ -11,7 +11,8 @@ from torchnlk.io.names import fits_pattern, has_role, plays
 from torchnlk.io.options import FIELDS, Options, hint
 from torchnlk.io.variable import Variable, in_memory
 
-_AT = re.compile(r"(?P<field>.*?)\s*@\s*(?P<at>.*=.*)")  # COMSOL's u (m) @ t=0.1
+# COMSOL's "u (m) @ t=0.1", or "u(t=0.1)".
+_AT = re.compile(r"(?P<field>.+?)\s*(@\s*|[(_ ](?=t\s*=))(?P<at>.*=[^)]*)")
 _SETTING = re.compile(r"(?P<key>\w+)\s*=\s*(?P<value>[^\s,]+(?:,\d+)?)")
 _MATRIX = re.compile(r"([ufgv][xyz]?|[wxyzt]|points|volumes|cell|species)[\d_.-]*", re.I)
 _AUTOMATIC = re.compile(r"^(V|X|Var|Column|col_?|x)(?=\d+$)")  # of R, MATLAB, Excel and Julia
@@ -27,7 +28,7 @@ def is_counting(headings: Sequence[str]) -> bool:
     """Tell whether headings only number their columns."""
     numbers = [_AUTOMATIC.sub("", heading) for heading in headings]
     counts = ([str(start + i) for i in range(len(numbers))] for start in (0, 1))
-    return len(numbers) > 1 and numbers in counts
+    return bool(numbers) and numbers in counts
 
 
 def table_variables(

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 from xml.etree import ElementTree
 
@@ -16,6 +17,7 @@ from torchnlk.io.names import plays
 from torchnlk.io.options import SPACE
 from torchnlk.io.variable import Variable, decoding, flatten, in_memory
 
+_NEW_STRUCTURED = re.compile(rb"# vtk DataFile Version 5.*DATASET (STRUCT|RECTI)", re.S)
 _UNSUPPORTED = re.compile(rb'DATASET\s+(POLYDATA)|<VTKFile[^>]*\stype="(?!UnstructuredGrid)(\w+)"')
 
 
@@ -57,7 +59,10 @@ def _frame(meshio: Any, path: Path) -> list[Variable]:
             f"meshio reads no VTK {(match[1] or match[2]).decode()}. In ParaView, apply Append "
             "Datasets and save a .vtu, or save the data as .csv."
         )
-    with decoding("VTK"):
+    with decoding("VTK", "meshio"), TemporaryDirectory() as folder:
+        if _NEW_STRUCTURED.match(head):  # meshio reads these only as version 4, which is the same
+            content, path = path.read_bytes(), Path(folder, "older.vtk")
+            path.write_bytes(b"# vtk DataFile Version 4.2\n" + content.partition(b"\n")[2])
         mesh = (meshio.vtk if mesh_kind(head) == "vtk" else meshio.vtu).read(str(path))
     numbers = {name: np.squeeze(values) for name, values in (mesh.field_data or {}).items()}
     return [*_mesh(mesh.points, mesh.cells, mesh.point_data, mesh.cell_data), *flatten("", numbers)]
@@ -69,7 +74,7 @@ def _xdmf(meshio: Any, path: Path) -> list[Variable]:
     for item in tree.iter("DataItem"):
         if item.get("Format") in ("HDF", "Binary"):
             _beside(path, (item.text or "").strip().rsplit(":/", 1)[0])
-    with decoding("XDMF"):
+    with decoding("XDMF", "meshio"):
         if not any(grid.get("CollectionType") == "Temporal" for grid in tree.iter("Grid")):
             mesh = meshio.xdmf.read(str(path))
             return _mesh(mesh.points, mesh.cells, mesh.point_data, mesh.cell_data)

@@ -36,6 +36,9 @@ def decoded(variable: Variable, attributes: Mapping[str, Any]) -> Variable:
 
     def load(index: Index) -> np.ndarray:
         values = np.asarray(variable.load(index))
+        if values.dtype.names in (("real", "imag"), ("r", "i")):
+            real, imaginary = (values[part] for part in values.dtype.names or ())
+            return real + 1j * imaginary
         if values.dtype.kind not in "iuf":
             return values
         missing = values == _DEFAULT_FILL if values.itemsize >= 4 else np.zeros(values.shape, bool)

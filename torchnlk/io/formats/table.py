@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, dropwhile
 
+from torchnlk._errors import warn
 from torchnlk.io.formats.headings import is_counting, is_matrix_name, table_variables
 from torchnlk.io.formats.table_body import COMMENT, Body, Row, cells_by_column, split_rows
 from torchnlk.io.formats.text import clean_lines, find_delimiter, is_number, split
@@ -13,6 +14,7 @@ from torchnlk.io.options import Options, hint
 from torchnlk.io.variable import Variable
 
 _HEAD_LINES = 12  # lines other than comments, from which the layout is judged
+_FULL_DIGITS = 14  # pandas writes every digit of a double
 _UNFINISHED = re.compile(r"[(\[][^)\]]*$|@$|@.*[,:]$")
 _NO_ROWS = "the file has no rows of numbers. Pass a table with columns x, u and f."
 
@@ -91,6 +93,16 @@ def _starts_by_counting(rows: Sequence[Row], stem: str, options: Options) -> boo
     """Tell a first row 0, 1, 2, ... from data: it heads a matrix, or numbers with decimals."""
     start = int(not rows[0].cells[0])
     if len(rows) < 2 or not is_counting(rows[0].cells[start:]):
+        return False
+    if len(rows[0].cells) == 1:  # a lone 0 is as likely to be the first value
+        long = all(
+            len(row.cells[0]) > _FULL_DIGITS or row.cells[0].endswith(".0") for row in rows[1:9]
+        )
+        if rows[0].cells == ["0"] and long and is_matrix_name(stem, options):
+            warn(
+                f"The 0 in line {rows[0].line} of {stem} is read as a value. If it is the header "
+                "that pandas gives a Series, save that with header=False."
+            )
         return False
     return is_matrix_name(stem, options) or all("." in cell for cell in rows[1].cells[start:])
 

@@ -1,23 +1,23 @@
 """One file, understood: its fields, where they live and a description, before they are loaded."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from torchnlk.io.meaning.axes import find_grid_axes, find_list_axes, named_axes
+from torchnlk.io.meaning.axes import companion_axes, grid_axes, list_axes
+from torchnlk.io.meaning.axis_inference import named_axes
 from torchnlk.io.meaning.coordinates import Coordinate
 from torchnlk.io.meaning.evidence import Evidence
 from torchnlk.io.meaning.finder import Finder
 from torchnlk.io.meaning.points import Domain, is_point_list, locate_points
-from torchnlk.io.meaning.roles import find_roles
+from torchnlk.io.meaning.roles import NoTrajectory, find_roles
 from torchnlk.io.meaning.row_checks import refuse_overlooked_coordinates
 from torchnlk.io.meaning.rows import gather_rows, is_listed_by_row
-from torchnlk.io.meaning.spacing import SAME_STEP, frame_times, grid_steps, numbers, stored_steps
+from torchnlk.io.meaning.spacing import SAME_STEP, frame_times, grid_steps, numbers
 from torchnlk.io.meaning.standard_order import ALL, OrderedArray
 from torchnlk.io.names import listing
-from torchnlk.io.options import FIELDS, SPACE, Options, hint, naming
+from torchnlk.io.options import FIELDS, SPACE, Options, hint
 from torchnlk.io.variable import Variable, printable
 
 _Found = Mapping[str, Variable]
@@ -78,12 +78,14 @@ def interpret(
     coordinates = _times(found, moving, notes)
     if is_point_list(found):
         domain = locate_points(found, options, as_cloud=as_cloud)
-        axes = _list_axes(found, coordinates, options, moving)
+        axes = list_axes(found, coordinates, options, moving)
     else:
         read = (Coordinate.read(letter, found[letter]) for letter in SPACE if letter in found)
         coordinates = {axis.role: axis for axis in read if axis} | coordinates
-        axes = _grid_axes(found, coordinates, options, moving)
+        axes = grid_axes(found, coordinates, options, moving)
         domain = _grid(found, coordinates, axes, options)
+    if moving and not alone and options.axes is None and _may_be_one_frame(found, axes):
+        raise NoTrajectory(f"{found['u']} may be 3 times or 3 components. Pass {hint('axes')}.")
     t, dt = frame_times(found, coordinates, axes, options) if moving else (None, None)
 
     evidence = Evidence(
@@ -115,6 +117,13 @@ def interpret(
     return Contents(name, fields, domain, t, dt, horizon, description, options.mask_missing)
 
 
+def _may_be_one_frame(found: _Found, axes: str) -> bool:
+    """Tell whether what passes for the three times of a run may be the components of a frame."""
+    u = found["u"]
+    unnamed = "t" not in found and not u.dims and sorted(axes) == sorted("txyz")
+    return unnamed and u.shape[axes.index("t")] == len(SPACE)
+
+
 def _times(found: _Found, moving: bool, notes: list[str]) -> _Coordinates:
     """Return the coordinate t, if u has one."""
     t = Coordinate.read("t", found["t"]) if "t" in found else None
@@ -123,54 +132,6 @@ def _times(found: _Found, moving: bool, notes: list[str]) -> _Coordinates:
         notes.append(f"{t.variable.name} has one entry more than u, and its last is dropped")
         t = Coordinate("t", t.variable, t.points[:-1], t.along)  # as in PDEBench
     return {"t": t} if t and (moving or t.places(u)) else {}
-
-
-def _list_axes(found: _Found, coordinates: _Coordinates, options: Options, moving: bool) -> str:
-    u = found["u"]
-    count = next(found[letter].size for letter in SPACE if letter in found)
-    if options.axes is None:
-        return find_list_axes(u, count, len(found.keys() & set(SPACE)), coordinates, moving=moving)
-    axes = re.sub(f"[{SPACE}]+", "p", options.axes)
-    if len(axes) != len(u.shape) or axes.count("p") > 1 or u.shape[axes.index("p")] != count:
-        raise ValueError(
-            f"axes={options.axes!r} does not fit {u} on {count:,} points. "
-            f"Give {hint('axes')} a letter per axis, with p for the points."
-        )
-    _check_lengths(u, axes, coordinates)
-    return axes
-
-
-def _grid_axes(found: _Found, coordinates: _Coordinates, options: Options, moving: bool) -> str:
-    """Return the letters of u's axes, from the caller, the file or inference."""
-    u, ndim = found["u"], options.ndim
-    if ndim is None:
-        given = np.size(options.dx) if options.dx is not None else 1
-        stored = len(stored_steps(found))
-        ndim = max(given, stored) if max(given, stored) > 1 else None
-    axes = options.axes or find_grid_axes(u, coordinates, ndim, moving=moving)
-    if "p" in axes:
-        raise ValueError(f"axes={axes!r} needs a list of points. Name it with {naming('points')}.")
-    if len(axes) != len(u.shape):
-        raise ValueError(f"axes={axes!r} does not fit {u}. Give {hint('axes')} a letter per axis.")
-    grid = [n for letter, n in zip(axes, u.shape, strict=True) if letter in SPACE]
-    if ndim not in (None, len(grid)):
-        raise ValueError(
-            f"{u} is on a {len(grid)}-D grid, not on one with ndim={ndim}. "
-            f"Check {hint('ndim')}, {hint('dx')} and {hint('axes')}."
-        )
-    if min(grid) < 2:
-        raise ValueError(f"{u} has a single point along a grid axis. Check {hint('axes')}.")
-    _check_lengths(u, axes, coordinates)
-    return axes
-
-
-def _check_lengths(u: Variable, axes: str, coordinates: _Coordinates) -> None:
-    for letter, coordinate in coordinates.items():
-        if letter in axes and u.shape[axes.index(letter)] != len(coordinate.points):
-            raise ValueError(
-                f"axes={axes!r} gives {u} {u.shape[axes.index(letter)]} points along {letter}, but "
-                f"{coordinate.variable.name} has {len(coordinate.points)}. Check {hint('axes')}."
-            )
 
 
 def _grid(found: _Found, coordinates: _Coordinates, axes: str, options: Options) -> Domain:
@@ -199,31 +160,10 @@ def _fields(
     }
     fields = {}
     for role in (role for role in FIELDS if role in found):
-        own = _companion_axes(found["u"], axes, found[role])
+        own = companion_axes(found["u"], axes, found[role])
         own = own if moving else own.replace("t", "s")
         fields[role] = OrderedArray(role, found[role], own, orders, domain.slots)
     return fields
-
-
-def _companion_axes(u: Variable, axes: str, other: Variable) -> str:
-    """Return the letters for f, g or v, whose channels and order of axes may be their own."""
-
-    def lengths(variable: Variable, letters: str) -> list[tuple[str, int]]:
-        pairs = zip(letters, variable.shape, strict=True)
-        return sorted(((a, n) for a, n in pairs if a != "c" and n > 1), key=lambda pair: pair[0])
-
-    by_name = dict(zip(u.dims, axes, strict=False))
-    shared = "".join(by_name.get(dim, "c") for dim in other.dims)
-    bare = axes.replace("c", "")
-    candidates = [shared] if all(other.dims) and all(u.dims) and shared.count("c") <= 1 else []
-    candidates += ["c" + bare] if other.dims[:1] == ("component",) else []
-    candidates += [axes, bare, bare.replace("p", "pc")]
-    for letters in candidates:
-        if len(letters) == len(other.shape) and lengths(other, letters) == lengths(u, axes):
-            return letters
-    raise ValueError(
-        f"{u} and {other} differ in shape. Save both with the same samples on the same grid."
-    )
 
 
 def _describe(

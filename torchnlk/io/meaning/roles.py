@@ -189,7 +189,7 @@ def _further_components(
 
 def _doubt_the_unused(finder: Finder, u: Variable) -> None:
     """Warn of a variable that may be the forcing. All of a table's columns have u's shape."""
-    listed = u.locate or "node" in u.dims
+    listed = u.locate or "node" in u.dims or "index" in u.dims
     alike = [
         other
         for name, other in finder.unused.items()
