@@ -115,3 +115,9 @@ def test_initial_state(npz, tmp_path, line):
 def test_bad_options_are_named(options, npz, line):
     with pytest.raises((TypeError, ValueError), match=f"{next(iter(options))}=|role="):
         read_data(npz(**vars(line)), **options)
+
+
+def test_a_state_takes_its_channels_from_the_kernel(npz, plate):
+    path = npz(x=plate.x, y=plate.y, u0=plate.u[0])
+    assert read_state(path).u0.shape == (2, 1, 6, 5)
+    np.testing.assert_array_equal(read_state(path, channels=2).u0, plate.u[:1])

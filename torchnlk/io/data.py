@@ -147,10 +147,13 @@ def open_data(paths: Any, **options: Any) -> DataStream:
     return DataStream(understand(load_files(paths, reading), reading))
 
 
-def read_state(path: Any, *, cloud: "PointCloud | None" = None, **options: Any) -> State:
+def read_state(
+    path: Any, *, cloud: "PointCloud | None" = None, channels: int = 1, **options: Any
+) -> State:
     """Read u0 and, if present, v0. The options are those of `read_data`.
 
     With a `cloud`, the state lives on the file's own points or else on that cloud, never on a grid.
+    A scalar field with as many samples as the kernel has `channels` is taken for one vector field.
     """
     reading = Options(**options)
     loaded = load_files(path, reading)
@@ -165,6 +168,12 @@ def read_state(path: Any, *, cloud: "PointCloud | None" = None, **options: Any) 
     files = understand(loaded, reading, state=True, as_cloud=cloud is not None)
     first, domain = files[0], files[0].domain
     u0, v0 = (_join(files, role)[:, 0] for role in "uv")
+    description = first.description
+    if channels > 1 and u0.shape[:2] == (channels, 1):
+        u0, v0 = u0.swapaxes(0, 1), v0.swapaxes(0, 1)
+        description += (
+            f"\n  note: the kernel has {channels} channels, so these samples are components"
+        )
     if np.isnan(u0).any():
         raise ValueError(f"{first.name}: u0 has missing values. Fill them in: a state needs all.")
     if domain.cloud is None:
@@ -173,7 +182,7 @@ def read_state(path: Any, *, cloud: "PointCloud | None" = None, **options: Any) 
     else:
         coordinates = tuple(domain.cloud.points.T)
     dx = public_dx(first)
-    return State(u0, v0, dx, len(domain.letters), coordinates, first.description, domain.cloud)
+    return State(u0, v0, dx, len(domain.letters), coordinates, description, domain.cloud)
 
 
 def _stackable(first: Contents, other: Contents) -> bool:

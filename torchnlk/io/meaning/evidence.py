@@ -89,7 +89,8 @@ class Evidence:
             warn(
                 f"{g.variable.name} follows the acceleration, so it counts as the internal "
                 f"force and is not used. Confirm that with {naming('g', '')}. "
-                f"Pass {naming('f', name)} to fit it as L[u], or {naming('g', name)} for a forcing."
+                f"Pass {naming('f', name)} to fit it as L[u] (φ then includes the mass that it "
+                f"acts on), or {naming('g', name)} for a forcing."
             )
         elif abs(by_point.sum(-1)).max() < _BALANCED * abs(by_point).sum(-1).max():
             warn(
