@@ -71,7 +71,9 @@ def tables(quick: bool) -> list[str]:
             dialect = write(path := Path(folder, "table.csv"), layout, megabytes)
             size = round(path.stat().st_size / 1e6)
             rows.append([layout, size, *compare(path, dialect, 1 if quick else 3)])
-    return [table("Reading CSV", ["table", "MB", "seconds", "/ pandas", "MB used", "/ pandas"], rows)]
+    return [
+        table("Reading CSV", ["table", "MB", "seconds", "/ pandas", "MB used", "/ pandas"], rows)
+    ]
 
 
 if __name__ == "__main__":

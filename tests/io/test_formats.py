@@ -306,6 +306,7 @@ def test_files_of_the_wrong_kind(content, message, path):
 
 
 def test_a_broken_spreadsheet_says_so(path):
+    pytest.importorskip("openpyxl")
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("xl/workbook.xml", "")
     with pytest.raises(ValueError, match="xlsx file is truncated or damaged"):

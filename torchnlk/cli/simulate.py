@@ -120,7 +120,8 @@ def simulate(
     else:
         reading = options.reading(dx=dx, names=names, axes=axes, columns=columns, decimal=decimal)
         cloud = fit.cloud if dx is None else None
-        start = read_state(state, ndim=fit.ndim, cloud=cloud, **reading)
+        channels = fit.solution.layout.inputs
+        start = read_state(state, ndim=fit.ndim, cloud=cloud, channels=channels, **reading)
         console.note(start.description)
         medium = medium_of(fit, start.dx, start.cloud, boundary)
         u0, coordinates = start.u0, start.coordinates
