@@ -3,7 +3,7 @@
     python -m experiments.bar [--out results/bar] [--quick]
 
 Type 4 and the exact dispersion only score the models. No fit sees them.
-The best fit is saved as bar.pt, of which checkpoints/bar.pt is a copy.
+The last model is that of `torchnlk demo wave`. The one saved as bar.pt is checkpoints/bar.pt.
 """
 
 import json
@@ -21,10 +21,10 @@ import torchnlk as nlk
 from experiments import study
 from experiments.bar import figures as bar_figures
 from experiments.bar.refine import refine
-from experiments.bar.scores import BAR, DT, HORIZON, Model, Score, table
+from experiments.bar.scores import BAR, DT, Model, Score, table
 from torchnlk._atomic import atomic_path
 from torchnlk.datasets.bar_loads import BarWaves
-from torchnlk.datasets.bar_packets import PacketTest
+from torchnlk.datasets.bar_packets import HORIZON, PacketTest, homogenize, training_runs
 from torchnlk.report.style import png
 from torchnlk.report.waves import packets
 
@@ -45,7 +45,7 @@ def short_runs(kind: int, dx: float, quick: bool) -> BarWaves:
 
 def gather(runs: list[BarWaves], quadrature: str, average: float | None) -> nlk.KernelAccumulator:
     dx = runs[0].dx
-    statistics = nlk.KernelAccumulator(dx=dx, horizon=HORIZON, quadrature=quadrature)
+    statistics = nlk.KernelAccumulator(dx=dx, horizon=HORIZON, quadrature=quadrature, noise_u=0)
     for waves in runs:
         for u, f in nlk.wave.trajectory_pairs(waves.u, waves.g, dt=DT, dx=dx, average=average):
             statistics.update(u, f)
@@ -67,34 +67,35 @@ def on_the_papers_data(quick: bool) -> Iterator[Model]:
     """One remedy after another, on Types 1 to 3 up to T = 2."""
     runs = [short_runs(kind, COARSE, quick) for kind in (1, 2, 3)]
     raw, averaged = (gather(runs, "interpolated", period) for period in (None, BAR.period))
-    yield Model("point values, stable", raw.fit(**SMOOTH, stable=True).layer(), COARSE)
-    yield Model("averaged", averaged.fit(**SMOOTH).layer(), COARSE)
+    yield Model("pairs of point values", raw.fit(**SMOOTH, stable=True).layer(), COARSE)
     start = averaged.fit(**SMOOTH, stable=True).layer()
-    yield Model("averaged, stable", start, COARSE)
+    yield Model("pairs, averaged", start, COARSE)
+    yield Model("fit_trajectories, Type 1", homogenize(runs[0], **SMOOTH).layer(), COARSE)
     for name, share in (("refined", False), ("refined with M", True)):
         layer = refine(start, runs[0], BAR.period, share=share, iterations=1 if quick else 4)
-        yield Model(f"averaged, stable, {name}", layer, COARSE)
+        yield Model(f"pairs, averaged, {name}", layer, COARSE)
 
 
 def on_longer_runs(quick: bool, checkpoint: Path) -> Iterator[Model]:
-    """Type 3 up to T = 20. The last model is the one saved."""
+    """Type 3 up to T = 20, as pairs of bare differences and through `fit_trajectories`."""
 
-    def statistics(dx: float, *, again: bool) -> nlk.KernelAccumulator:
-        waves = nlk.datasets.bar_waves(3, dx=dx, dt=DT, duration=8 if quick else 20, length=25)
-        if again:
-            waves = replace(waves, u=nlk.wave.period_average(waves.u, BAR.period, dx=dx).numpy())
-        return gather([waves], "interpolated", BAR.period)
+    def from_pairs(waves: BarWaves) -> nlk.KernelFit:
+        return gather([waves], "interpolated", BAR.period).fit(**SMOOTH, stable=True)
 
-    best = statistics(COARSE, again=True)
-    fit = best.fit(**SMOOTH, stable=True)
-    fit.save(checkpoint)
+    runs = training_runs(COARSE, 8 if quick else 20)
+    again = from_pairs(replace(runs, u=nlk.wave.period_average(runs.u, BAR.period, dx=COARSE)))
+    again.save(checkpoint)
+    best = homogenize(runs).layer()
     if not quick:
-        twice, fine = statistics(COARSE, again=False), statistics(FINE, again=True)
-        yield Model("averaged twice", twice.fit(**SMOOTH, stable=True).layer(), COARSE)
-        yield Model("four times, 16 splines", best.fit(num_basis=16, stable=True).layer(), COARSE)
-        yield Model("four times, fitted fine", fine.fit(**SMOOTH, stable=True).layer(), FINE)
-        yield Model("four times, run fine", fit.layer(), FINE)
-    yield Model("four times (bar.pt)", fit.layer(), COARSE)
+        noise = 0.01 * runs.u.std() * np.random.default_rng(0).standard_normal(runs.u.shape)
+        noisy = replace(runs, u=runs.u + noise)
+        yield Model("pairs, 8 splines", from_pairs(runs).layer(), COARSE)
+        yield Model("pairs, averaged twice more (bar.pt)", again.layer(), COARSE)
+        yield Model("pairs, 1% noise", from_pairs(noisy).layer(), COARSE)
+        yield Model("fit_trajectories, 8 splines", homogenize(runs, **SMOOTH).layer(), COARSE)
+        yield Model("fit_trajectories, 1% noise", homogenize(noisy).layer(), COARSE)
+        yield Model("fit_trajectories, run fine", best, FINE)
+    yield Model("fit_trajectories", best, COARSE)
 
 
 @torch.no_grad()
@@ -116,8 +117,10 @@ def run(out: Path, quick: bool) -> dict[str, list[Score]]:
     prediction = test(best.dx).predict(best.layer, averaged=True)
     figures = {
         "bar_paper": bar_figures.paper(paper),
-        "bar_best": bar_figures.best({"T = 2, refined with M": short, "T = 20": best}),
-        "bar_packets": packets(prediction, "Type 4, averaged displacement: bar.pt and the bar"),
+        "bar_best": bar_figures.best(
+            {"T = 2, refined with M": short, "T = 20, fit_trajectories": best}
+        ),
+        "bar_packets": packets(prediction, "Type 4, averaged displacement: the model and the bar"),
     }
     for name, figure in figures.items():
         with atomic_path(out / f"{name}.png") as path:

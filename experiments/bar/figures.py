@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import torchnlk as nlk
-from experiments.bar.scores import BAND, BAR, HORIZON, Model
+from experiments.bar.scores import BAND, BAR, Model
+from torchnlk.datasets.bar_packets import HORIZON
 from torchnlk.report.style import colour
 
 

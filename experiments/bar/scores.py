@@ -11,7 +11,7 @@ from torchnlk.datasets.bar_packets import PacketTest
 from torchnlk.kernel.zone import growing_mode
 
 BAR = nlk.datasets.LayeredBar()
-HORIZON, DT = 1.65, 0.02
+DT = 0.02
 BAND = np.linspace(0.2, 3.5, 331)  # the frequencies at which the dispersion is scored
 
 

@@ -10,8 +10,7 @@ from torchnlk.cli.output import Output
 
 FILES = ("kernel.pt", "wave.png")
 
-_DX, _HORIZON = 0.05, 1.65
-_TRAINING_TIME, _TEST_TIME = 20, 100
+_TEST_TIME = 100
 _FOLDER = Path("torchnlk-demo/wave")
 
 Out = Annotated[
@@ -31,21 +30,16 @@ def wave(out: Out = None, force: options.Force = False, as_json: options.Json = 
     """
     output = Output(out or _FOLDER, FILES, force=force or out is None)
 
-    import torchnlk as nlk
-    from torchnlk.datasets.bar_packets import PacketTest
+    from torchnlk.datasets.bar_packets import TRAINING_TIME, PacketTest, homogenize, training_runs
     from torchnlk.report.style import png
     from torchnlk.report.waves import packets
 
-    console.note(f"Solving the layered bar under 11 periodic loads, to t = {_TRAINING_TIME}.")
-    runs = nlk.datasets.bar_waves(3, dx=_DX, duration=_TRAINING_TIME, length=25)
-    period = nlk.datasets.LayeredBar().period
-    statistics = nlk.KernelAccumulator(dx=_DX, horizon=_HORIZON, quadrature="interpolated")
-    for u, f in nlk.wave.trajectory_pairs(runs.u, dt=runs.dt, dx=_DX, average=period):
-        statistics.update(u, f)
-    fit = statistics.fit(num_basis=8, stable=True)
+    console.note(f"Solving the layered bar under 11 periodic loads, to t = {TRAINING_TIME}.")
+    runs = training_runs()
+    fit = homogenize(runs)
 
     console.note(f"Sending 3 wave packets through the bar and the model, to t = {_TEST_TIME}.")
-    prediction = PacketTest(_DX, _TEST_TIME, length=80).predict(fit.layer(), averaged=True)
+    prediction = PacketTest(runs.dx, _TEST_TIME, length=80).predict(fit.layer(), averaged=True)
     with output.writing() as scratch:
         fit.save(scratch / "kernel.pt")
         title = f"Wave packets at t = {_TEST_TIME}, averaged over the layers"

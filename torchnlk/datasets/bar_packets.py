@@ -1,16 +1,33 @@
-"""The test of a homogenized model: the wave packets of Type 4, against the exact bar."""
+"""A homogenized model of the bar, and its test: the packets of Type 4, against the exact bar."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchnlk.datasets.bar import Array, LayeredBar
-from torchnlk.datasets.bar_loads import bar_waves
+from torchnlk.datasets.bar_loads import BarWaves, bar_waves
+from torchnlk.fitting import KernelFit, fit_trajectories
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.wave import period_average, simulate
 
+HORIZON = 1.65  # the paper's
+TRAINING_TIME = 20
+
 _STRIP = 5.0  # the length recorded at every step: room for a collar and the averaging window
+
+
+def training_runs(dx: float = 0.05, duration: float = TRAINING_TIME) -> BarWaves:
+    """Free waves of 11 frequencies, which travel several horizons."""
+    return bar_waves(3, dx=dx, duration=duration, length=25)
+
+
+def homogenize(runs: BarWaves, **options: Any) -> KernelFit:
+    """The model that the demo and the study share."""
+    bar = {"dx": runs.dx, "dt": runs.dt, "horizon": HORIZON, "average": LayeredBar().period}
+    options |= bar | {"quadrature": "interpolated", "stable": True}
+    return fit_trajectories(runs.u, runs.g, **options)
 
 
 @dataclass(frozen=True)
