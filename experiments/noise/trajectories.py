@@ -29,7 +29,7 @@ EQUATIONS = {"Waves": 2, "Diffusion": 1}
 STEPS = {2: 0.02, 1: 0.005}
 SETTINGS = {
     "1-D": {},
-    "2-D": {"ndim": 2, "horizon": 1.2, "dx": 0.15, "points": 80, "frames": 100, "runs": 2},
+    "2-D": {"ndim": 2, "horizon": 1.2, "dx": 0.15, "points": 64, "frames": 100, "runs": 2},
 }
 SETTINGS["2-D, bond"] = SETTINGS["2-D"] | {"bond": True}
 # Each is applied to waves with 5% noise.
@@ -170,7 +170,7 @@ def main(argv: list[str] | None = None) -> None:
     for label, setting in settings:
         for equation, order in EQUATIONS.items():
             for noise in LEVELS:
-                for name in names:
+                for name in names[:: 2 if setting else 1]:
                     for draw in range(1 if setting or options.quick else 3):
                         job = partial(measure, name, order, noise, seed + draw, **setting)
                         jobs[f"{equation}, {label}", noise, order, name, draw] = job

@@ -13,6 +13,7 @@ from torchnlk._arrays import real_tensor
 FEWEST_FRAMES = 3
 
 _MANY = 16  # runs or channels, from which they might be an axis of the grid
+_ASPECT = 8  # the longest ratio of a grid's sides that is looked for
 _SMOOTH = 0.2  # of the variance, for the squared step between neighbours; independent ones have 2
 
 
@@ -151,7 +152,9 @@ def frame_size(recording: Recording) -> int:
 def resembles_grid(recording: Recording) -> str | None:
     """Which of "channels" and "runs" are many, and vary as smoothly as points or times do."""
     times, runs, channels = recording.u.shape[:3]
-    if max(runs, channels) < _MANY:
+    # Runs that sweep a parameter are alike too, but they are few beside the points and the frames.
+    few = runs < max(_MANY, min(times, recording.u.shape[-1] // _ASPECT))
+    if few and channels < _MANY:
         return None
     start = max(runs // 2 - _MANY, 0) if channels < _MANY else runs // 2
     some = slice(start, start + (2 * _MANY if channels < _MANY else 1))
