@@ -81,6 +81,15 @@ def test_doubts_about_time(order, t, given, message):
 
 
 @lenient
+def test_doubts_about_the_noise():
+    with pytest.warns(nlk.KernelWarning, match="the frames show noise of deviation 0.0"):
+        nlk.fit_trajectories(frames(2, noise=0.02), t=T[2], noise_u=0.1, **GIVEN)
+    noise = frames(2, noise=0.03) - frames(2)
+    with pytest.warns(nlk.KernelWarning, match="from frame to frame"):
+        nlk.fit_trajectories(frames(2) + noise + 0.3 * np.roll(noise, 1, 0), t=T[2], **GIVEN)
+
+
+@lenient
 def test_forcing_damping_and_a_cubic_spring():
     (matrix, start), t = ring(), np.linspace(0, 10, 200)
 

@@ -20,6 +20,8 @@ from torchnlk.rkhs.batch import Geometry
 _FEWEST_BINS = 12  # in a window of frames so large that more would not fit in memory
 # The share of u_t's power that may be too fast for the frames. Very few frames blur the spectrum.
 _UNRESOLVED = (0.02, 0.3)
+_MISMATCH = 1.5  # the ratio at which a given deviation of the noise contradicts the measured one
+_HARMLESS = 1e-5  # noise under this share of the variation of u is not worth a warning
 _UNEQUAL = 2.0  # the ratio of two channels' noises from which one deviation will not do
 
 
@@ -31,6 +33,7 @@ class Frames:
         variance: of the noise that the equations see, which bridged gaps add to.
         spectrum, strong: the power of u by rate, and the bands of it that are not noise.
         correlation: of the noise along a grid's axes, or None if it is white.
+        rising: see `Noise`.
         average: the average over a microstructure.
         gain: the share of the noise's variance that passes it.
         doubts: reasons to doubt any fit to these frames.
@@ -63,6 +66,13 @@ class Frames:
         noise = max(found, self.noise)
         averaged = [replace(track, sample=track.averaged) for track in self.tracks]
         self.spectrum, self.strong = fit_spectrum(averaged, noise * math.sqrt(self.gain))
+        self.rising = measured.rising
+        harmless = _HARMLESS * math.sqrt(self.spectrum.power[1:].sum())
+        if noise > max(_MISMATCH * min(found, self.noise), harmless):
+            self.doubts.append(
+                f"noise_u={self.noise:.3g} was given, but the frames show noise of deviation "
+                f"{found:.3g}, and a wrong value bends the kernel. Leave noise_u out."
+            )
         self._unaveraged = self.spectrum  # gaps are bridged before the average widens them
         if self.average and any(
             track.gaps or track.recording.mask is not None for track in self.tracks

@@ -29,15 +29,18 @@ _FLAT = 0.2  # the log of the ratio within which a spectrum in time is flat
 
 @dataclass(frozen=True)
 class Noise:
-    """Noise that is independent from frame to frame.
+    """The noise in frames, taken to be independent from one to the next.
 
     Attributes:
         deviations: (channels,), 0 for exact frames.
         correlation: at the lags 0, 1, ... of each axis of a grid, or None if it is white.
+        rising: something that is white in space grows towards low frequencies, as noise would if
+            it were correlated in time. Rough u at coarse steps does so too.
     """
 
     deviations: np.ndarray
     correlation: tuple[np.ndarray, ...] | None
+    rising: bool = False
 
 
 def measure_noise(tracks: Sequence[Track], on_grid: bool) -> Noise:
@@ -59,7 +62,9 @@ def measure_noise(tracks: Sequence[Track], on_grid: bool) -> Noise:
             return Noise(np.sqrt(variances), _correlation(alike))
     # Signal that leaks differs from filter to filter, and noise does not.
     least = np.maximum(_ROUND_OFF * size, _LEAK * variation * (1 - level))
-    return Noise(np.sqrt(variances) * (variances > least**2), None)
+    return Noise(
+        np.sqrt(variances) * (variances > least**2), None, _is_rising(power.sum(0), count.sum(0))
+    )
 
 
 def _window(tracks: Sequence[Track]) -> int:
@@ -159,9 +164,22 @@ def _is_correlated(power: np.ndarray, count: np.ndarray, floor: float) -> bool:
     if len(power) < _FRAMES[0] or not count.all() or power.sum() <= _COLOURED * floor * count.sum():
         return False
     loud = power.sum(0) > power.sum() / (2 * _BANDS)
-    thirds = [np.array([a.sum(0) for a in np.array_split(b[:, loud], 3)]) for b in (power, count)]
+    thirds = [_thirds(a[:, loud]) for a in (power, count)]
     levels = np.log(thirds[0] / thirds[1] + np.finfo(float).tiny)
     return bool((np.ptp(levels, axis=0) < _FLAT + _DEVIATIONS * np.sqrt(4 / thirds[1][-1])).all())
+
+
+def _is_rising(power: np.ndarray, count: np.ndarray) -> bool:
+    """See `Noise.rising`. The short waves are judged, where u has least signal."""
+    if len(power) < _FRAMES[0] or not count.all() or not power.all():
+        return False
+    (top, *_, low), (*_, freedom) = (_thirds(a[:, _BANDS // 2 :]) for a in (power, count))
+    allowed = _FLAT + _DEVIATIONS * np.sqrt(4 / freedom[0])
+    return bool(np.ptp(np.log(low)) < allowed and np.log(low.sum() / top.sum()) > allowed / 2)
+
+
+def _thirds(by_filter: np.ndarray) -> np.ndarray:
+    return np.array([part.mean(0) * len(by_filter) / 3 for part in np.array_split(by_filter, 3)])
 
 
 def _correlation(fields: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -22,7 +22,9 @@ _SPLINES = 12  # of a trial's kernels, where there are more radii
 _NOISE_ERROR = 0.03  # of the noise's measured variance
 _EXPLAINED = 0.01  # an equation that leaves less than this share of the signal is good enough
 _DAMPED = 1e-4  # the same for damping, of which little goes a long way
+_EXACT = 1e-6  # and for noise that was missed, which shows even less
 _UNDECIDED = 0.3  # an equation that leaves more says little about the order
+_HOPELESS = 0.6  # the first order leaves more than this of waves, whatever the kernel
 _FAR_BETTER = 5.0  # the ratio of unexplained shares at which another equation is pointed out
 
 _ORDINAL = {1: "first", 2: "second"}
@@ -66,9 +68,11 @@ def choose_order(forms: Forms, model: Model, given: int | None) -> tuple[int, li
         # u_t = L[u] implies u_tt = L[L[u]], so a fit at second order does not rule out the first.
         if trial(1).suffices() and trial(1).margin < 0.5:
             return False
-        if trial(2).restoring:
-            return trial(2).unexplained < trial(1).unexplained
-        return trial(2).beats(trial(1)) and trial(2).suffices()
+        if not trial(2).restoring:
+            return trial(2).beats(trial(1)) and trial(2).suffices()
+        # With its free velocity, the second order has fewer equations to meet. A small gain is none.
+        hopeless = trial(1).unexplained > max(_HOPELESS, trial(2).unexplained)
+        return hopeless or trial(2).beats(trial(1))
 
     order = given or (2 if VELOCITY in model.local or second() else 1)
     own, other = trial(order), 3 - order
@@ -89,10 +93,19 @@ def choose_order(forms: Forms, model: Model, given: int | None) -> tuple[int, li
         if plain and not own.suffices() and (carried := trial(1, drift=True)).beats(own):
             remedy = 'Add "drift" to terms, with order=1'
             return order, [_better(2, own, "one of first order with a drift", carried, remedy)]
-    if not given and VELOCITY not in model.local and not own.suffices(_UNDECIDED):
+    if forms(order, model.local).frames.rising and not own.suffices(_EXACT):
         return order, [
-            f"Neither order in time explains the frames well, and the {_ORDINAL[order]} was taken. "
-            "Pass order if you know it, and try local terms or a drift."
+            "The noise seems to be correlated from frame to frame, so too little of it was found, "
+            "and the kernel may be far off. Pass frames that were not smoothed or interpolated in "
+            "time, or only every few of them."
+        ]
+    if given or VELOCITY in model.local or own.suffices():
+        return order, []
+    alike = trial(2).restoring and trial(other).unexplained < own.unexplained
+    if alike or not own.suffices(_UNDECIDED):
+        return order, [
+            f"The frames do not settle the order in time, and the {_ORDINAL[order]} was taken. Pass "
+            'order if you know it. Local terms, such as "u_t" for damping, or a drift may be missing.'
         ]
     return order, []
 
