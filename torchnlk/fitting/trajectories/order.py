@@ -23,6 +23,7 @@ _NOISE_ERROR = 0.03  # of the noise's measured variance
 _EXPLAINED = 0.01  # an equation that leaves less than this share of the signal is good enough
 _DAMPED = 1e-4  # the same for damping, of which little goes a long way
 _EXACT = 1e-6  # and for noise that was missed, which shows even less
+_MOST_NOISE = 0.7  # the share of noise in a direction of u that still explains something
 _UNDECIDED = 0.3  # an equation that leaves more says little about the order
 _HOPELESS = 0.6  # the first order leaves more than this of waves, whatever the kernel
 _FAR_BETTER = 5.0  # the ratio of unexplained shares at which another equation is pointed out
@@ -70,7 +71,7 @@ def choose_order(forms: Forms, model: Model, given: int | None) -> tuple[int, li
             return False
         if not trial(2).restoring:
             return trial(2).beats(trial(1)) and trial(2).suffices()
-        # With its free velocity, the second order has fewer equations to meet. A small gain is none.
+        # With its free velocity the second order has fewer equations, so a small gain is none.
         hopeless = trial(1).unexplained > max(_HOPELESS, trial(2).unexplained)
         return hopeless or trial(2).beats(trial(1))
 
@@ -104,8 +105,8 @@ def choose_order(forms: Forms, model: Model, given: int | None) -> tuple[int, li
     alike = trial(2).restoring and trial(other).unexplained < own.unexplained
     if alike or not own.suffices(_UNDECIDED):
         return order, [
-            f"The frames do not settle the order in time, and the {_ORDINAL[order]} was taken. Pass "
-            'order if you know it. Local terms, such as "u_t" for damping, or a drift may be missing.'
+            f"The frames do not settle the order in time, and the {_ORDINAL[order]} was taken. "
+            'Pass order if you know it. A drift or a local term, such as "u_t", may be missing.'
         ]
     return order, []
 
@@ -128,8 +129,8 @@ def _trial(form: WeakForm, model: Model) -> Trial:
     if noise is None or not data.count or not data.normal.any():
         return Trial(1.0, 0.0, False)  # the fit itself says what is wrong with such data
     directions = Directions.of(data, noise, statistics.independent)
-    signal = directions.signal(variance)
-    vectors, signal = directions.vectors[:, signal > 0], signal[signal > 0, None]
+    kept = directions.noise_share(variance) < _MOST_NOISE
+    vectors, signal = directions.vectors[:, kept], 1 - variance / directions.power[kept, None]
     target = vectors.T @ (data.right - variance * noise.right)
     total = data.total - variance * noise.total
     scatter = _NOISE_ERROR + 3 * math.sqrt(2 / statistics.independent)
