@@ -55,7 +55,7 @@ class Grid:
         row, label = np.nonzero(inside | (self.boundary == "zeros"))
         xi = (offsets * self.spacing).T
         r = np.linalg.norm(xi, axis=0)
-        return Pairs(centres, row, neighbour[row, label], xi[:, label], r[label], label)
+        return Pairs(centres, row, neighbour[row, label], xi.take(label, 1), r[label], label)
 
 
 def _extrapolated(field: Tensor) -> Tensor:

@@ -88,7 +88,8 @@ class StencilTerm(Term):
 
     def matrices(self, xi: Tensor) -> Tensor:
         """M(e) as (parts, size, size, pairs) for ξ (ndim, pairs), with e = 0 where ξ is."""
-        e, coupling = _directions(xi), self.coupling(len(xi))
+        coupling = self.coupling(len(xi))
+        e = _directions(xi) if any(map(any, coupling)) else xi
         monomials = [_monomial(e, powers) for powers in coupling]
         return torch.tensor(np.stack(list(coupling.values()), -1)).to(e) @ torch.stack(monomials)
 

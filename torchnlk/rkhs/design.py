@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,8 @@ from torchnlk.rkhs.batch import Batch
 from torchnlk.rkhs.nodes import CloudNodes, GridNodes, Nodes
 
 _TILE = 2**23  # values of one sample's design that are held at once
-_GROUP = 2**20  # the same for several samples: few enough to stay in cache
+_GROUP = 2**20  # the same for several samples
+CACHED = 2**17  # values that are worked on at once
 
 
 class Block(NamedTuple):
@@ -34,7 +35,7 @@ class Block(NamedTuple):
 
 
 def blocks(batch: Batch, nodes: Nodes, layout: Layout) -> Iterator[Block]:
-    """Cover the batch's equations. Those of a "valid" grid are cropped by the operator's reach."""
+    """Cover the equations of a `restricted` batch. A block may overwrite the one before it."""
     if isinstance(nodes, GridNodes):
         assert isinstance(batch.geometry, Grid)
         found = _on_grid(batch.u, batch.geometry, nodes, layout, batch.blend is not None)
@@ -49,16 +50,29 @@ def blocks(batch: Batch, nodes: Nodes, layout: Layout) -> Iterator[Block]:
 
 
 def spectral_integrals(
-    spectrum: Tensor, term: StencilTerm, nodes: GridNodes, sizes: tuple[int, ...]
-) -> Tensor:
-    """Map the `rfftn` of u, (samples, channels, *k), to (samples, parts, channels, nodes, *k)."""
-    total = None
+    spectrum: Tensor,
+    term: StencilTerm,
+    nodes: GridNodes,
+    sizes: tuple[int, ...],
+    parts: Iterable[tuple[slice, ...]],
+) -> Iterator[Tensor]:
+    """Map the `rfftn` of u, (samples, channels, *k), to (samples, parts, channels, nodes, *k).
+
+    It comes in pieces that stay in cache, one for each of the `parts` of (nodes, *k). The spectrum
+    may be real if no monomial is odd.
+    """
+    factors = []
     for powers, matrix in term.coupling(len(sizes)).items():
-        coupled = _coupled(matrix, spectrum * 1j if sum(powers) % 2 else spectrum)
-        factors = torch.view_as_real(coupled), _symbols(nodes, powers, term.centre, sizes, spectrum)
-        total = torch.mul(*factors) if total is None else total.addcmul_(*factors)
-    assert total is not None
-    return torch.view_as_complex(total)
+        odd = sum(power % 2 for power in powers)
+        coupled = _coupled(matrix, spectrum * 1j**odd if odd else spectrum)
+        coupled = torch.view_as_real(coupled) if coupled.is_complex() else coupled[..., None]
+        factors.append((coupled, _symbols(nodes, powers, term.centre, sizes, spectrum)[..., None]))
+    for part in parts:
+        (field, symbol), *rest = ((u[(*[slice(None)] * 4, *part[1:])], m[part]) for u, m in factors)
+        total = field * symbol
+        for field, symbol in rest:
+            total.addcmul_(field, symbol)
+        yield torch.view_as_complex(total) if spectrum.is_complex() else total[..., 0]
 
 
 def _coupled(matrix: np.ndarray, u: Tensor) -> Tensor:
@@ -72,26 +86,22 @@ def _coupled(matrix: np.ndarray, u: Tensor) -> Tensor:
 def _symbols(
     nodes: GridNodes, powers: Powers, centre: bool, sizes: tuple[int, ...], like: Tensor
 ) -> Tensor:
-    """The nodes' real symbols, (nodes, *k, 1). Those of an odd monomial lack their factor i."""
+    """The nodes' symbols (nodes, *k), less a factor i for each axis with an odd power."""
     if nodes.cache.get("sizes") != (sizes, like.device):
         nodes.cache.update(sizes=(sizes, like.device), symbols={})
     if (powers, centre) not in nodes.cache["symbols"]:
-        wrapped = nodes.stencils(powers, centre) @ wrapping(nodes.rule.reach, sizes)
-        step, parts = max(1, _GROUP // math.prod(sizes)), []
-        for start in range(0, nodes.size, step):
-            weights = torch.from_numpy(wrapped[start : start + step].toarray()).view(-1, *sizes)
-            symbol = torch.fft.rfftn(weights.to(like.device), dim=list(range(-len(sizes), 0)))
-            parts.append(-symbol.imag if sum(powers) % 2 else symbol.real.clone())
-        nodes.cache["symbols"][powers, centre] = torch.cat(parts)[..., None]
+        waves = []
+        for axis, (power, m, size) in enumerate(zip(powers, nodes.rule.reach, sizes, strict=True)):
+            k = np.arange(size // 2 + 1 if axis == len(sizes) - 1 else size)
+            table = (np.sin if power % 2 else np.cos)(np.arange(size) * (2 * np.pi / size))
+            waves.append(table[np.outer(np.arange(-m, m + 1), k) % size])
+        lines = nodes.stencils(powers, centre).reshape((-1, len(waves[-1])))
+        symbol = torch.from_numpy(lines.tocsr() @ waves[-1]).to(like.device)
+        for wave in reversed(waves[:-1]):
+            symbol = torch.from_numpy(wave.T).to(symbol) @ symbol.view(-1, len(wave), symbol.shape[1])
+            symbol = symbol.flatten(1)
+        nodes.cache["symbols"][powers, centre] = symbol.view(-1, *(w.shape[1] for w in waves))
     return nodes.cache["symbols"][powers, centre]
-
-
-def wrapping(reach: Sequence[int], sizes: Sequence[int]) -> sparse.csr_array:
-    """The matrix that takes each offset of the box to its place on a periodic grid."""
-    offsets = np.ix_(*(np.arange(-m, m + 1) for m in reach))
-    place = np.ravel_multi_index(offsets, tuple(sizes), mode="wrap").ravel()
-    entries = np.ones(len(place)), place, np.arange(len(place) + 1)
-    return sparse.csr_array(entries, (len(place), math.prod(sizes)))
 
 
 def _on_grid(
@@ -112,6 +122,7 @@ def _on_grid(
     step = len(u) if together else max(1, _GROUP // (width * math.prod(sizes)))
     places = torch.arange(crop(index, margin).numel()).view(crop(index, margin).shape)
 
+    memory: dict[Term, Tensor] = {}
     for corner in itertools.product(*map(range, [0] * grid.ndim, shape, tile)):
         window = tuple(slice(at, at + n) for at, n in zip(corner, tile, strict=True))
         halo = (..., *(slice(w.start, w.stop + 2 * m) for w, m in zip(window, reach, strict=True)))
@@ -126,8 +137,7 @@ def _on_grid(
                     terms.append(_by_offsets(term, u[samples], grid, nodes, centres))
                     continue
                 here = crop(field, reach)
-                integrals = spectral_integrals(spectrum, term, nodes, sizes)
-                integrals = _inverse(integrals, sizes, reach, here)
+                integrals = _convolved(spectrum, term, nodes, sizes, here, memory)
                 if inside is not None and not term.centre:
                     _drop_outside(integrals, term, here, inside[halo], nodes, sizes)
                 values = term.finish(here[:, None], integrals.movedim(3, 1), grid).movedim(1, 3)
@@ -146,6 +156,27 @@ def _tile(shape: Sequence[int], reach: Sequence[int], width: int) -> Sequence[in
     return tile
 
 
+def _convolved(
+    spectrum: Tensor,
+    term: StencilTerm,
+    nodes: GridNodes,
+    sizes: tuple[int, ...],
+    u: Tensor,
+    memory: dict[Term, Tensor],
+) -> Tensor:
+    """The integrals at the points of u. They reuse `memory`, as fresh pages cost more than FFTs."""
+    parts = len(next(iter(term.coupling(len(sizes)).values())))
+    shape = (len(u), parts, u.shape[1], nodes.size, *u.shape[2:])
+    if term not in memory or memory[term].shape != shape:
+        memory[term] = u.new_empty(shape)
+    step = max(1, CACHED // (parts * spectrum.numel()))
+    some = [(slice(start, start + step),) for start in range(0, nodes.size, step)]
+    pieces = spectral_integrals(spectrum, term, nodes, sizes, some)
+    for (place,), piece in zip(some, pieces, strict=True):
+        memory[term][:, :, :, place] = _inverse(piece, sizes, nodes.rule.reach, u)
+    return memory[term]
+
+
 def _inverse(spectrum: Tensor, sizes: Sequence[int], reach: Sequence[int], like: Tensor) -> Tensor:
     kept = (slice(m, m + n) for m, n in zip(reach, like.shape[2:], strict=True))
     return torch.fft.irfftn(spectrum, sizes)[(..., *kept)]
@@ -162,8 +193,9 @@ def _drop_outside(
     """Remove the bonds to the zeros outside the grid, which are all that a constant feels."""
     spectrum = torch.fft.rfftn(inside[0, 0], sizes)
     for powers, matrix in term.coupling(len(sizes)).items():
-        symbol = _symbols(nodes, powers, False, sizes, spectrum)[..., 0]
-        felt = _inverse(symbol * (spectrum * 1j ** (sum(powers) % 2)), sizes, nodes.rule.reach, u)
+        symbol = _symbols(nodes, powers, False, sizes, spectrum)
+        phase = 1j ** sum(power % 2 for power in powers)
+        felt = _inverse(symbol * (spectrum * phase), sizes, nodes.rule.reach, u)
         integrals.addcmul_(_coupled(matrix, u), felt, value=-1)
 
 

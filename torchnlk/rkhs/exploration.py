@@ -19,7 +19,7 @@ from torchnlk.rkhs.nodes import CloudNodes, GridNodes, Nodes
 
 # ρ only shapes a norm, so past these numbers of pairs in a sample it is taken from a seeded choice
 # of the points x. The difference term has a faster way to take them all.
-_ALL_PAIRS, _ALL_DIFFERENCES, _SAMPLED_PAIRS = 2**20, 2**23, 2**18
+_ALL_PAIRS, _ALL_DIFFERENCES, _SAMPLED_PAIRS = 2**20, 2**23, 2**17
 _VALUES = 2**20  # of an integrand, held at once
 
 # Pairs, the place of each among the radii, and its weight.

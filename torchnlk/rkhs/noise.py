@@ -106,7 +106,7 @@ def _on_grid(
         return (spread @ stencils.T).toarray(), spread @ at_x
     covariance = stencils @ at_x
     if boundary == "periodic" and any(2 * m >= n for m, n in zip(reach, shape, strict=True)):
-        stencils, middle = stencils @ design.wrapping(reach, shape), 0
+        stencils, middle = stencils @ _wrapping(reach, shape), 0
 
     own = stencils[:, [middle]].toarray()
     share = np.ones(stencils.shape[1])  # of the points x for which an offset is on the grid
@@ -122,6 +122,14 @@ def _on_grid(
         own = own - differences[:, None] * felt
     covariance[:, 0] = own @ weights
     return inner + (own * weights) @ own.T, covariance
+
+
+def _wrapping(reach: tuple[int, ...], shape: tuple[int, ...]) -> sparse.csr_array:
+    """The matrix that takes each offset of the box to its place on a periodic grid."""
+    offsets = np.ix_(*(np.arange(-m, m + 1) for m in reach))
+    place = np.ravel_multi_index(offsets, tuple(shape), mode="wrap").ravel()
+    entries = np.ones(len(place)), place, np.arange(len(place) + 1)
+    return sparse.csr_array(entries, (len(place), math.prod(shape)))
 
 
 def _toeplitz(correlation: np.ndarray, size: int) -> sparse.csr_array:

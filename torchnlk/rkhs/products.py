@@ -138,21 +138,35 @@ def _by_spectrum(
     # The real transform keeps one of each two mirrored wavenumbers.
     twice = 2 * torch.arange(sizes[-1] // 2 + 1, device=batch.u.device) % sizes[-1] != 0
     root = ((1 + twice).to(batch.u) / math.prod(sizes)).sqrt()
+    terms = [term for term in layout.terms if isinstance(term, StencilTerm)]
+    even = not any(p % 2 for term in terms for powers in term.coupling(len(sizes)) for p in powers)
     for fold, members in _members(np.broadcast_to(folds[:, 0], len(batch))):
         fields = torch.cat([batch.u[members], sides[members].flatten(1, 2)], 1)
-        spectra = _triangular(torch.fft.rfftn(fields, sizes), layout.inputs) * root
+        spectra = torch.fft.rfftn(fields, sizes)
+        spectra = _triangular(_mirrored(spectra) if even else spectra, layout.inputs) * root
         u, side = spectra[:, : layout.inputs], spectra[:, layout.inputs :]
-        terms = [
-            torch.view_as_real(design.spectral_integrals(u, term, nodes, sizes)).flatten(4)
-            for term in layout.terms
-            if isinstance(term, StencilTerm)
-        ]
-        side = torch.view_as_real(side).flatten(2).unflatten(1, sides.shape[1:3])
-        own = products[fold]
-        own.add(layout, terms, side)
-        assert own.own is not None  # the reduction dropped the part of the sides that u lacks
-        own.own[-side.shape[1] :, -side.shape[1] :] = _side_products(sides[members])
+        step = max(1, 2 * design.CACHED // (len(layout.measures) * nodes.size * u[:, :, 0].numel()))
+        rows = [slice(at, min(at + step, u.shape[2])) for at in range(0, u.shape[2], step)]
+        parts = [(slice(None), own, *map(slice, u.shape[3:])) for own in rows]
+        pieces = (design.spectral_integrals(u, term, nodes, sizes, parts) for term in terms)
+        sums = products[fold]
+        for own, *values in zip(rows, *pieces, strict=True):
+            known = _real(side[:, :, own]).flatten(2).unflatten(1, sides.shape[1:3])
+            sums.add(layout, [_real(part).flatten(4) for part in values], known)
+        assert sums.own is not None  # the reduction dropped the part of the sides that u lacks
+        sums.own[-sides.shape[1] :, -sides.shape[1] :] = _side_products(sides[members])
     return products
+
+
+def _mirrored(spectra: Tensor) -> Tensor:
+    """Real and imaginary parts and mirrored wavenumbers, which share an even symbol, as samples."""
+    spectra = torch.view_as_real(spectra).movedim(-1, 0).flatten(0, 1)
+    for axis, size in enumerate(spectra.shape[2:-1], start=2):
+        k = torch.arange(size // 2 + 1, device=spectra.device)
+        distinct = (2 * k % size != 0).view(-1, *[1] * (spectra.ndim - axis - 1))
+        images = spectra.index_select(axis, -k % size) * distinct
+        spectra = torch.cat([spectra.narrow(axis, 0, len(k)), images])
+    return spectra
 
 
 def _triangular(spectra: Tensor, channels: int) -> Tensor:
@@ -161,13 +175,17 @@ def _triangular(spectra: Tensor, channels: int) -> Tensor:
         return spectra
     rows = []
     for channel in range(channels):
-        column = spectra[:, channel, None]
-        length = (column.real.square() + column.imag.square()).sum(0).sqrt()
-        unit = column * torch.where(length > 0, 1 / length, 0)
-        rows.append((unit.conj() * spectra).sum(0))
+        products = (spectra[:, channel, None].conj() * spectra).sum(0)
+        power = products[channel].real
+        scale = torch.where(power > 0, power.rsqrt(), 0)
+        rows.append(products * scale)
         if channel + 1 < channels:
-            spectra = spectra - unit * rows[-1]
+            spectra = spectra - (spectra[:, channel, None] * scale) * rows[-1]
     return torch.stack(rows)
+
+
+def _real(values: Tensor) -> Tensor:
+    return torch.view_as_real(values) if values.is_complex() else values
 
 
 def _counted(
