@@ -204,6 +204,15 @@ def test_a_second_validation_loader_has_its_own_metrics(trainer, loader, pairs):
         assert run.callback_metrics[name] == pytest.approx(error, rel=1e-4)
 
 
+def test_a_dict_may_hold_a_mask(trainer, pairs):
+    mask = torch.rand(pairs[1].shape) < 0.6
+    rows = zip(pairs[0], pairs[1].where(mask, torch.nan), mask, strict=True)
+    batches = DataLoader([{"x": u, "y": f, "mask": seen} for u, f, seen in rows], batch_size=4)
+    module = nlk.OperatorRegression(new_layer(), dx=DX, lr=1.0)
+    trainer(max_epochs=1).fit(module, batches)
+    assert gap(module.model, closed_form(*pairs, mask=mask)) < 1e-3
+
+
 def test_batches_may_be_dicts(trainer, pairs):
     batches = DataLoader([{"x": u, "y": f} for u, f in zip(*pairs, strict=True)], batch_size=4)
     module, run = nlk.OperatorRegression(new_layer(), dx=DX, lr=1.0), trainer(max_epochs=1)
