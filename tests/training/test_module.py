@@ -55,7 +55,7 @@ def test_a_layer_calibrated_on_other_data_keeps_its_norm_and_converges(trainer, 
     u, f = pairs
     layer = closed_form(u[:2] / 100, f[:2] / 100).layer()
     norm = layer.coordinates.norm.clone()
-    module = nlk.OperatorRegression(layer, dx=DX, strength=1e-14, lr=1.0)
+    module = nlk.OperatorRegression(layer, dx=DX, strength=1e-14, lr=1.0, noise_u=0)
     trainer(max_steps=8, accumulate_grad_batches=2).fit(module, loader(u, f, batch_size=2))
     assert torch.equal(layer.coordinates.norm, norm)
     objective = loss(layer, u, f, DX) + 1e-14 * layer.rkhs_penalty()

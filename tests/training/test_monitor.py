@@ -54,7 +54,7 @@ def test_each_layer_of_a_network_is_drawn(trainer, loader, pairs, tmp_path):
 
 
 def test_a_layer_alone_yields_its_spectrum_and_exploration(pairs):
-    fit = nlk.fit_kernel(*pairs, dx=0.1, ndim=1, **OPTIONS)
+    fit = nlk.fit_kernel(*pairs, dx=0.1, ndim=1, noise_u=0, **OPTIONS)
     layer, r = nlk.NonlocalLayer(**OPTIONS).double(), np.linspace(0.001, 1, 500)
     layer.calibrate(pairs[0], 0.1)
     np.testing.assert_allclose(layers._spectra(layer)["layer"], fit.eigenvalues, rtol=1e-4)
