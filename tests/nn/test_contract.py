@@ -181,11 +181,11 @@ def test_copies_states_and_transforms(where):
     assert out.shape == expected.shape
 
 
-@pytest.mark.parametrize(("terms", "where"), [(tuple(TERMS), "free"), (ALL, "open")], ids=named)
+@pytest.mark.parametrize(("terms", "where"), [(("drift", "mean_field"), "valid"), (ALL, "open")], ids=named)
 def test_compile(terms, where):
     torch.compiler.reset()
     layer, u, dx, _ = case(terms, where, 2)
-    compiled = torch.compile(layer, backend="eager", fullgraph=where == "free")
+    compiled = torch.compile(layer, backend="eager", fullgraph=where == "valid")
     assert_close(compiled(u, dx), layer(u, dx))
 
 

@@ -1,6 +1,7 @@
 """A layer's state defines its kernel, whatever users do to the state."""
 
 import copy
+from pathlib import Path
 
 import pytest
 import torch
@@ -78,3 +79,11 @@ def test_an_averaged_model_has_the_mean_kernel_and_the_norm(options):
     averaged.update_parameters(layer)
     assert_close(averaged.module.kernel(R), 2 * first.kernel(R))
     assert_close(nlk.rkhs_penalty(averaged), 4 * first.rkhs_penalty())
+
+
+def test_the_sample_of_format_1_gives_its_output():
+    saved = torch.load(Path(__file__).parents[1] / "samples/state-v1.pt", weights_only=True)
+    layer = nlk.NonlocalLayer(**saved["config"] | {"grading": 1.0})
+    layer.load_state_dict(saved["state"])
+    cloud = nlk.PointCloud(saved["points"], species=saved["species"])
+    assert_close(layer(saved["u"], cloud), saved["out"])

@@ -18,12 +18,12 @@ def stencil_table(
     basis: Basis,
     quadrature: str,
     spacing: tuple[float, ...],
-    like: Tensor | None = None,
+    like: Tensor,
     powers: Powers = (),
     centre: bool = False,
 ) -> Tensor:
-    """`Quadrature.table`, with the dtype and device of `like` or in float64. Do not write to it."""
-    dtype, device = (torch.float64, "cpu") if like is None else (like.dtype, like.device)
+    """`Quadrature.table`, with the dtype and device of `like`. Do not write to it."""
+    dtype, device = like.dtype, like.device
     powers = powers or (0,) * len(spacing)
     if torch.compiler.is_dynamo_compiling():
         kind, *numbers = astuple(basis)
@@ -46,9 +46,9 @@ def constant(values: tuple, like: Tensor) -> Tensor:
     return _constant(values, like.dtype, like.device)
 
 
-def is_real(like: Any) -> bool:
+def is_real(like: Tensor) -> bool:
     """False for a tracer's tensor. What is made beside one must not live on in a cache."""
-    return like is None or (type(like) is Tensor and not torch.jit.is_tracing())
+    return type(like) is Tensor and not torch.jit.is_tracing()
 
 
 @contextmanager
