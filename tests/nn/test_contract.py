@@ -181,7 +181,9 @@ def test_copies_states_and_transforms(where):
     assert out.shape == expected.shape
 
 
-@pytest.mark.parametrize(("terms", "where"), [(("drift", "mean_field"), "valid"), (ALL, "open")], ids=named)
+@pytest.mark.parametrize(
+    ("terms", "where"), [(("drift", "mean_field"), "valid"), (ALL, "open")], ids=named
+)
 def test_compile(terms, where):
     torch.compiler.reset()
     layer, u, dx, _ = case(terms, where, 2)
