@@ -9,21 +9,45 @@ from scipy import linalg
 from torch import Tensor
 
 from torchnlk.fitting.checks import jumps, tiles
+from torchnlk.fitting.checks.overall import flattened_peak
 from torchnlk.fitting.checks.subject import Subject
 from torchnlk.fitting.checks.window import Window
+from torchnlk.fitting.resolution import Resolution
+from torchnlk.kernel.stencils import unfold
+from torchnlk.rkhs.nodes import GridNodes
 
 _FROM_DATA = 0.02  # a direction that owes less than this to the data has the prior's variance
 _UNSEEN = 1e-6  # of the mean power: the window says nothing of the noise along such a direction
+_BULK, _FEW_CELLS = 0.95, 3.5  # with this share of its weight so near, φ is force constants
 _DRAWS = 8  # of the places of the jumps in u
 _CLEARLY = 3  # deviations by which larger tiles must raise the variance, to be believed
 
 
 def error_factor(subject: Subject, variance: float) -> Tensor:
-    """F (unknowns, any), where F Fᵀ is the covariance of the error in one column of the unknowns.
+    """F (unknowns, any), where F Fᵀ is the covariance of the error in one column of the unknowns."""
+    estimate, factor = subject.estimate, _sandwich(subject, variance)
+    if estimate.overruled is None or flattened_peak(estimate) is None:
+        return factor
+    other = subject.own.equations.completed(estimate.overruled) - estimate.unknowns
+    return torch.cat([factor, other / 2], 1)  # two deviations away
 
-    It is the posterior under white noise of this `variance`, in which the part that stems from the
-    noise is replaced by what the residual shows: a sandwich estimate, with the prior's part kept.
-    """
+
+def resolution(subject: Subject) -> Resolution | None:
+    """How finely the data sees φ. None where φ is a few force constants rather than a curve."""
+    nodes, estimate = subject.sums.nodes, subject.estimate
+    if not isinstance(nodes, GridNodes):  # scattered points resolve all that the basis does
+        return None if nodes.pointwise else Resolution(nodes.horizon / estimate.basis.size, 0.0)
+    if nodes.pointwise:
+        weights = np.abs(estimate.kernels.numpy() @ nodes.rule.weights(estimate.basis)).sum((0, 1))
+        counts = np.bincount(unfold(nodes.rule.shells, (0,) * len(nodes.rule.reach)).ravel() + 1)
+        within = np.cumsum(weights * counts[1:])
+        if nodes.rule.radii[np.searchsorted(within, _BULK * within[-1])] <= _FEW_CELLS * nodes.step:
+            return None
+    return Resolution(nodes.step, subject.edge)
+
+
+def _sandwich(subject: Subject, variance: float) -> Tensor:
+    """The posterior for white noise of this `variance`, with the noise's part as the residual has it."""
     estimate, equations = subject.estimate, subject.own.equations
     ridge, local = estimate.ridge, len(subject.sums.model.local)
     spread = ridge.spread(estimate.posterior_strength)

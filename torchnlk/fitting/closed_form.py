@@ -47,6 +47,11 @@ class Estimate:
     order: int | None = None
     overruled: Tensor | None = None
 
+    @property
+    def kernels(self) -> Tensor:
+        """The kernels' coefficients, (columns, slots, basis.size)."""
+        return self.unknowns[: len(self.regression.normal)].T.unflatten(1, (-1, self.basis.size))
+
     @cached_property
     def posterior_strength(self) -> float:
         """The λ of the band. A layer that was trained without a known one gets the evidence's."""

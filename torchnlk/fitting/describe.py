@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchnlk.fitting import checks
-from torchnlk.fitting.band import error_factor
+from torchnlk.fitting.band import error_factor, resolution
 from torchnlk.fitting.checks.subject import Subject
 from torchnlk.fitting.closed_form import Estimate
 from torchnlk.fitting.diagnostics import Diagnostics
@@ -96,6 +96,7 @@ def describe(estimate: Estimate) -> KernelFit:
                 adapted=estimate.options.adapted,
                 explained=all(finding.check != "unexplained" for finding in findings),
                 reach=sums.model.reach,
+                resolution=None if discrete else resolution(subject),
             ),
             shells=torch.tensor(nodes.radii) if discrete else None,
         ),

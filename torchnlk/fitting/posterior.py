@@ -7,12 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnlk.fitting.resolution import Resolution
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 
 # The posterior takes the prior's learned proportions as known. This factor, set on
 # experiments/family.py, makes up for that.
 _WIDENING = 1.15
+_COHERENT = 200  # an error that does not average out is at most this many times one that does
 _UNIDENTIFIED = 0.7  # the share of the neutral prior's deviation that marks a radius as unknown
 _ON_SHELL = 2e-3  # of the horizon: a radius quoted to three or four digits is that shell's
 
@@ -25,11 +27,13 @@ class Band:
         adapted: the posterior is that of the adapted norm.
         explained: the fit explains enough of f for any of φ to be identified.
         reach: for an estimated horizon, how far a tail may go.
+        resolution: of the grid or the basis, if φ is a curve that they may be too coarse for.
     """
 
     adapted: bool
     explained: bool = True
     reach: float | None = None
+    resolution: Resolution | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +79,25 @@ class Solution:
 
     def deviation(self, r: Tensor) -> Tensor:
         """The standard deviation of the kernel, (slots, *r.shape)."""
+        if self.band is None:
+            return self._from_noise(r)
+        horizon, reach = self.basis.horizon, self.band.reach
+        deviation = self._from_noise(r)
+        if self.band.resolution is not None:
+            coarse = self.band.resolution.deviation(self.basis, self.coefficients, r)
+            # Data that is fitted to round-off has no error of its quadrature.
+            inside = self._from_noise(r.abs().clamp(max=horizon))
+            deviation = deviation.hypot(torch.minimum(coarse, _COHERENT * inside))
+        if reach is None:
+            return deviation * (r.abs() <= horizon * (1 + 1e-10))
+        # A tail that the search for the horizon missed is no larger than φ may be at the end.
+        end = r.new_tensor(horizon).expand(1)
+        last = self.functions(self.coefficients.flatten(1).T, end).square().mean(0).sqrt()
+        fading = ((reach - r.abs()) / max(reach - horizon, 1e-9 * horizon)).clamp(0, 1)
+        tail = (last / 2).hypot(self._from_noise(end)).view(-1, *[1] * r.ndim) * fading
+        return torch.where(r.abs() > horizon * (1 + 1e-10), tail.maximum(deviation), deviation)
+
+    def _from_noise(self, r: Tensor) -> Tensor:
         posterior = self.functions(self.error_factor, r).norm(dim=0)
         cautious = torch.maximum(posterior, self.functions(self._neutral[1], r).norm(dim=0))
         if self.shells is not None:  # between the shells, smoothness is only an assumption

@@ -10,6 +10,7 @@ from torchnlk.fitting.checks import (
     local,
     noise,
     overall,
+    quadrature,
     reach,
     samples,
     space,
@@ -26,6 +27,7 @@ _RICHER_MODELS = {
     samples: ("sample",),
     boundary: ("boundary",),
     reach: ("horizon",),
+    quadrature: ("quadrature",),
 }
 _JUMPS = 3  # the largest squared error of a jump's place, over the mean one
 _ROUND_OFF = 1e-12  # of the signal: a smaller squared residual leaves nothing to explain
@@ -58,4 +60,4 @@ def _best_cause(subject: Subject, modules: list[ModuleType]) -> Finding | None:
     if best is None:
         return None
     innocent = _JUMPS * jumps.energy(subject.estimate, subject.batch)
-    return best if (best.share or 0) * subject.energy > innocent else None
+    return best if (best.share or 0) * subject.energy >= innocent else None

@@ -33,8 +33,7 @@ def energy(estimate: Estimate, batch: Batch) -> float:
     layout, grid = estimate.problem.sums.layout, batch.geometry
     if not layout.linear or (deviation := uncertainty(batch)) is None:
         return 0.0
-    nodes, size = estimate.problem.sums.nodes, estimate.basis.size
-    kernels = estimate.unknowns[: layout.slots * size].T.reshape(-1, size)
+    nodes, kernels = estimate.problem.sums.nodes, estimate.kernels.flatten(0, 1)
     assert isinstance(nodes, GridNodes)
     rule = nodes.rule
     weights = (kernels @ torch.from_numpy(rule.weights(estimate.basis))).numpy()

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import torch
+
 from torchnlk.fitting.checks.subject import SIZEABLE, Subject
 from torchnlk.fitting.closed_form import Estimate
 from torchnlk.fitting.diagnostics import Finding
@@ -10,6 +12,8 @@ from torchnlk.solver.strength import select
 _EVIDENT = 12.0  # in −2 log evidence: odds of 400 to 1 for some kernel against none
 _LITTLE = 0.05  # of Σ f²
 _WORSE = 2.0  # held-out residual over residual: the fit then owes more to its data than to a law
+_HIGHER = 1.2  # times the peak, from which a difference is more than rounding it off
+_WIGGLIER = 1.5  # times the variation per height: model error gives wiggles rather than a peak
 _ENDS = {
     "lower": "the fit is hardly regularized. That is right for exact data; if f is noisy, "
     'use selector="evidence" or pass a strength.',
@@ -55,6 +59,13 @@ def of_the_method(estimate: Estimate) -> Iterator[Finding]:
     if estimate.end:
         where = f"The {estimate.selector} chose λ at the {estimate.end} end of its range"
         yield Finding("strength", f"{where}, so {_ENDS[estimate.end]}")
+    if (higher := flattened_peak(estimate)) is not None:
+        message = (
+            f"The guard against model error flattened a sharp peak of the kernel: one {higher:.2g} "
+            "times as high fits far better. The band holds both. If the data is exact and the "
+            "horizon holds the whole kernel, pass adapt=False (--no-adapt) to keep the peak."
+        )
+        yield Finding("guard", message)
     problem = estimate.problem
     nonlinear = [term.name for term in problem.sums.layout.terms if not term.linear]
     if problem.noise_u and nonlinear:
@@ -64,3 +75,19 @@ def of_the_method(estimate: Estimate) -> Iterator[Finding]:
             "corrected to first order only, and may be biased beyond its band."
         )
         yield Finding("noise_u", message)
+
+
+def flattened_peak(estimate: Estimate) -> float | None:
+    """How many times higher the kernel's peak is without the guard, if it may well be real."""
+    if estimate.overruled is None:
+        return None
+    regression, kept, strict = estimate.regression, estimate.kernels.flatten(1).T, estimate.overruled
+    close = regression.norm(strict - kept) < SIZEABLE * regression.norm(kept)
+    if close or regression.loss(strict) > SIZEABLE * regression.loss(kept):
+        return None
+    basis, radii = estimate.basis, torch.from_numpy(estimate.problem.sums.nodes.radii)
+    values = basis.evaluate(torch.stack([kept, strict]).mT.reshape(2, -1, basis.size), radii)
+    heights = values.abs().amax((1, 2))
+    wiggles = values.diff().abs().sum((1, 2)) / heights
+    peak = heights[1] > _HIGHER * heights[0] and wiggles[1] < _WIGGLIER * wiggles[0]
+    return float(heights[1] / heights[0]) if peak else None

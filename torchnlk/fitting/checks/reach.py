@@ -28,8 +28,8 @@ def causes(subject: Subject) -> Iterator[Cause]:
     if not len(rings) or bonds.complete.mean() < SIZEABLE:
         return
     terms = filter(bonds.supports, window.layout.terms)
-    columns = window.rows.weigh(np.concatenate([window.weighted(term, weights) for term in terms]))
-    offer = window.residual.where(bonds.complete).offer(columns.compress(bonds.complete, -1))
+    columns = np.concatenate([window.weighted(term, weights) for term in terms])
+    offer = window.offer_inner(columns)
     gain = offer.test(range(len(columns)))
     if not gain or gain.size < _TAIL or gain.share < _FROM_NOISE * subject.passed:
         return

@@ -15,9 +15,12 @@ from torchnlk.fitting.examples import predict
 from torchnlk.fitting.problem import Problem
 from torchnlk.fitting.sums import Sums
 from torchnlk.rkhs.batch import Batch
+from torchnlk.rkhs.nodes import GridNodes
 
 SIZEABLE = 0.1  # the relative change in the kernel, or in f, that is worth a warning
 
+_SLIGHT = 0.01  # of the kernel's peak: a smaller jump at the horizon is not worth a test
+_PAST_A_JUMP = 0.07  # of its height, the least weight that an integral has in the next cell
 _VALUES = 2**18  # of f that are looked at, or one sample if that is more
 
 
@@ -100,3 +103,25 @@ class Subject:
             return 0.0
         noise = self.own.noise_u**2 * statistics.noise.loss(unknowns)
         return noise / max(statistics.equations.loss(unknowns), noise) if noise else 0.0
+
+    @cached_property
+    def edge(self) -> float:
+        """`Resolution.edge`, by how much weight the data allows in the cell past the horizon.
+
+        An integral up to a jump has some there, and a sum over the grid has none.
+        """
+        nodes, window = self.sums.nodes, self.window
+        term, bonds = self.sums.layout.terms[0], window.neighbours
+        if not (isinstance(nodes, GridNodes) and nodes.pointwise and bonds.supports(term)):
+            return 0.0
+        kernel = np.abs(window.profile(term)[0])
+        jump = kernel[bonds.r > nodes.horizon - nodes.step].max(initial=0)
+        ring = np.ceil(2 * (bonds.r - nodes.horizon) / nodes.step - 1e-5) - 1
+        weights = window.rings(np.where(ring < 2, ring, -1))[1]
+        if jump < _SLIGHT * kernel.max() or not len(weights) or bonds.complete.mean() < SIZEABLE:
+            return 1.0
+        offer = window.offer_inner(window.weighted(term, weights))
+        energies = offer.after.diagonal().clip(np.finfo(float).eps * offer.before.max() or 1)
+        variance = offer.residual.energy / max(offer.residual.count, 1)
+        most = (np.abs(offer.moments) / energies + np.sqrt(variance / energies)).max()
+        return min(float(most / jump / _PAST_A_JUMP), 1.0)

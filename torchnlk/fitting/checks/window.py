@@ -9,7 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchnlk.fitting.checks.neighbours import Neighbours, OnCloud, OnGrid
-from torchnlk.fitting.checks.residual import Residual, Rows
+from torchnlk.fitting.checks.residual import Offer, Residual, Rows
 from torchnlk.fitting.closed_form import Estimate
 from torchnlk.geometry.grid import Grid, extend
 from torchnlk.kernel.layout import Layout
@@ -101,10 +101,18 @@ class Window:
         design = predicted[None] if self.design is None else self.design
         return Residual.of(self.errors, design, float(np.vdot(predicted, predicted)))
 
+    @cached_property
+    def inner(self) -> Residual:
+        """The same, at the points of which the data holds all the neighbours."""
+        return self.residual.where(self.neighbours.complete)
+
+    def offer_inner(self, sums: np.ndarray) -> Offer:
+        """Offer that residual some `weighted` sums."""
+        return self.inner.offer(self.rows.weigh(sums).compress(self.neighbours.complete, -1))
+
     def profile(self, term: Term) -> tuple[np.ndarray, np.ndarray]:
         """A term's kernels as one φ on the bonds, (bonds,), times a mixing (outputs, inputs)."""
-        basis, places = self.estimate.basis, self.layout.places(term)
-        kernels = self.estimate.unknowns[: self.layout.slots * basis.size].T.reshape(-1, basis.size)
+        kernels, places = self.estimate.kernels.flatten(0, 1), self.layout.places(term)
         own = np.moveaxis(kernels.numpy()[places[:, 0]], 0, 2)  # (outputs, inputs, pairs, size)
         left, scales, right = np.linalg.svd(own.reshape(-1, own[0, 0].size), full_matrices=False)
         values = self._on_bonds @ (scales[0] * right[0])
