@@ -24,7 +24,7 @@ _CLEARLY = 3  # deviations by which larger tiles must raise the variance, to be 
 
 
 def error_factor(subject: Subject, variance: float) -> Tensor:
-    """F (unknowns, any), where F Fᵀ is the covariance of the error in one column of the unknowns."""
+    """F (unknowns, any), where F Fᵀ is the covariance of one column of the unknowns."""
     estimate, factor = subject.estimate, _sandwich(subject, variance)
     if estimate.overruled is None or flattened_peak(estimate) is None:
         return factor
@@ -47,7 +47,7 @@ def resolution(subject: Subject) -> Resolution | None:
 
 
 def _sandwich(subject: Subject, variance: float) -> Tensor:
-    """The posterior for white noise of this `variance`, with the noise's part as the residual has it."""
+    """The posterior for white noise of this `variance`, with the residual's noise in its place."""
     estimate, equations = subject.estimate, subject.own.equations
     ridge, local = estimate.ridge, len(subject.sums.model.local)
     spread = ridge.spread(estimate.posterior_strength)

@@ -16,6 +16,7 @@ _FOURTH = np.array([1, -4, 6, -4, 1]) / 16  # gives 1 for a sign that alternates
 # These two were set on the tuning half of experiments/battery.
 _SCALE = 1.1
 _SPREAD = 0.7  # cells, over which the error fades away from its cause
+_STEEPEST = 1.5  # times the largest value from the first cell on, that φ counts for within it
 _NEAR = np.arange(-12, 13) / 2  # the distances in cells that still count
 
 
@@ -38,6 +39,9 @@ class Resolution:
         at = np.abs(x[:, None] + self.step * np.arange(-2, 3)).ravel()
         past = at > basis.horizon * (1 + 1e-6)
         values = basis.matrix(np.minimum(at, basis.horizon)) @ coefficients.flatten(0, 1).numpy().T
+        # Within the first cell the data may leave the curve free to go anywhere.
+        peak = _STEEPEST * np.abs(values[at >= min(self.step, basis.horizon) * (1 - 1e-6)]).max(0)
+        values = values.clip(-peak, peak)
         values[past] *= 1 - self.edge
         squares = np.square(_FOURTH @ values.reshape(len(x), 5, -1))
         squares = squares.reshape(len(x), *coefficients.shape[:2]).mean(1)

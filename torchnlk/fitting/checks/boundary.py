@@ -42,7 +42,10 @@ def causes(subject: Subject) -> Iterator[Cause]:
         # Noise may grow with f, which is often largest at an edge.
         louder = (strengths @ edge / near) / max(strengths @ ~edge / far, np.finfo(float).tiny)
         excess = squares @ edge - usual * near
-        if excess < max((_WORSE - 1) * usual * near, _MATTERS * subject.signal):
+        least = min(
+            _MATTERS * subject.signal, max(subject.energy / 2, _MATTERS**2 * subject.signal)
+        )
+        if excess < max((_WORSE - 1) * usual * near, least):
             continue
         freedoms = [_freedom(subject.errors[:, zone]) for zone in (edge, ~edge)]
         if not significant(squares @ edge / near * freedoms[0], freedoms[0], usual, freedoms[1]):

@@ -81,7 +81,11 @@ def flattened_peak(estimate: Estimate) -> float | None:
     """How many times higher the kernel's peak is without the guard, if it may well be real."""
     if estimate.overruled is None:
         return None
-    regression, kept, strict = estimate.regression, estimate.kernels.flatten(1).T, estimate.overruled
+    regression, kept, strict = (
+        estimate.regression,
+        estimate.kernels.flatten(1).T,
+        estimate.overruled,
+    )
     close = regression.norm(strict - kept) < SIZEABLE * regression.norm(kept)
     if close or regression.loss(strict) > SIZEABLE * regression.loss(kept):
         return None

@@ -20,6 +20,7 @@ from torchnlk.rkhs.nodes import GridNodes
 from torchnlk.solver.strength import select
 
 _DIFFERENT = 1.5 * SIZEABLE  # in L²(ρ). The band allows for less.
+_MOST = 0.5  # of the residual. If the other rule removes so much, a smaller difference counts.
 _CELLS = 16  # in a horizon, past which the two rules do not differ by that much
 _EVIDENT = 6.0  # in −2 log evidence: odds of 20 to 1, for a kernel that is suspect already
 _VALUES = 2**17  # of u, up to which whole examples are refitted
@@ -53,16 +54,16 @@ def causes(subject: Subject) -> Iterator[Cause]:
         return
     ours, theirs = (e.basis.evaluate(e.kernels, radii) for e in (riemann, interpolated))
     difference = size(ours - theirs) / (size(theirs) or math.inf)
-    if difference > _DIFFERENT and _score(riemann) - _score(interpolated) > _EVIDENT:
-        before, after = (e.regression.loss(e.kernels.flatten(1).T) for e in (riemann, interpolated))
-        share = min(max(1 - after / before, 0), 1 - 1e-12) if before else 0.0
+    before, after = (e.regression.loss(e.kernels.flatten(1).T) for e in (riemann, interpolated))
+    share = min(max(1 - after / before, 0), 1 - 1e-12) if before else 0.0
+    matters = difference > (SIZEABLE if share > _MOST else _DIFFERENT)
+    if matters and _score(riemann) - _score(interpolated) > _EVIDENT:
         message = (
             f"The Riemann sum is too coarse for this kernel, which bends by {difference:.0%} to "
             'make up for it. quadrature="interpolated" (--quadrature interpolated) fits clearly '
             "better."
         )
-        # It explains whatever a richer model finds in the same residual, and more simply.
-        yield Cause(Finding("quadrature", message, share), -2 * math.log1p(-share))
+        yield Cause(Finding("quadrature", message, share), -math.log1p(-share))
 
 
 def _refits(subject: Subject, own: Quadrature, wider: Quadrature) -> tuple[Estimate, Estimate]:
@@ -88,5 +89,5 @@ def _refits(subject: Subject, own: Quadrature, wider: Quadrature) -> tuple[Estim
 
 def _score(estimate: Estimate) -> float:
     """−2 log evidence, on a scale that both rules share."""
-    ridge = estimate.ridge
+    ridge = replace(estimate.ridge, total=estimate.regression.total)  # without the guard's error
     return select(ridge, "evidence").score + ridge.count * math.log(ridge.total)
