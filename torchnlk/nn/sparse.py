@@ -42,7 +42,7 @@ class Rows(NamedTuple):
         if not has_sparse_product(x):
             count = len(self.values)
             row = torch.repeat_interleave(self.starts.diff().long(), output_size=count)
-            terms = self.values[:, None] * x.index_select(0, self.columns)
+            terms = self.values[:, None] * x.index_select(0, self.columns.long())
             return terms.new_zeros(height, x.shape[1]).index_add(0, row, terms)
         _hear_the_beta_warning()
         matrix = torch.sparse_csr_tensor(
