@@ -10,7 +10,7 @@ from torchnlk.fitting.band import error_factor, resolution
 from torchnlk.fitting.checks.subject import Subject
 from torchnlk.fitting.closed_form import Estimate
 from torchnlk.fitting.diagnostics import Diagnostics
-from torchnlk.fitting.excitation import excited
+from torchnlk.fitting.excitation import spectrum_of
 from torchnlk.fitting.held_out import held_out, in_own_basis
 from torchnlk.fitting.posterior import Band, Solution
 from torchnlk.fitting.preview import preview
@@ -42,7 +42,8 @@ def describe(estimate: Estimate) -> KernelFit:
         noise_f = loss * (1 - subject.passed) / spare
 
     residual, unseen = math.sqrt(loss / data.total), held_out(estimate, own)
-    findings, checked = checks.run(subject, residual, unseen.residual)
+    spectrum = spectrum_of(subject)
+    findings, checked = checks.run(subject, spectrum, residual, unseen.residual)
     errors = error_factor(subject, variance)
     few = not layout.plain and nodes.horizon <= _FEW_CELLS * nodes.step
     discrete = nodes.pointwise and (few or isinstance(nodes, CloudNodes))
@@ -61,7 +62,7 @@ def describe(estimate: Estimate) -> KernelFit:
         loss=loss / statistics.samples,
         residual=residual,
         held_out=unseen.residual,
-        excited=excited(subject),
+        excited=spectrum.excited if spectrum else None,
         noise=math.sqrt(noise_f * data.count / layout.outputs / statistics.volume),
         noise_u=problem.noise_u,
         order=estimate.order,

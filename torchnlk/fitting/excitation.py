@@ -1,6 +1,7 @@
 """The wavenumbers at which the data has signal. Outside them a fitted operator is a guess."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -9,14 +10,28 @@ from torchnlk.fitting.checks.subject import Subject
 from torchnlk.geometry.grid import Grid
 
 _BINS = 64  # of the wavenumbers up to the grid's highest, unless the grid resolves fewer
-_VALUES = 2**17  # of u that are looked at, or one sample if that is more
+_VALUES = 2**16  # of u that are looked at, or one sample if that is more
 _KNOWN = 0.1  # the error in L's response at a wavenumber, over its typical response
 _ABOVE_NOISE = 2.0  # the power of u over that of its noise
 _LEAKED = 1e-8  # of the largest power: less may have come through the taper
 
 
-def excited(subject: Subject) -> tuple[float, float] | None:
-    """The lowest and the highest, on a grid. The lowest is 0 if the longest waves have signal."""
+@dataclass(frozen=True)
+class Spectrum:
+    """u by wavenumber.
+
+    Attributes:
+        k, power: (bins,) the upper end of each bin, and u's mean power in it.
+        excited: the lowest and the highest k with signal. The lowest is 0 if the longest waves do.
+    """
+
+    k: np.ndarray
+    power: np.ndarray
+    excited: tuple[float, float] | None
+
+
+def spectrum_of(subject: Subject) -> Spectrum | None:
+    """That of the examples, on a grid."""
     batch, grid = subject.batch, subject.batch.geometry
     if not isinstance(grid, Grid) or not subject.signal:
         return None
@@ -49,9 +64,9 @@ def excited(subject: Subject) -> tuple[float, float] | None:
     clear = (total - noise) * equations * _KNOWN**2 > misfit
     clear &= (total > _ABOVE_NOISE * noise) & (total / modes > _LEAKED * (total / modes).max())
     found = np.flatnonzero(clear[1:]) + 1
-    if not len(found):
-        return None
-    return float((found[0] - 1) * width), float(min(found[-1] * width, k.max()))
+    ends = np.minimum(np.arange(len(total)) * width, k.max())
+    excited = (float(ends[found[0] - 1]), float(ends[found[-1]])) if len(found) else None
+    return Spectrum(ends, total / modes, excited)
 
 
 def _noise_power(subject: Subject, phases: list[np.ndarray]) -> np.ndarray:

@@ -11,7 +11,9 @@ from torchnlk.kernel.stencils import unfold
 from torchnlk.rkhs.batch import Batch
 from torchnlk.rkhs.nodes import GridNodes
 
-_ABRUPT = 3.0  # times the four steps around it together. White noise has one such step in 5,000.
+# A jump is a step of so many times the typical one, and the four around it together. White noise
+# has one in about 100,000 steps.
+_LARGE, _ABRUPT = 3.5, 3.0
 
 
 def uncertainty(batch: Batch) -> np.ndarray | None:
@@ -21,10 +23,12 @@ def uncertainty(batch: Batch) -> np.ndarray | None:
     u, deviation = batch.u.numpy(), None
     for axis in (axis for axis in range(2, u.ndim) if u.shape[axis] > 5):
         steps = np.abs(np.diff(np.moveaxis(u, axis, -1)))
-        around = steps[..., :-4] + steps[..., 1:-3] + steps[..., 3:-1] + steps[..., 4:]
-        if (abrupt := steps[..., 2:-2] > _ABRUPT * around).any():
+        *across, at = np.nonzero(steps[..., 2:-2] > _LARGE * math.sqrt(np.mean(np.square(steps))))
+        sizes = steps[(*across, at + 2)]
+        abrupt = sizes > _ABRUPT * sum(steps[(*across, at + k)] for k in (0, 1, 3, 4))
+        if abrupt.any():
             deviation = np.zeros(u.shape) if deviation is None else deviation
-            np.moveaxis(deviation, axis, -1)[..., 2:-3] += abrupt * steps[..., 2:-2] / math.sqrt(12)
+            np.moveaxis(deviation, axis, -1)[(*across, at + 2)] += abrupt * sizes / math.sqrt(12)
     return deviation
 
 

@@ -1,21 +1,16 @@
-"""Is the noise of the kind that least squares expects: without outliers, white, and not in u?"""
+"""Is the noise of the kind that least squares expects: white, and without outliers?"""
 
 import math
 
 import numpy as np
-import torch
 
 from torchnlk.fitting.checks.subject import SIZEABLE, Subject
 from torchnlk.fitting.diagnostics import Finding
-from torchnlk.kernel.stencils import stencil
-from torchnlk.rkhs.nodes import GridNodes
 
 _OUTLIER = 7.0  # deviations of the noise around it. Normal noise never gets so far.
 _AROUND = 32  # points, whose median gives that deviation
 _MEDIAN = 0.6745  # of |z| for a standard normal z
 _DOMINANT = 0.25  # the share of the squared residual from which outliers or a pattern matter
-_FAINT = 0.003**2  # of the signal: noise in u that ruins a kernel can leave as little as this
-_ERASED = 0.25  # the response to short waves over the largest, which a positive kernel has near 1
 _VISIBLE = (SIZEABLE / 3) ** 2  # of the signal. Under that, either may be the quadrature's error.
 
 
@@ -56,13 +51,6 @@ def outliers(subject: Subject) -> Finding | None:
 def correlated(subject: Subject) -> Finding | None:
     """A residual that neighbours share, beyond what noise in u puts there."""
     pattern = subject.pattern - (1 + SIZEABLE) * subject.passed * subject.energy
-    if pattern > _FAINT * subject.signal and _erases_short_waves(subject):
-        message = (
-            "u seems to have correlated noise, as from a filter or from image correlation: the "
-            "residual has a pattern, and the kernel bends so as to erase short waves. Only white "
-            "noise in u is corrected. Fit unfiltered data, or keep only every few points."
-        )
-        return Finding("noise_u", message, pattern / subject.energy)
     if pattern < max(_VISIBLE * subject.signal, SIZEABLE * subject.energy):
         return None
     size = math.sqrt(pattern / (subject.signal + subject.energy))
@@ -73,15 +61,3 @@ def correlated(subject: Subject) -> Finding | None:
         "term would bias the kernel: fit unfiltered data, or keep only every few points."
     )
     return Finding("correlated", message, pattern / subject.energy)
-
-
-def _erases_short_waves(subject: Subject) -> bool:
-    """Whether L hardly responds to the shorter half of the waves that the grid holds."""
-    layout, nodes, estimate = subject.sums.layout, subject.sums.nodes, subject.estimate
-    if not isinstance(nodes, GridNodes) or not layout.linear or layout.centre:
-        return False
-    weights = stencil(layout, nodes.rule, estimate.basis, estimate.kernels)
-    sizes = [2 * n for n in weights.shape[2:]]
-    power = torch.fft.fftn(weights, sizes).abs().square().sum((0, 1)).numpy()
-    cycles = np.sqrt(sum(np.square(k) for k in np.ix_(*map(np.fft.fftfreq, sizes))))
-    return bool(np.median(power[cycles > 0.25]) < _ERASED**2 * power.max())

@@ -9,6 +9,7 @@ from torchnlk.fitting.checks.window import WIDER
 
 _RINGS = 6  # past the horizon, each with its own weight
 _TAIL = SIZEABLE / 3  # of f. The fit makes up for a missing tail with a larger error inside.
+_EXACT = 1e-6  # of the signal. A wider stencil for a derivative gains this much, and is no tail.
 _FROM_NOISE = 0.1  # of the noise that passes through L, as much as averaging it out may explain
 
 
@@ -32,6 +33,8 @@ def causes(subject: Subject) -> Iterator[Cause]:
     offer = window.offer_inner(columns)
     gain = offer.test(range(len(columns)))
     if not gain or gain.size < _TAIL or gain.share < _FROM_NOISE * subject.passed:
+        return
+    if gain.share * offer.residual.energy < _EXACT * offer.residual.signal:
         return
     on_rim = np.flatnonzero(np.resize(rings == 0, len(columns))).tolist()
     alone = offer.test(on_rim) if on_rim else None

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
-_FEWEST_TILES = 12  # from which a variance is still estimated
+_FEWEST_TILES = 20  # from which a variance is still estimated
 
 
 @lru_cache(maxsize=8)

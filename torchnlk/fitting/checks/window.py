@@ -20,7 +20,7 @@ from torchnlk.rkhs.nodes import GridNodes
 
 WIDER = 1.5  # how far the neighbours reach, in units of the horizon and one step
 
-_EQUATIONS = {1: 2**13, 2: 2**14, 3: 2**14}  # enough to see 5% of f under noise as large as f
+_EQUATIONS = 2**13  # enough to see 6% of f under noise as large as f
 _PER_UNKNOWN = 6  # equations, with fewer of which a refit leaves too little to test
 _DESIGN = 2**23  # values, past which only the fitted kernel's scale is refitted
 _PAIRS = 2**17  # on a cloud
@@ -41,7 +41,7 @@ class Window:
         """Take samples from all over a batch of examples, and of a large grid the busiest part."""
         layout, nodes = estimate.problem.sums.layout, estimate.problem.sums.nodes
         radius = WIDER * (nodes.horizon + nodes.step)
-        wanted = max(_EQUATIONS[layout.ndim], 2 * _PER_UNKNOWN * estimate.unknowns.numel())
+        wanted = max(_EQUATIONS, 2 * _PER_UNKNOWN * estimate.unknowns.numel())
         count = max(wanted // batch.f[0].numel(), 2)
         if not isinstance(batch.geometry, Grid):
             count = max(count, _PAIR_VALUES // _PAIRS // layout.inputs)
@@ -51,7 +51,7 @@ class Window:
             batch, prediction = batch.take(chosen), prediction[chosen]
         if not isinstance(batch.geometry, Grid):
             return cls(estimate, batch, prediction, OnCloud(batch, layout, radius, _PAIRS))
-        if batch.f.numel() > 2 * wanted:
+        if batch.f.numel() > 1.5 * wanted:
             points = wanted / len(batch) / layout.outputs
             batch, prediction = _cropped(estimate, batch, prediction, points, radius)
         return cls(
@@ -112,6 +112,13 @@ class Window:
 
     def profile(self, term: Term) -> tuple[np.ndarray, np.ndarray]:
         """A term's kernels as one φ on the bonds, (bonds,), times a mixing (outputs, inputs)."""
+        return self._profiles[term.name]
+
+    @cached_property
+    def _profiles(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        return {term.name: self._profile(term) for term in self.layout.terms}
+
+    def _profile(self, term: Term) -> tuple[np.ndarray, np.ndarray]:
         kernels, places = self.estimate.kernels.flatten(0, 1), self.layout.places(term)
         own = np.moveaxis(kernels.numpy()[places[:, 0]], 0, 2)  # (outputs, inputs, pairs, size)
         left, scales, right = np.linalg.svd(own.reshape(-1, own[0, 0].size), full_matrices=False)
