@@ -144,18 +144,25 @@ def _ticks(axis: Axis, view: tuple[float, float], most: float) -> list[tuple[flo
             return [(0.0, "0"), *ticks]
         if len(ticks) > 1:
             return ticks
+        between = np.outer(10.0 ** np.arange(powers.start - 1, powers.stop), [1, 2, 5]).ravel()
+        if len(between := between[(between >= low) & (between <= high)]) > 2:
+            return _labelled(between)
     rough = max((high - low) / max(most, 2.5), float(axis.whole))
     unit = 10.0 ** math.floor(math.log10(rough))
     step = next(unit * factor for factor in (1, 2, 5, 10) if unit * factor >= 0.9 * rough)
-    values = step * np.arange(math.ceil(low / step), math.floor(high / step) + 1)
-    return [(value, _number(value)) for value in values.tolist()]
+    return _labelled(step * np.arange(math.ceil(low / step), math.floor(high / step) + 1))
 
 
-def _number(value: float) -> str:
-    if value and not 1e-3 <= abs(value) < 1e5:
+def _labelled(values: np.ndarray) -> list[tuple[float, str]]:
+    """All in decimals, or all with an exponent."""
+    decimal = 1e-3 <= abs(values).max(initial=0) < 1e5
+
+    def label(value: float) -> str:
         digits, power = f"{value:.5e}".split("e")
-        return f"{float(digits):g}e{int(power)}".replace("-", "−")
-    return f"{value + 0:g}".replace("-", "−")
+        text = f"{value + 0:g}" if decimal or not value else f"{float(digits):g}e{int(power)}"
+        return text.replace("-", "−")
+
+    return [(value, label(value)) for value in values.tolist()]
 
 
 def _legend(root: Element, marks: list[Mark], width: float, top: float) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from torchnlk.fitting.verdict.wording import counted, percent, with_band
+from torchnlk.fitting.verdict.wording import counted, listed, percent, with_band
 
 Summary = dict[str, Any]
 Tone = Literal["good", "doubt", "neutral"]
@@ -54,6 +54,7 @@ def overall(summary: Summary, parts: Sequence[Finding]) -> Finding:
         return Finding("Verdict", "Poor forecast", detail, "doubt")
     if tones["Identified"] == "doubt":
         detail = "Other kernels fit as well. Trust the model only on data like this."
+        detail += _still_determined(summary)
         return Finding("Verdict", "The data does not determine the kernel", detail, "doubt")
     if tones.get("Stability") == "doubt":
         detail = "No check found a fault in the fit, but a long run in time would blow up."
@@ -78,6 +79,20 @@ def validation_warnings(summary: Summary) -> list[str]:
         "data of the fit. Unless the other data is much noisier, the kernel does not carry over "
         "to it. Check that both come from one system, in the same units, and fit them together."
     ]
+
+
+def _still_determined(summary: Summary) -> str:
+    """The numbers that are known although the kernel's shape is not, as a sentence."""
+    local = summary["local"]
+    numbers = {"the diffusivity": (summary["diffusivity"], summary["diffusivity_band"])}
+    for name, half in summary["local_band"].items():
+        numbers[f"the coefficient of {name}"] = local[name], half
+    known = [
+        f"{name} to {percent(half / abs(value))}"
+        for name, (value, half) in numbers.items()
+        if value and half < _WIDE_BAND * abs(value)
+    ]
+    return f" It does determine {listed(known)}." if known else ""
 
 
 def _residual(summary: Summary) -> float:
@@ -117,10 +132,10 @@ def _forecast(summary: Summary) -> Finding | None:
     if (forecast := summary["forecast"]) is None:
         return None
     error, unchanged, noise = (forecast[key] for key in ("error", "unchanged", "noise"))
-    span = f"a time of {forecast['time']:.4g} in {forecast['frames']}"
+    span = f"a time of {forecast['time']:.4g}, in {forecast['frames']}"
     if not math.isfinite(error):
         return Finding("Forecast", "Blows up", f"It does not last {span}.", "doubt")
-    detail = f"That is after {span}. Leaving u as it started gives {percent(unchanged)}"
+    detail = f"That is over {span}. Leaving u as it started gives {percent(unchanged)}"
     detail += f", and the noise alone {percent(noise)}." if noise else "."
     if (local := forecast["diffusion"]) is not None:
         model = "Plain diffusion" + " with the same local terms" * bool(summary["local"])
@@ -145,8 +160,10 @@ def _identified(summary: Summary) -> Finding:
     if _explained(summary) < _LITTLE_EXPLAINED:
         detail = f"If all that the fit leaves unexplained is noise, {width}."
         return Finding("Identified", "Only if the rest is noise", detail, "doubt")
-    sound = share >= _MOSTLY_IDENTIFIED and band < _WIDE_BAND
-    headline = f"{percent(share)} of ρ" if band < _WIDE_BAND else "Roughly at best"
+    if band >= _WIDE_BAND:
+        detail = f"Even where the data narrows φ down, {width}."
+        return Finding("Identified", "Roughly at best", detail, "doubt")
+    sound, headline = share >= _MOSTLY_IDENTIFIED, f"{percent(share)} of ρ"
     if shells := summary["shells"]:
         count = "1 radius" if len(shells) == 1 else f"{len(shells)} radii"
         detail = f"The data sees φ at {count}, and says nothing of it elsewhere."
@@ -169,7 +186,8 @@ def _long_waves(summary: Summary) -> Finding | None:
     if not (speeds := summary["wave_speeds"]):
         return None
     headline = ", ".join(f"{speed:.4g}" for speed in speeds.values())
-    kinds = "Of" if "speed" in speeds else f"Of the {' and the '.join(speeds)}"
+    kinds = "Of" if "speed" in speeds else f"Of the {listed(list(speeds))}"
+    kinds = "Of each branch of" if "branch" in kinds else kinds
     along = " along the first axis" * (summary["ndim"] > 1)
     detail = f"{kinds} long waves of u_tt = L[u]{along}, at unit density."
     if len(speeds) < min(summary["in_channels"], 2):

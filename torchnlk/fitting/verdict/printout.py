@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchnlk.fitting.verdict.findings import LEFT_SIDES, Summary
-from torchnlk.fitting.verdict.wording import counted, labelled, with_band
+from torchnlk.fitting.verdict.wording import counted, labelled, listed, with_band
 
 
 def printout(summary: Summary, *, warnings: bool = True) -> str:
@@ -55,7 +55,7 @@ def _data(summary: Summary) -> str:
     what = "Trajectories" if summary["order"] else counted(summary["samples"], "sample")
     parts = [f"{what} in {summary['ndim']}-D", where]
     if summary["species"]:
-        parts.append("species " + " and ".join(map(str, summary["species"])))
+        parts.append("species " + listed(list(map(str, summary["species"]))))
     if (summary["in_channels"], summary["out_channels"]) != (1, 1):
         parts.append("channels {in_channels} → {out_channels}".format_map(summary))
     if summary["average"]:

@@ -40,6 +40,8 @@ def summarize(
         **_identified(kernels, fit.radii.numpy()),
         **_in_time(fit),
         "warnings": list(fit.warnings),
+        "checked": list(fit.diagnostics.checked),
+        "failed": [finding.check for finding in fit.diagnostics.findings],
     }
     summary["warnings"] += validation_warnings(summary)
     if true := profiles.true_profiles(truth, kernels):
@@ -70,7 +72,6 @@ def compare(
 
 def _model(fit: "KernelFit") -> Summary:
     basis, layout = fit.solution.basis, fit.solution.layout
-    local_std = getattr(fit.diagnostics, "local_std", {})
     return {
         "source": fit.source,
         "samples": fit.samples,
@@ -82,7 +83,7 @@ def _model(fit: "KernelFit") -> Summary:
         "out_channels": layout.outputs,
         "terms": list(fit.terms),
         "local": dict(fit.local),
-        "local_band": {name: BAND * std for name, std in local_std.items()},
+        "local_band": {name: BAND * std for name, std in fit.diagnostics.local_std.items()},
         "order": fit.order,
         "average": fit.average,
         "horizon": fit.horizon,
@@ -135,13 +136,12 @@ def _in_time(fit: "KernelFit") -> Summary:
 
 def _forecast(frames: ForecastPreview) -> Summary:
     """The errors at the last frame."""
-    diffusion = getattr(frames, "diffusion", None)
     return {
         "frames": frames.label,
         "time": float(frames.t[-1]),
         "error": float(frames.error[-1]),
         "unchanged": float(frames.unchanged[-1]),
-        "diffusion": None if diffusion is None else float(diffusion[-1]),
+        "diffusion": None if frames.diffusion is None else float(frames.diffusion[-1]),
         "noise": frames.noise,
     }
 

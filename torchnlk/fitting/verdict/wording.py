@@ -29,6 +29,11 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
+def listed(items: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
 def with_band(value: float, half: float | None) -> str:
     """A value and half the width of its band, with no more digits than that leaves."""
     if not half or not math.isfinite(half + value):
