@@ -38,7 +38,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable '.[dev,fno,bench,formats]'
+	$(INSTALL) --editable '.[dev,fno,bench,formats,outside]'
 	touch .venv/.base $@
 
 $(LOWEST)/.dev: pyproject.toml constraints.txt .ci/lowest.py | $(BIN)/python

@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -105,3 +106,15 @@ def test_numbers_keep_the_digits_that_mean_something():
     pairs = [(0.15, 0.00432), (-1234.5, 250), (2.5e-6, 1e-7), (-1e-9, 0.1), (2.0, None)]
     expected = ["0.1500 ± 0.0043", "−1230 ± 250", "(2.50 ± 0.10)e−6", "0.00 ± 0.10", "2"]
     assert [with_band(*pair) for pair in pairs] == expected
+
+
+def test_a_fit_that_does_not_fix_the_kernel_says_what_it_does_fix():
+    x, t = 0.1 * np.arange(200), 0.1 * np.arange(40)[:, None]
+    u = np.exp(-0.3 * (np.pi / 10) ** 2 * t) * np.sin(np.pi * x / 10)  # one wave, with D = 0.3
+    u += 1e-3 * np.random.default_rng(0).standard_normal(u.shape)
+    with warnings.catch_warnings(action="ignore", category=nlk.KernelWarning):
+        fit = nlk.fit_trajectories(u, dt=0.1, dx=0.1, horizon=0.8, boundary="periodic", order=1)
+    assert summarize(fit)["diffusivity"] == pytest.approx(0.3, rel=0.02)
+    for doubts, words in (((), "does determine"), (("Cut off.",), "would determine")):
+        said = summarize(replace(fit, warnings=doubts))["verdict"]
+        assert said["tone"] == "doubt" and f"{words} the diffusivity to" in str(said)

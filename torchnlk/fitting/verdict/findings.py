@@ -53,8 +53,8 @@ def overall(summary: Summary, parts: Sequence[Finding]) -> Finding:
         detail = "The equation matches the frames, but its forecast does not follow them."
         return Finding("Verdict", "Poor forecast", detail, "doubt")
     if tones["Identified"] == "doubt":
-        detail = "Other kernels fit as well. Trust the model only on data like this."
-        detail += _still_determined(summary)
+        detail = f"It does determine {known}. " if (known := _still_determined(summary)) else ""
+        detail += "Other kernels fit as well, so trust the model only on data like this."
         return Finding("Verdict", "The data does not determine the kernel", detail, "doubt")
     if tones.get("Stability") == "doubt":
         detail = "No check found a fault in the fit, but a long run in time would blow up."
@@ -82,7 +82,7 @@ def validation_warnings(summary: Summary) -> list[str]:
 
 
 def _still_determined(summary: Summary) -> str:
-    """The numbers that are known although the kernel's shape is not, as a sentence."""
+    """The numbers that are known although the kernel's shape is not, as a list in words."""
     local = summary["local"]
     numbers = {"the diffusivity": (summary["diffusivity"], summary["diffusivity_band"])}
     for name, half in summary["local_band"].items():
@@ -92,7 +92,7 @@ def _still_determined(summary: Summary) -> str:
         for name, (value, half) in numbers.items()
         if value and half < _WIDE_BAND * abs(value)
     ]
-    return f" It does determine {listed(known)}." if known else ""
+    return listed(known)
 
 
 def _residual(summary: Summary) -> float:
@@ -150,12 +150,16 @@ def _forecast(summary: Summary) -> Finding | None:
 
 def _identified(summary: Summary) -> Finding:
     band, share = summary["band"], summary["identified"]
+    if summary["warnings"] and (band is None or band >= _WIDE_BAND or share < _MOSTLY_IDENTIFIED):
+        detail = "Even if the model were right, the data would not determine the kernel's shape."
+        detail += f" It would determine {known}." if (known := _still_determined(summary)) else ""
+        return Finding("Identified", "In doubt" if share else "Nowhere", detail, "doubt")
     if not share or band is None:
         detail = "The data determines φ at no radius: what is drawn is the regularizer's guess."
         return Finding("Identified", "Nowhere", detail, "doubt")
     width = f"the 95% band is {percent(band)} of φ on each side"
     if summary["warnings"]:
-        detail = f"If the model were right, {width}. The band does not allow for what is warned of."
+        detail = f"Taking the model to be right, {width}. The true error may be far larger."
         return Finding("Identified", "In doubt", detail, "doubt")
     if _explained(summary) < _LITTLE_EXPLAINED:
         detail = f"If all that the fit leaves unexplained is noise, {width}."
