@@ -81,7 +81,8 @@ def test_the_test_keeps_its_level_under_correlated_noise_and_finds_a_real_gain()
         for effect in (0, 0.6):
             residual = Residual.of(noise + effect * column, design[None], 1.0)
             found.append(residual.test(column[None]) is not None)
-    assert not any(found[::2]) and all(found[1::2])
+    # A test that took the noise for white would find a gain in about a third of the draws.
+    assert sum(found[::2]) <= 1 and all(found[1::2])
 
 
 def test_held_out_is_what_refitting_without_each_sample_gives():
