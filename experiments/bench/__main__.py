@@ -4,6 +4,7 @@ import torch
 
 from experiments import study
 from experiments.bench import cloud as bench_cloud
+from experiments.bench import fits as bench_fits
 from experiments.bench import growth as bench_growth
 from experiments.bench import layer as bench_layer
 from experiments.bench import reading as bench_reading
@@ -16,7 +17,7 @@ def main(argv: list[str] | None = None) -> None:
     args = study.arguments("bench", __doc__, argv)
     torch.manual_seed(0)
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads; a few minutes in all")
-    parts = (bench_layer, bench_cloud, bench_solver, bench_stepper, bench_growth, bench_reading)
+    parts = (bench_layer, bench_cloud, bench_solver, bench_fits, bench_stepper, bench_growth, bench_reading)
     parts += (bench_startup,)
     study.publish(args.out, [table for part in parts for table in part.tables(args.quick)], {})
 
