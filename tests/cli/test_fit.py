@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,7 @@ import scipy.stats
 import torch
 
 import torchnlk as nlk
+from tests.fitting.test_terms import crystal
 from torchnlk.cli import main
 from torchnlk.cli.output import FILES
 
@@ -169,3 +172,35 @@ def test_bad_input_gives_one_message_and_no_output(changes, flags, cause, capsys
     (message,) = capsys.readouterr().err.splitlines()
     assert cause in message
     assert not Path("out").exists()
+
+
+def test_atoms_give_force_constants_and_a_score_on_another_crystal(no_page, capsys):
+    for name, side in (("data", 6), ("other", 8)):
+        u, f, cloud = crystal(side)
+        arrays = {"points": cloud.points, "cell": cloud.cell, "species": cloud.species}
+        np.savez(
+            name, u=u.swapaxes(1, 2), f=f.swapaxes(1, 2) * (1 if side == 6 else 1.25), **arrays
+        )
+    result = fit("data.npz --horizon 1.5 --terms bond,shear --validation other.npz --json")
+    assert result.kernel(1.0, "bond", ("Na", "Cl")).item() == pytest.approx(2.0)
+    assert json.loads(capsys.readouterr().out)["validation"] == pytest.approx(0.2)
+
+
+def test_the_shared_crystals(shared):
+    nacl = fit(f"{shared}/real/nacl.npz --horizon 10 --terms bond,shear")
+    assert nacl.held_out < 0.06 and nacl.species == (11, 17)
+    argon = fit(f"{shared}/real/crystal.dump --horizon 1.7 --terms bond,shear --force")
+    assert argon.kernel(1.1225, "bond").item() == pytest.approx(57.15, rel=0.02)
+
+
+def test_two_processes_under_torchrun_give_the_result_of_one(no_page):
+    np.savez("a", x=X, u=U[:3], f=F[:3])
+    np.savez("b", x=X, u=U[3:], f=F[3:])
+    one = fit("a.npz b.npz")
+    launch = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
+    command = [sys.executable, *launch.split(), "-m", "torchnlk", "fit", "a.npz", "b.npz"]
+    printed = subprocess.check_output([*command, "--out", "two", "--json"], timeout=300)
+    two = nlk.load("two/kernel.pt")
+    assert json.loads(printed)["samples"] == 4
+    assert (two.horizon, two.held_out) == pytest.approx((one.horizon, one.held_out))
+    torch.testing.assert_close(two.kernel(one.radii), one.kernel(one.radii))

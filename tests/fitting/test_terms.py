@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 import torchnlk as nlk
 from tests.oracles import distance
+from torchnlk.kernel import terms
 from torchnlk.kernel.interpolation import gauss
 
 DX, HORIZON = 0.05, 1.4
@@ -21,7 +22,7 @@ def hump(r):
     return 3 * np.asarray(r) * bell(r)
 
 
-def continuous(terms, seed=0):
+def continuous(names, seed=0):
     """Eight periodic samples of 800 points, with f from the exact symbols and 5% noise."""
     rng, k = np.random.default_rng(seed), 2 * np.pi * np.fft.rfftfreq(800, DX)
     spectrum = np.exp(-((k / 7) ** 2)) * np.fft.rfft(rng.standard_normal((8, 800)))
@@ -38,17 +39,17 @@ def continuous(terms, seed=0):
         "drift": apply(odd @ hump(r)),
         "mean_field": apply(1j * k, u * apply(-odd @ hump(r))),
     }
-    f = sum(parts[term] for term in terms)
+    f = sum(parts[name] for name in names)
     return u, f + 0.05 * f.std() * rng.standard_normal(f.shape)
 
 
 @pytest.mark.parametrize("quadrature", ["riemann", "interpolated"])
-@pytest.mark.parametrize("terms", [["convolution"], ["mean_field"], ["difference", "drift"]])
-def test_kernels_of_the_continuous_operators_are_found_within_6_percent(terms, quadrature):
-    u, f = continuous(terms)
-    fit = nlk.fit_kernel(u, f, dx=DX, horizon=HORIZON, terms=terms, quadrature=quadrature)
+@pytest.mark.parametrize("names", [["convolution"], ["mean_field"], ["difference", "drift"]])
+def test_kernels_of_the_continuous_operators_are_found_within_6_percent(names, quadrature):
+    u, f = continuous(names)
+    fit = nlk.fit_kernel(u, f, dx=DX, horizon=HORIZON, terms=names, quadrature=quadrature)
     r = DX * np.arange(1, 29)
-    for term in terms:
+    for term in names:
         truth = bell if term in ("difference", "convolution") else hump
         assert distance(fit.kernel(r, term), truth(r)) < 0.06
     rim = (800 - fit.predict(u).shape[1]) // 2
@@ -232,3 +233,29 @@ def test_the_shared_solids_and_crystal(shared):
     for count, bound in ((7, 0.06), (1, 0.07)):
         fit = nlk.fit_kernel(u[:count], f[:count], cloud=atoms, horizon=10, terms="bond,shear")
         assert distance(fit.predict(u[7:]), f[7:]) < bound
+
+
+def test_a_large_cloud_is_checked_on_patches_with_their_whole_neighbourhoods(monkeypatch):
+    for name, value in (("_LARGE_CLOUD", 100), ("_PATCHES", 2), ("_PATCH_POINTS", 20)):
+        monkeypatch.setattr(f"torchnlk.rkhs.batch.{name}", value)
+    u, f, cloud = crystal(side=16)
+    preview = nlk.fit_kernel(u, f, cloud=cloud, terms="bond", horizon=1.5).preview
+    seen = preview.f.isfinite()
+    assert seen.sum() == 3 * 40 and seen.shape[1] < 256
+    assert_close(preview.prediction[seen], preview.f[seen])
+
+
+def test_a_new_term_needs_only_its_entry(monkeypatch):
+    """Here, weights that change sign between the quadrants."""
+    shearing = {(1, 1): np.ones((1, 1, 1))}
+    entry = terms.LinearTerm(
+        "quadrants", "∫ φ e_x e_y δu dy", mixes=True, coupling=lambda _: shearing
+    )
+    monkeypatch.setitem(terms.TERMS, "quadrants", entry)
+    u = np.random.default_rng(0).standard_normal((3, 16, 16))
+    f = sum(a * b / 2 * (np.roll(u, (a, b), (1, 2)) - u) for a in (-1, 1) for b in (-1, 1))
+    fit = nlk.fit_kernel(u, f, dx=1, ndim=2, horizon=1.5, terms="quadrants", boundary="periodic")
+    assert fit.kernel(2**0.5).item() == pytest.approx(1)
+    cloud = nlk.PointCloud(np.indices((16, 16)).reshape(2, -1).T, cell=[16, 16])
+    assert distance(fit.layer()(torch.tensor(u).view(3, 1, -1), cloud), f.reshape(3, 1, -1)) < 1e-6
+    assert "quadrants" in str(fit)

@@ -13,6 +13,7 @@ from torchnlk.fitting.options import Options
 from torchnlk.fitting.problem import Problem
 from torchnlk.fitting.stability import constrained
 from torchnlk.fitting.sums import Sums
+from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.solver.adapted import adapted_ridge
 from torchnlk.solver.prior import smooth_kernels
@@ -117,6 +118,8 @@ def _adapted(problem: Problem, basis: Basis, regression: Regression) -> tuple[Ri
     sums, head = problem.sums, problem.sums.examples.head
 
     def misfit(kernels: Tensor) -> float:
+        if not isinstance(head.geometry, Grid):
+            return 0.0
         model = sums.layout, basis, sums.model.quadrature, problem.completed(basis, kernels)
         return examples.misfit(head, examples.predict(head, *model))
 

@@ -189,7 +189,7 @@ class Collector:
         blocked = earlier is None and distinct == 1 and count > 1
         folds = _blocks(batch, count) if blocked else groups[:, None] % count
         statistics = collect(batch, nodes, layout, folds, noise=self.noise, explore=not self.brief)
-        examples = Examples.of(batch.take(slice(1)) if self.brief else batch)
+        examples = Examples.of(batch.take(slice(1)) if self.brief else batch.thinned(model.horizon))
         more = Sums(model, layout, batch.geometry, nodes, statistics, examples, distinct, blocked)
         # Numbered groups keep their folds from batch to batch, and other samples take turns.
         shift = 0 if self.brief or batch.groups is not None else None

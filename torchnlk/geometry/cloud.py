@@ -167,6 +167,27 @@ def pair_blocks(
         cloud._found = {key: kept}
 
 
+def patches(
+    cloud: PointCloud, count: int, size: int, margin: float
+) -> tuple[PointCloud, np.ndarray, np.ndarray]:
+    """A smaller cloud: `count` patches of `size` points, with all points within `margin` of them.
+
+    Also returns the index of each of its points, and whether that is in a patch.
+    """
+    positions, source = _images(cloud, margin * (1 + EDGE))
+    tree = scipy.spatial.cKDTree(positions, balanced_tree=False)
+    order = tree.indices[tree.indices < len(cloud)]
+    seeds = positions[order[(2 * np.arange(count) + 1) * len(order) // (2 * count)]]
+    inner = np.unique(source[tree.query(seeds, size)[1]])
+    near = tree.query_ball_point(positions[inner], margin * (1 + EDGE), return_sorted=False)
+    index = np.unique(source[np.concatenate(near)])
+    species = None if cloud.species is None else cloud.species[index]
+    part = PointCloud(
+        cloud.points[index], volumes=cloud.volumes[index], cell=cloud.cell, species=species
+    )
+    return part, index, np.isin(index, inner)
+
+
 def _kinds(cloud: PointCloud, labels: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Each point's place in `labels`, and the table of each two places in `species_pairs`."""
     table = np.zeros((len(labels),) * 2, np.int16)

@@ -84,7 +84,7 @@ class StencilTerm(Term):
     @property
     def parity(self) -> int:
         """See `Term.parity`."""
-        return (-1) ** sum(next(iter(self.coupling(1))))
+        return (-1) ** sum(next(iter(self.coupling(3))))
 
     def matrices(self, xi: Tensor) -> Tensor:
         """M(e) as (parts, size, size, pairs) for ξ (ndim, pairs), with e = 0 where ξ is."""

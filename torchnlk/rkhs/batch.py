@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.cloud import PointCloud, patches
 from torchnlk.geometry.grid import Grid, crop
 
 Geometry = Grid | PointCloud
+
+_LARGE_CLOUD, _PATCHES, _PATCH_POINTS = 20_000, 8, 500
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,17 @@ class Batch:
         """The same, with the equations taken `rim` cells further from each edge of the grid."""
         parts = {name: getattr(self, name) for name in ("f", "observed", "local")}
         return replace(self, **{k: crop(v, rim) for k, v in parts.items() if v is not None})
+
+    def thinned(self, horizon: float) -> "Batch":
+        """The equations in a few patches of a large cloud. Any other batch stays as it is."""
+        if not isinstance(self.geometry, PointCloud) or len(self.geometry) <= _LARGE_CLOUD:
+            return self
+        cloud, index, inner = patches(self.geometry, _PATCHES, _PATCH_POINTS, horizon)
+        fields = {name: getattr(self, name) for name in ("u", "f", "observed", "known", "local")}
+        fields = {name: a[..., index] for name, a in fields.items() if a is not None}
+        observed = self.f.new_tensor(inner).bool().expand(len(self), 1, -1)
+        fields["observed"] = observed & fields.get("observed", True)
+        return replace(self, geometry=cloud, **fields)
 
     def copy(self) -> "Batch":
         """A copy on the CPU that holds on to no larger array."""

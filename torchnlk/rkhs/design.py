@@ -55,24 +55,36 @@ def spectral_integrals(
     nodes: GridNodes,
     sizes: tuple[int, ...],
     parts: Iterable[tuple[slice, ...]],
+    split: bool = False,
 ) -> Iterator[Tensor]:
     """Map the `rfftn` of u, (samples, channels, *k), to (samples, parts, channels, nodes, *k).
 
-    It comes in pieces that stay in cache, one for each of the `parts` of (nodes, *k). The spectrum
-    may be real if no monomial is odd.
+    It comes in pieces that stay in cache, one for each of the `parts` of (nodes, *k). With `split`
+    they are real, with the imaginary parts as further samples.
     """
     factors = []
     for powers, matrix in term.coupling(len(sizes)).items():
         odd = sum(power % 2 for power in powers)
         coupled = _coupled(matrix, spectrum * 1j**odd if odd else spectrum)
-        coupled = torch.view_as_real(coupled) if coupled.is_complex() else coupled[..., None]
-        factors.append((coupled, _symbols(nodes, powers, term.centre, sizes, spectrum)[..., None]))
+        coupled = real_rows(coupled) if split else coupled
+        symbol = _symbols(nodes, powers, term.centre, sizes, spectrum)
+        rows = np.flatnonzero(matrix.any((0, 2))).tolist() if matrix.shape[1] > 1 else [slice(None)]
+        factors += [(row, coupled[:, :, row], symbol) for row in rows]
     for part in parts:
-        (field, symbol), *rest = ((u[(*[slice(None)] * 4, *part[1:])], m[part]) for u, m in factors)
-        total = field * symbol
-        for field, symbol in rest:
-            total.addcmul_(field, symbol)
-        yield torch.view_as_complex(total) if spectrum.is_complex() else total[..., 0]
+        waves = (..., *part[1:], *[slice(None)] * (1 + len(sizes) - len(part)))
+        pieces = [(row, field[waves], symbol[part]) for row, field, symbol in factors]
+        if len(pieces) == 1 and matrix.shape[1] == 1:
+            yield pieces[0][1] * pieces[0][2]
+            continue
+        total = coupled.new_zeros(*coupled.shape[:3], *pieces[0][2].shape)
+        for row, field, symbol in pieces:
+            total[:, :, row].addcmul_(field, symbol)
+        yield total
+
+
+def real_rows(values: Tensor) -> Tensor:
+    """The real parts of (samples, ...), then any imaginary parts as further samples."""
+    return torch.cat([values.real, values.imag]) if values.is_complex() else values
 
 
 def _coupled(matrix: np.ndarray, u: Tensor) -> Tensor:
@@ -95,11 +107,11 @@ def _symbols(
             k = np.arange(size // 2 + 1 if axis == len(sizes) - 1 else size)
             table = (np.sin if power % 2 else np.cos)(np.arange(size) * (2 * np.pi / size))
             waves.append(table[np.outer(np.arange(-m, m + 1), k) % size])
-        lines = nodes.stencils(powers, centre).reshape((-1, len(waves[-1])))
-        symbol = torch.from_numpy(lines.tocsr() @ waves[-1]).to(like.device)
+        weights = nodes.stencils(powers, centre).reshape((-1, len(waves[-1])))
+        symbol = torch.from_numpy(weights.tocsr() @ waves[-1]).to(like.device)
         for wave in reversed(waves[:-1]):
-            symbol = torch.from_numpy(wave.T).to(symbol) @ symbol.view(-1, len(wave), symbol.shape[1])
-            symbol = symbol.flatten(1)
+            lines = symbol.view(-1, len(wave), symbol.shape[1])
+            symbol = (torch.from_numpy(wave.T).to(symbol) @ lines).flatten(1)
         nodes.cache["symbols"][powers, centre] = symbol.view(-1, *(w.shape[1] for w in waves))
     return nodes.cache["symbols"][powers, centre]
 

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from torchnlk.geometry.cloud import PointCloud, pair_blocks
 from torchnlk.geometry.grid import DERIVATIVE_REACH, Grid
+from torchnlk.kernel.interpolation import sparse_rows
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import Powers
 from torchnlk.kernel.terms import LinearTerm
@@ -22,7 +23,7 @@ from torchnlk.rkhs.batch import Batch, NoiseTransfer
 from torchnlk.rkhs.equations import Equations
 from torchnlk.rkhs.nodes import CloudNodes, GridNodes, Nodes
 
-_SAMPLED_PAIRS = 2**20  # of a cloud; more are thinned to about this many
+_SAMPLED_PAIRS = 2**19  # of a cloud; more are thinned to about this many
 _PROBE = 1e-6  # the step, relative to u, of the difference that linearizes a term
 
 # A family of stencils, one for each node: its monomial, whether it has u(y) for δu, its species.
@@ -167,25 +168,37 @@ def _on_cloud(
         weights = weights * batch.observed.sum((0, 1)).cpu().numpy()
     size = len(families) * nodes.size
     inner, own, total = np.zeros((size, size)), np.zeros(size), np.finfo(float).tiny
-    for pairs in pair_blocks(cloud, nodes.horizon, layout.species, layout.centre, _SAMPLED_PAIRS):
-        values, e = nodes.at(pairs.r).tocoo(), pairs.xi / np.where(pairs.r > 0, pairs.r, 1)
-        pair, points = values.row, len(pairs.centres)
-        radial = values.data * cloud.volumes[pairs.neighbour[pair]]
+    blocks = pair_blocks(cloud, nodes.horizon, layout.species, layout.centre, _SAMPLED_PAIRS)
+    for pairs in filter(len, blocks):
+        e, points = pairs.xi / np.where(pairs.r > 0, pairs.r, 1), len(pairs.centres)
+        factors = np.stack(
+            [
+                e[np.repeat(range(len(e)), p)].prod(0) * (pairs.label == kind)
+                for p, _, kind in families
+            ]
+        )
+        root, itself = np.sqrt(weights[pairs.centres]), pairs.neighbour == pairs.centre
+        factors *= cloud.volumes[pairs.neighbour] * root[pairs.row]
+        # Each pair's weights, (pairs, (family, node)).
+        values = nodes.at(pairs.r)
+        radial, node = (a.reshape(len(pairs), 1, -1) for a in (values.data, values.indices))
+        node = node + nodes.size * np.arange(len(families))[:, None]
+        rows = sparse_rows(
+            *(a.reshape(len(pairs), -1) for a in (node, radial * factors.T[..., None])), size
+        )
         # In a small cell, several pairs are images of one point and carry the same noise.
         _, bond = np.unique(pairs.row * len(cloud) + pairs.neighbour, return_inverse=True)
-        itself = (pairs.neighbour == pairs.centre)[pair]
-        root, place = np.sqrt(weights[pairs.centres]), pairs.row[pair] * nodes.size + values.col
-        apart, centres = [], []
-        for powers, centre, kind in families:
-            monomial = (e[np.repeat(range(len(e)), powers)].prod(0) * (pairs.label == kind))[pair]
-            weight = radial * monomial
-            at_x = weight * (itself - float(not centre))
-            centres.append(np.bincount(place, at_x, points * nodes.size).reshape(points, -1))
-            kept = ~itself & (weight != 0)
-            entries = (weight * root[pairs.row[pair]])[kept], (bond[pair[kept]], values.col[kept])
-            apart.append(sparse.csc_array(entries, (len(pairs), nodes.size)))
-        rows, at_centres = sparse.hstack(apart, format="csc"), np.hstack(centres) * root[:, None]
-        inner += (rows.T @ rows).toarray() + at_centres.T @ at_centres
+        apart, to_itself, to_all = (
+            sparse_rows(group[:, None], 1.0 * used[:, None], count).T.tocsr() @ rows
+            for group, used, count in (
+                (bond, ~itself, len(pairs)),
+                (pairs.row, itself, points),
+                (pairs.row, pairs.r >= 0, points),
+            )
+        )
+        differences = np.repeat([not centre for _, centre, _ in families], nodes.size)
+        at_centres = to_itself.toarray() - differences * to_all.toarray()
+        inner += (apart.T @ apart).toarray() + at_centres.T @ at_centres
         own, total = own + root @ at_centres, total + root @ root
     if batch.observed is None:
         nodes.cache["noise"] = cloud, (inner / total, own[:, None] / total)

@@ -148,11 +148,11 @@ def _by_spectrum(
         step = max(1, 2 * design.CACHED // (len(layout.measures) * nodes.size * u[:, :, 0].numel()))
         rows = [slice(at, min(at + step, u.shape[2])) for at in range(0, u.shape[2], step)]
         parts = [(slice(None), own, *map(slice, u.shape[3:])) for own in rows]
-        pieces = (design.spectral_integrals(u, term, nodes, sizes, parts) for term in terms)
+        pieces = (design.spectral_integrals(u, term, nodes, sizes, parts, True) for term in terms)
         sums = products[fold]
         for own, *values in zip(rows, *pieces, strict=True):
-            known = _real(side[:, :, own]).flatten(2).unflatten(1, sides.shape[1:3])
-            sums.add(layout, [_real(part).flatten(4) for part in values], known)
+            known = design.real_rows(side[:, :, own]).flatten(2).unflatten(1, sides.shape[1:3])
+            sums.add(layout, [part.flatten(4) for part in values], known)
         assert sums.own is not None  # the reduction dropped the part of the sides that u lacks
         sums.own[-sides.shape[1] :, -sides.shape[1] :] = _side_products(sides[members])
     return products
@@ -160,7 +160,7 @@ def _by_spectrum(
 
 def _mirrored(spectra: Tensor) -> Tensor:
     """Real and imaginary parts and mirrored wavenumbers, which share an even symbol, as samples."""
-    spectra = torch.view_as_real(spectra).movedim(-1, 0).flatten(0, 1)
+    spectra = design.real_rows(spectra)
     for axis, size in enumerate(spectra.shape[2:-1], start=2):
         k = torch.arange(size // 2 + 1, device=spectra.device)
         distinct = (2 * k % size != 0).view(-1, *[1] * (spectra.ndim - axis - 1))
@@ -182,10 +182,6 @@ def _triangular(spectra: Tensor, channels: int) -> Tensor:
         if channel + 1 < channels:
             spectra = spectra - (spectra[:, channel, None] * scale) * rows[-1]
     return torch.stack(rows)
-
-
-def _real(values: Tensor) -> Tensor:
-    return torch.view_as_real(values) if values.is_complex() else values
 
 
 def _counted(

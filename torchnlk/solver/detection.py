@@ -18,8 +18,7 @@ _CONTRAST = 5.0  # with less between its strongest power and its weakest, u is a
 _LEVEL = 0.4  # the share of the directions at one power that makes a floor of noise
 _WHITE = 1.25  # the ratio of two orders of differences below which they are those of white noise
 _UNDER_JUMPS = 0.4  # the share of the weakest power below which white differences stand apart
-_HARMLESS = 1e-3  # noise below this share of the weakest power biases nothing
-_ROUND_OFF = 1e-20  # a variance below this share of the strongest power is none
+_HARMLESS = 2e-3  # noise below this share of the weakest power biases nothing
 _SHARES = (0.85, 0.7, 0.55, 0.4, 0.28, 0.18, 0.1)  # of the ceiling, if not all of it is noise
 _INFLATIONS = np.array([1.0, 2, 4, 8])  # of the residual variance, where u has signal
 _SCALES = np.logspace(-2, 16, 37)  # of the prior, as the signal-to-noise ratio of its top direction
@@ -47,9 +46,7 @@ class Ceiling:
         low, middle, high = roughness**2
         if high < _UNDER_JUMPS * floor:
             # Jumps have power everywhere, but leave u smooth at most points. Noise does not.
-            if middle < _WHITE**2 * high and high > _ROUND_OFF * power[-1]:
-                return cls(high, True)
-            return cls(high if high > _HARMLESS * floor else 0.0)
+            return cls(high if high > _HARMLESS * floor else 0.0, middle < _WHITE**2 * high)
         if not directions.resolved or power[-1] < _CONTRAST * floor:
             return cls(0.0)
         if len(level) >= max(_LEVEL * len(power), 3):
