@@ -95,7 +95,8 @@ class KernelAccumulator:
 
     def fit(self, **options: Any) -> KernelFit:
         """Solve, with `fit_kernel`'s options from `basis` to `wave_speed`, and `noise_u`."""
-        checked = Options(**{"noise_u": self._noise_u} | options)
+        options.setdefault("noise_u", self._noise_u)
+        checked = Options(**options)
         return fit_sums(self._collector.result(), checked)
 
     def assess(self, layer: NonlocalLayer, *, strength: float = 0.0) -> KernelFit:

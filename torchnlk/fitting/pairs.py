@@ -150,7 +150,8 @@ def gather(
             "order": order,
         }
         settings |= {"horizon": horizon, "quadrature": quadrature, "distributed": distributed}
-        return gather(batches, **settings, **options | {"noise_u": 0.0})
+        settings |= options | {"noise_u": 0.0}
+        return gather(batches, **settings)
     return sums, checked
 
 

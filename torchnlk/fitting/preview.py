@@ -43,5 +43,6 @@ def preview(batch: Batch, prediction: Tensor) -> Preview:
         index = (slice(None, None, math.ceil(len(geometry) / _SHOWN_POINTS)),)
         coordinates = list(torch.tensor(geometry.points[index].T))
     f = batch.f if batch.observed is None else torch.where(batch.observed, batch.f, math.nan)
-    fields = (a[(slice(_SAMPLES), 0, *index)].clone() for a in (u, f, prediction))
-    return Preview(coordinates, *fields, scattered=not isinstance(geometry, Grid))  # type: ignore[misc]
+    shown: tuple = (slice(_SAMPLES), 0, *index)
+    u, f, prediction = (a[shown].clone() for a in (u, f, prediction))
+    return Preview(coordinates, u, f, prediction, scattered=not isinstance(geometry, Grid))

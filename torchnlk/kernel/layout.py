@@ -86,7 +86,7 @@ class Layout:
     @property
     def pairs(self) -> list[Any]:
         """The pairs of species; [None] without species."""
-        return species_pairs(self.species) or [None]
+        return species_pairs(self.species) if self.species else [None]
 
     @property
     def columns(self) -> int:

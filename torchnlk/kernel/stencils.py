@@ -24,7 +24,9 @@ def monomial_stencils(rule: Quadrature, basis: Basis, powers: Powers, centre: bo
     """Weights (basis.size, *box) of ∫ φ_j Π e^powers δu dy, or of u(y) for δu with `centre`."""
     box = unfold(rule.table(basis, powers, centre), powers)
     if not centre and not any(power % 2 for power in powers):  # odd weights sum to 0
-        box[(slice(None), *rule.reach)] = -box.reshape(len(box), -1).sum(1)
+        rows = box.reshape(len(box), -1)
+        rows[:, rows.shape[1] // 2] = -rows.sum(1)
+        return rows.reshape(box.shape)
     return box
 
 

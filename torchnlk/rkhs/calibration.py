@@ -110,7 +110,8 @@ class Calibration:
 
     def _nodes(self, geometry: Geometry) -> Nodes:
         if self._last is None or self._last[0] != geometry:
-            horizon, nodes = self.basis.horizon, None
+            horizon = self.basis.horizon
+            nodes: Nodes
             if isinstance(geometry, Grid):
                 rule = quadrature_rule(self.quadrature, horizon, geometry.spacing)
                 nodes = GridNodes.of(rule, self.layout, self.basis)

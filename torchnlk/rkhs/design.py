@@ -71,7 +71,7 @@ def spectral_integrals(
         rows = np.flatnonzero(matrix.any((0, 2))).tolist() if matrix.shape[1] > 1 else [slice(None)]
         factors += [(row, coupled[:, :, row], symbol) for row in rows]
     for part in parts:
-        waves = (..., *part[1:], *[slice(None)] * (1 + len(sizes) - len(part)))
+        waves: tuple = (..., *part[1:], *[slice(None)] * (1 + len(sizes) - len(part)))
         pieces = [(row, field[waves], symbol[part]) for row, field, symbol in factors]
         if len(pieces) == 1 and matrix.shape[1] == 1:
             yield pieces[0][1] * pieces[0][2]
@@ -137,7 +137,7 @@ def _on_grid(
     memory: dict[Term, Tensor] = {}
     for corner in itertools.product(*map(range, [0] * grid.ndim, shape, tile)):
         window = tuple(slice(at, at + n) for at, n in zip(corner, tile, strict=True))
-        halo = (..., *(slice(w.start, w.stop + 2 * m) for w, m in zip(window, reach, strict=True)))
+        halo: tuple = (..., *(slice(w.start, w.stop + 2 * m) for w, m in zip(window, reach, strict=True)))
         centres = crop(index[window], margin).flatten().numpy()
         for start in range(0, len(u), step):
             samples = slice(start, start + step)

@@ -183,9 +183,8 @@ def _on_cloud(
         values = nodes.at(pairs.r)
         radial, node = (a.reshape(len(pairs), 1, -1) for a in (values.data, values.indices))
         node = node + nodes.size * np.arange(len(families))[:, None]
-        rows = sparse_rows(
-            *(a.reshape(len(pairs), -1) for a in (node, radial * factors.T[..., None])), size
-        )
+        entries = (radial * factors.T[..., None]).reshape(len(pairs), -1)
+        rows = sparse_rows(node.reshape(entries.shape), entries, size)
         # In a small cell, several pairs are images of one point and carry the same noise.
         _, bond = np.unique(pairs.row * len(cloud) + pairs.neighbour, return_inverse=True)
         apart, to_itself, to_all = (

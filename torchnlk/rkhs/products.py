@@ -116,7 +116,8 @@ def _by_correlation(
     batch: Batch, nodes: GridNodes, sides: Tensor, folds: np.ndarray
 ) -> dict[int, Products]:
     assert isinstance(batch.geometry, Grid)
-    (reach,), products = nodes.rule.reach, defaultdict(Products)
+    (reach,) = nodes.rule.reach
+    products: dict[int, Products] = defaultdict(Products)
     wide = extend(batch.u, [reach], batch.geometry.boundary)
     for fold, members in _members(folds.ravel()):
         if folds.shape[1] == 1:
@@ -134,7 +135,8 @@ def _by_spectrum(
     batch: Batch, nodes: GridNodes, layout: Layout, sides: Tensor, folds: np.ndarray
 ) -> dict[int, Products]:
     """By Parseval's identity, with each fold's samples reduced to one per channel."""
-    sizes, products = tuple(batch.u.shape[2:]), defaultdict(Products)
+    sizes = tuple(batch.u.shape[2:])
+    products: dict[int, Products] = defaultdict(Products)
     # The real transform keeps one of each two mirrored wavenumbers.
     twice = 2 * torch.arange(sizes[-1] // 2 + 1, device=batch.u.device) % sizes[-1] != 0
     root = ((1 + twice).to(batch.u) / math.prod(sizes)).sqrt()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchnlk.rkhs.equations import Equations
-from torchnlk.solver.noise import Directions
+from torchnlk.solver.noise import MOST_NOISE, Directions
 
 _DECISIVE = 12.0  # in −2 log evidence: odds of 400 to 1
 _CONTRAST = 5.0  # with less between its strongest power and its weakest, u is as white as noise
@@ -72,6 +72,8 @@ def noise_variance(
         variances = errors + errors[0] * _SCALES[:, None] * shape
         return float((target.shape[1] * np.log(variances) + squares / variances).sum(2).min())
 
+    if not (directions.noise_share(ceiling.variance) < MOST_NOISE).any():
+        return 0.0  # too few values to tell: noise of that size would be all there is
     exact, scores = score(0.0), [score(ceiling.variance)]
     # The score of noise is approximate, to about one unit for each direction.
     if ceiling.apparent and scores[0] < exact + _DECISIVE + len(target):

@@ -18,7 +18,7 @@ from torchnlk.rkhs.equations import Equations
 
 _ROUND_OFF = 1e-14  # powers below this share of the mean power are not resolved
 _REDUNDANT = 1e-7  # combinations of unknowns with less effect would magnify round-off
-_MOST_NOISE = 0.5  # the share in a direction that is kept; weaker ones bring more bias than news
+MOST_NOISE = 0.5  # the share in a direction that is kept; weaker ones bring more bias than news
 _FEW = 3  # directions of the kernel that are kept however weak, for the prior to weigh
 _NO_SIGNAL = 0.9  # a share of noise that leaves nothing to fit
 _CLEAR = 20.0  # powers this many times σ² are signal, whatever their scatter
@@ -91,7 +91,7 @@ def corrected(
             f"Noise of deviation {math.sqrt(variance):.3g} leaves no signal in u. Check noise_u, "
             "which is in the unit of u, or leave it out to have it estimated."
         )
-    clear = share < _MOST_NOISE
+    clear = share < MOST_NOISE
     kept = clear | (torch.arange(len(share)) >= len(share) - _FEW - local)
     # The measured share makes an equation unbiased, unless it was picked for being high.
     signal = 1 - torch.where(clear, variance / directions.power, share.clamp(max=_NO_SIGNAL))
