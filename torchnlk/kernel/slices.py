@@ -23,9 +23,8 @@ def sliced_table(
         return _on_line(basis, spacing[0], reach[0], powers[0] % 2 == 1)
     axis = int(np.argmin(spacing))
     step, m, power = spacing[axis], reach[axis], powers[axis]
-    steps, widths, others = (
-        values[:axis] + values[axis + 1 :] for values in (spacing, reach, powers)
-    )
+    steps = spacing[:axis] + spacing[axis + 1 :]
+    widths, others = (values[:axis] + values[axis + 1 :] for values in (reach, powers))
     panels = np.append(np.arange(0, basis.horizon * (1 - EDGE), min(steps)), basis.horizon)
     # A slice's radius has an infinite slope at the pole, and e jumps at the centre.
     graded = step * 4.0 ** -np.arange(1, 8)
