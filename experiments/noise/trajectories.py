@@ -171,7 +171,7 @@ def main(argv: list[str] | None = None) -> None:
         for equation, order in EQUATIONS.items():
             for noise in LEVELS:
                 for name in names[:: 2 if setting else 1]:
-                    for draw in range(1 if setting or options.quick else 3):
+                    for draw in range(1 if setting or options.quick else 2):
                         job = partial(measure, name, order, noise, seed + draw, **setting)
                         jobs[f"{equation}, {label}", noise, order, name, draw] = job
     for label, setting in records:
@@ -202,7 +202,7 @@ def main(argv: list[str] | None = None) -> None:
                 study.table("Cost", ["Waves", "Time", "Time ratio", "Memory ratio"], rows)
             )
         if options.data:
-            rows = list(outside(options.data, 1 if options.quick else 10))
+            rows = list(outside(options.data, 1 if options.quick else 5))
             tables.append(study.table("Outside data", ["Data", "Largest errors"], rows))
     study.publish(options.out, tables, {})
 

@@ -81,6 +81,15 @@ def test_doubts_about_time(order, t, given, message):
 
 
 @lenient
+@pytest.mark.parametrize("count", [5, 12])
+def test_a_few_exact_frames_of_a_wave_from_rest(count):
+    (matrix, start), t = ring(), 0.05 * np.arange(count)
+    u = integrate(lambda _, s: np.r_[s[96:], matrix @ s[:96]], np.r_[start, 0 * start], t)[:, :96]
+    fit = nlk.fit_trajectories(u, t=t, boundary="periodic", **GIVEN)
+    assert fit.order == 2 and fit.noise_u < 1e-6 and MEDIUM.error(fit.kernel) < 5e-3
+
+
+@lenient
 def test_doubts_about_the_noise():
     with pytest.warns(nlk.KernelWarning, match="the frames show noise of deviation 0.0"):
         nlk.fit_trajectories(frames(2, noise=0.02), t=T[2], noise_u=0.1, **GIVEN)

@@ -23,6 +23,7 @@ _BANDS = 8  # of wavenumbers
 _DEVIATIONS = 3.0  # by which two estimates may differ and still be of the same white noise
 _LEAK = 1e-3  # up to this share of the variation of u may be signal that passes every filter
 _ROUND_OFF = 1e-12
+_QUIETER = 0.25  # a ratio of two filters' powers that chance does not give
 _COLOURED = 1.5  # noise with this many times the variance of its quietest band is not white
 _FLAT = 0.2  # the log of the ratio within which a spectrum in time is flat
 
@@ -137,6 +138,11 @@ def _floor(power: np.ndarray, count: np.ndarray) -> tuple[float, bool]:
     if not count.any():
         return 0.0, False
     power, count = power[:, count[0] > 0], count[:, count[0] > 0]
+    # In a short window, filters that stop a narrow band well may pass less than the first ones.
+    totals = np.array([part.mean() for part in np.array_split(power, min(len(power), len(_TOPS)))])
+    if totals.min() < _QUIETER * totals[0]:
+        skipped = int(totals.argmin()) * max(len(power) // len(_TOPS), 1)
+        power, count = np.roll(power, -skipped, 0), np.roll(count, -skipped, 0)
     first = slice(max(1, len(power) // 10))
     quiet = _plateau(power[first].sum(0), count[first].sum(0), sort=True)
     power, count = power[:, quiet], count[:, quiet]

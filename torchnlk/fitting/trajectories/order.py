@@ -49,11 +49,9 @@ class Trial:
         """Whether no more than that share is known to be left."""
         return self.unexplained <= share + self.margin
 
-    def beats(self, other: "Trial") -> bool:
+    def beats(self, other: "Trial", factor: float = _FAR_BETTER) -> bool:
         """Whether this equation is far better, beyond doubt."""
-        return (
-            _FAR_BETTER * max(self.unexplained, 0) + self.margin < other.unexplained - other.margin
-        )
+        return factor * max(self.unexplained, 0) + self.margin < other.unexplained - other.margin
 
 
 def choose_order(forms: Forms, model: Model, given: int | None) -> tuple[int, list[str]]:
@@ -68,7 +66,9 @@ def choose_order(forms: Forms, model: Model, given: int | None) -> tuple[int, li
     def second() -> bool:
         # u_t = L[u] implies u_tt = L[L[u]], so a fit at second order does not rule out the first.
         if trial(1).suffices() and trial(1).margin < 0.5:
-            return False
+            # A wave that starts from rest looks like a decay, over a short time.
+            doubtful = not trial(1).suffices(_EXACT) and trial(2).restoring
+            return doubtful and trial(2).beats(trial(1), _FAR_BETTER**3)
         if not trial(2).restoring:
             return trial(2).beats(trial(1)) and trial(2).suffices()
         # With its free velocity the second order has fewer equations, so a small gain is none.
