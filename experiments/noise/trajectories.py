@@ -10,6 +10,7 @@ import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,7 @@ SETTINGS = {
 SETTINGS["2-D, bond"] = SETTINGS["2-D"] | {"bond": True}
 # Each is applied to waves with 5% noise.
 RECORDS = {
-    "As above": {},
+    "3 runs of 400 frames": {},
     "4 times the runs": {"runs": 12},
     "16 times the runs": {"runs": 48},
     "100 frames at random times": {"frames": 100, "uneven": True},
@@ -167,20 +168,18 @@ def main(argv: list[str] | None = None) -> None:
     settings = list(SETTINGS.items())[: 1 if options.quick else None]
     records = list(RECORDS.items())[: 1 if options.quick else None]
     seed, jobs = 0 if options.tuning else 100, {}
-    for label, setting in settings:
-        for equation, order in EQUATIONS.items():
-            for noise in LEVELS:
-                for name in names[:: 2 if setting else 1]:
-                    for draw in range(1 if setting or options.quick else 2):
-                        job = partial(measure, name, order, noise, seed + draw, **setting)
-                        jobs[f"{equation}, {label}", noise, order, name, draw] = job
-    for label, setting in records:
-        jobs |= {(label, 0, 2, n, 0): partial(measure, n, 2, 0.05, seed, **setting) for n in names}
+    for (label, setting), (equation, order) in product(settings, EQUATIONS.items()):
+        # The dearer settings take every other kernel, at the middle level of noise.
+        for noise, name in product(LEVELS[1:2], names[::2]) if setting else product(LEVELS, names):
+            job = partial(measure, name, order, noise, seed + LEVELS.index(noise), **setting)
+            jobs[f"{equation}, {label}", noise, order, name] = job
+    for (label, setting), name in product(records, names[::2]):
+        jobs[label, 0, 2, name] = partial(measure, name, 2, 0.05, seed + 1, **setting)
     results = study.run(jobs, options.out, [evolution])
 
     def cell(label: str, noise: float) -> str:
         errors = [result["error"] for key, result in results.items() if key[:2] == (label, noise)]
-        return f"{gmean(errors):.4f} ({max(errors):.3f})"
+        return f"{gmean(errors):.4f} ({max(errors):.3f})" if errors else ""
 
     def counts(label: str) -> list[str]:
         own = [(key[2], result) for key, result in results.items() if key[0] == label]
@@ -197,7 +196,7 @@ def main(argv: list[str] | None = None) -> None:
     ]
     with warnings.catch_warnings(action="ignore", category=nlk.KernelWarning):
         if not options.quick:
-            rows = [[label, *cost(**setting)] for label, setting in settings]
+            rows = [[label, *cost(**setting)] for label, setting in settings[:2]]
             tables.append(
                 study.table("Cost", ["Waves", "Time", "Time ratio", "Memory ratio"], rows)
             )
