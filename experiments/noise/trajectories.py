@@ -171,8 +171,10 @@ def main(argv: list[str] | None = None) -> None:
     for (label, setting), (equation, order) in product(settings, EQUATIONS.items()):
         # The dearer settings take every other kernel, at the middle level of noise.
         for noise, name in product(LEVELS[1:2], names[::2]) if setting else product(LEVELS, names):
-            job = partial(measure, name, order, noise, seed + LEVELS.index(noise), **setting)
-            jobs[f"{equation}, {label}", noise, order, name] = job
+            for draw in range(1 if setting or options.quick else 2):
+                own = seed + LEVELS.index(noise) + len(LEVELS) * draw
+                job = partial(measure, name, order, noise, own, **setting)
+                jobs[f"{equation}, {label}", noise, order, name, draw] = job
     for (label, setting), name in product(records, names[::2]):
         jobs[label, 0, 2, name] = partial(measure, name, 2, 0.05, seed + 1, **setting)
     results = study.run(jobs, options.out, [evolution])

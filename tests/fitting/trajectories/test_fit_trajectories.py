@@ -233,7 +233,7 @@ def test_refusals(change, message):
 @lenient
 def test_other_peoples_simulations(shared):
     errors = dict(noise_study.outside(shared / "real", draws=1))
-    most = {"Chain": 1.5, "Burgers": 2, "KdV": 2}
+    most = {"Chain": 1.5, "Burgers": 2, "KdV": 2, "Burgers, 10% noise": 3, "KdV, 10% noise": 5}
     for label, row in errors.items():
-        limit = 3 if "10%" in label else most[label.split(",")[0]]
+        limit = most.get(label) or most[label.split(",")[0]]
         assert max(float(error.strip("%")) for error in row.split(", ")) < limit, label

@@ -82,7 +82,11 @@ def fit_trajectories(
             its u serves its neighbours. Other False values are gaps.
     """
     on_grid = cloud is None and dx is not None and not isinstance(dx, PointCloud)
-    axes = _checks.integer("ndim", np.size(dx) if ndim is None else ndim, 1, 3) if on_grid else 1
+    axes = (
+        _checks.integer("ndim", np.asarray(dx).size if ndim is None else ndim, 1, 3)
+        if on_grid
+        else 1
+    )
     geometry = geometry_of(dx, cloud, axes, boundary)
     recording = Recording.checked(u, g, mask, dt, t, time_axis, axes)
     doubts = []
@@ -161,7 +165,7 @@ def fit_recordings(
 
     def refit(others: Frames) -> list[Estimate]:
         batches = form.of(others).head(_REFIT_VALUES)
-        models = [settings | {"horizon": fit.horizon}]
+        models: list[dict[str, Any]] = [settings | {"horizon": fit.horizon}]
         if order == 1 and isinstance(geometry, Grid):
             laplacian = {
                 "horizon": max(geometry.spacing),

@@ -15,6 +15,8 @@ import scipy
 
 from torchnlk.fitting.trajectories.tracks import Track, parts, spread
 
+Window = tuple[np.ndarray, np.ndarray]  # times, and series (times, count) without gaps
+
 BINS = 64  # in a window. Frames that are denser than u needs are averaged into bins.
 
 _PRECISION = 1e-8  # of the model, relative to the variation of u
@@ -144,7 +146,7 @@ def times_key(t: np.ndarray) -> tuple[str, bytes]:
     return f"{duration:.9e}", ((t - t[0]) / duration).round(9).tobytes()
 
 
-def _windows(tracks: Sequence[Track], frames: int) -> list[tuple[np.ndarray, np.ndarray]]:
+def _windows(tracks: Sequence[Track], frames: int) -> list[Window]:
     """Times, and complete series at those times, from a few windows of each track."""
     alike: dict[Any, tuple[np.ndarray, list[np.ndarray]]] = {}
     for track in tracks:
@@ -156,7 +158,7 @@ def _windows(tracks: Sequence[Track], frames: int) -> list[tuple[np.ndarray, np.
     return [window for t, some in chosen for window in _complete(t, np.hstack(some), most)]
 
 
-def _complete(t: np.ndarray, series: np.ndarray, most: int) -> Iterator[tuple[np.ndarray, ...]]:
+def _complete(t: np.ndarray, series: np.ndarray, most: int) -> Iterator[Window]:
     """The series without gaps or, if those are rare, some others on the times that they have."""
     present = ~np.isnan(series)
     usable = np.flatnonzero(present.sum(0) >= max(3, present.sum(0).max() / 2))
@@ -169,14 +171,14 @@ def _complete(t: np.ndarray, series: np.ndarray, most: int) -> Iterator[tuple[np
             yield t[present[:, column]], series[present[:, column], column, None]
 
 
-def _most_likely(windows: list[Any], frames: int, noise: float, variation: float) -> Spectrum:
+def _most_likely(windows: list[Window], frames: int, noise: float, variation: float) -> Spectrum:
     longest = max((t for t, _ in windows), key=len)
     flat = Spectrum.flat(longest[[part.start for part in parts(len(longest), frames)]])
     problems = []
     for t, series in windows:
         bins = parts(len(t), frames)
         (modes,), band_of = flat.modes(t)
-        root = np.linalg.qr(binned(series, bins).T, "r").T
+        root = _root(binned(series, bins))
         problems.append((binned(modes, bins), band_of, root, series.shape[1]))
     power = np.full(len(flat.power), variation**2)
     power[0] += max(np.square(series).mean() for _, series in windows)
@@ -195,7 +197,12 @@ def _most_likely(windows: list[Any], frames: int, noise: float, variation: float
 
 def covariance_factor(modes: np.ndarray, noise: float) -> np.ndarray:
     """A lower triangle L with L Lᵀ = modes modesᵀ + noise² I, without forming that product."""
-    return np.linalg.qr(np.vstack([modes.T, noise * np.eye(len(modes))]), "r").T
+    return _root(np.hstack([modes, noise * np.eye(len(modes))]))
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    """A lower triangle with the same product with its transpose."""
+    return np.asarray(np.linalg.qr(matrix.T, "r")).T
 
 
 @cache

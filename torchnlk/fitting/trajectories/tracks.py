@@ -50,7 +50,8 @@ class Track:
 
 def survey(recordings: Sequence[Recording], average: Smoothing | None) -> list[Track]:
     """Cut the recordings into tracks. Frames that hold nothing are left out."""
-    tracks, first = [], 0
+    tracks: list[Track] = []
+    first = 0
     for recording in recordings:
         tracks += _tracks(recording, first, _SAMPLED // len(recordings), average)
         first += recording.u.shape[1]

@@ -65,7 +65,8 @@ class WeakForm:
         if self._kept is not None:
             yield from self._kept
             return
-        kept, size = [], 0
+        kept: list[Batch] = []
+        size = 0
         for batch in joined(self._batches()):
             size += batch.u.numel()
             kept = [*kept, batch] if size <= _KEPT else []
