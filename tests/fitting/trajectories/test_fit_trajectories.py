@@ -86,7 +86,8 @@ def test_a_few_exact_frames_of_a_wave_from_rest(count):
     (matrix, start), t = ring(), 0.05 * np.arange(count)
     u = integrate(lambda _, s: np.r_[s[96:], matrix @ s[:96]], np.r_[start, 0 * start], t)[:, :96]
     fit = nlk.fit_trajectories(u, t=t, boundary="periodic", **GIVEN)
-    assert fit.order == 2 and fit.noise_u < 1e-6 and MEDIUM.error(fit.kernel) < 5e-3
+    assert fit.order == 2 and MEDIUM.error(fit.kernel) < 5e-3
+    assert fit.noise_u <= (1e-4 if count == 5 else 0)  # five frames give only a bound
 
 
 @lenient

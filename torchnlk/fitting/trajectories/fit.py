@@ -10,9 +10,10 @@ import numpy as np
 from torchnlk import _checks
 from torchnlk._errors import warn
 from torchnlk.fitting.closed_form import Estimate, solve
+from torchnlk.fitting.describe import describe
 from torchnlk.fitting.inputs import geometry_of
 from torchnlk.fitting.options import Options
-from torchnlk.fitting.pairs import fit_batches, gather
+from torchnlk.fitting.pairs import gather
 from torchnlk.fitting.result import KernelFit
 from torchnlk.fitting.sums import Model
 from torchnlk.fitting.trajectories.frames import Frames
@@ -161,7 +162,11 @@ def fit_recordings(
         "order": order,
     }
     settings |= options | {"noise_u": frames.noise}
-    fit = fit_batches(form, horizon=horizon, **settings)
+    fit = describe(solve(*gather(form, horizon=horizon, **settings), order))
+    if average is not None and linear:
+        # A periodic medium's response does fall away towards the wavenumber of its period, which
+        # the checks would take for the work of correlated noise.
+        fit = _without_finding(fit, "noise_u")
 
     def refit(others: Frames) -> list[Estimate]:
         batches = form.of(others).head(_REFIT_VALUES)
@@ -171,18 +176,18 @@ def fit_recordings(
                 "horizon": max(geometry.spacing),
                 "num_basis": 1,
                 "degree": 0,
-                "strength": 0,
+                "stable": True,
             }
             models.append({"local": local, "order": order, "noise_u": frames.noise, **laplacian})
         return [solve(*gather(batches, **model), order) for model in models]
 
-    doubts = [*doubts, *frames.doubts, *on_order]
+    doubts = [*doubts, *frames.doubts, *on_order, *fit.warnings]
     for message in doubts:
         warn(message)
     return replace(
         fit,
         average=None if average is None else float(average),
-        warnings=(*doubts, *fit.warnings),
+        warnings=tuple(doubts),
         diagnostics=replace(fit.diagnostics, frames=forecast_held_out(frames, refit)),
     )
 
@@ -201,6 +206,14 @@ def weak_form(
     linear = all(term.linear for term in resolve(terms))
     frames = Frames(recordings, geometry, noise_u, average)
     return WeakForm(frames, order, resolve_local(local, geometry), linear)
+
+
+def _without_finding(fit: KernelFit, check: str) -> KernelFit:
+    findings = fit.diagnostics.findings
+    dropped = {finding.message for finding in findings if finding.check == check}
+    kept = tuple(finding for finding in findings if finding.check != check)
+    warnings = tuple(message for message in fit.warnings if message not in dropped)
+    return replace(fit, warnings=warnings, diagnostics=replace(fit.diagnostics, findings=kept))
 
 
 def _trial_horizon(frames: Frames) -> float:
