@@ -70,10 +70,10 @@ def measure(batch: int, channels: int, grid: tuple[int, ...], cells: int, repeat
     ]
     for peer in peers:
         torch.testing.assert_close(peer(), ours(), rtol=1e-3, atol=1e-3)
-    seconds, least, products = best_times(ours, floor, mixing, repeats=3 * repeats)
+    seconds, least, products = best_times(ours, floor, mixing, repeats=2 * repeats)
     peer_seconds = best_times(*peers, repeats=1)
     faster = peer_seconds.index(min(peer_seconds))
-    again, peer_seconds[faster] = best_times(ours, peers[faster], repeats=min(repeats, 4))
+    again, peer_seconds[faster] = best_times(ours, peers[faster], repeats=min(repeats, 2))
     seconds = min(seconds, again)
     return [
         f"{batch}, {channels}, {'×'.join(map(str, grid))}, {cells}",
