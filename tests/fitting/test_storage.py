@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchnlk as nlk
+from tests.fitting.test_terms import crystal
 from tests.oracles import distance
 
 ROOT = Path(__file__).parents[2]
@@ -47,6 +48,16 @@ def test_the_sample_of_format_1_opens():
     assert (fit.horizon, fit.dx, fit.samples, fit.stable, fit.adapted) == (1, 0.1, 4, True, True)
     assert fit.layer().rkhs_penalty() > 0
     assert len(fit.plot().axes) >= 4
+
+
+def test_the_sample_of_format_2_opens():
+    """The sample is a fit of bond, shear and 0.5 u to `crystal(4)`."""
+    fit, (u, f, _) = nlk.load(ROOT / "tests/samples/kernel-v2.pt"), crystal(4)
+    assert (fit.terms, fit.species, fit.dx) == (("bond", "shear"), ("Cl", "Na"), None)
+    assert distance(fit.predict(u), f + 0.5 * u) < 1e-6
+    assert fit.identified([1.0, 1.2], "bond", ("Na", "Cl")).tolist() == [True, False]
+    assert fit.held_out < 1e-5 and "Sound" in str(fit)
+    assert fit.layer().rkhs_penalty() > 0
 
 
 @pytest.mark.parametrize(
