@@ -4,6 +4,7 @@ What is weakest in u is either noise or roughness. Roughness shows in f. To expl
 not, a kernel would have to bend in a way that a smooth prior finds unlikely.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,8 @@ _LEVEL = 0.4  # the share of the directions at one power that makes a floor of n
 _WHITE = 1.25  # the ratio of two orders of differences below which they are those of white noise
 _UNDER_JUMPS = 0.4  # the share of the weakest power below which white differences stand apart
 _HARMLESS = 2e-3  # noise below this share of the weakest power biases nothing
-_SHARES = (0.85, 0.7, 0.55, 0.4, 0.28, 0.18, 0.1)  # of the ceiling, if not all of it is noise
+_STEP, _STEPS = 1.2, 13  # between the variances that are tried, from the ceiling down to a tenth
+_STEPS_ABOVE = 4
 _INFLATIONS = np.array([1.0, 2, 4, 8])  # of the residual variance, where u has signal
 _SCALES = np.logspace(-2, 16, 37)  # of the prior, as the signal-to-noise ratio of its top direction
 
@@ -30,6 +32,7 @@ class Ceiling:
 
     variance: float
     apparent: bool = False
+    firm: bool = True
 
     @classmethod
     def of(cls, directions: Directions, roughness: np.ndarray) -> "Ceiling":
@@ -51,7 +54,7 @@ class Ceiling:
             return cls(0.0)
         if len(level) >= max(_LEVEL * len(power), 3):
             return cls(float(floor), True)
-        return cls(high, True) if low < _WHITE**2 * high else cls(float(min(floor, high)))
+        return cls(high, True) if low < _WHITE**2 * high else cls(float(min(floor, high)), firm=high < math.inf)
 
 
 def noise_variance(
@@ -74,13 +77,19 @@ def noise_variance(
 
     if not (directions.noise_share(ceiling.variance) < MOST_NOISE).any():
         return 0.0  # too few values to tell: noise of that size would be all there is
-    exact, scores = score(0.0), [score(ceiling.variance)]
+    exact, top = score(0.0), ceiling.variance
+    scores = {top: score(top)}
     # The score of noise is approximate, to about one unit for each direction.
-    if ceiling.apparent and scores[0] < exact + _DECISIVE + len(target):
-        return ceiling.variance
-    for share in _SHARES:  # the scores have one minimum, so stop once they rise or level off
-        if abs(scores[-1] - exact) < 1 or scores[-1] > min(scores) + _DECISIVE:
-            break
-        scores.append(score(share * ceiling.variance))
-    best = int(np.argmin(scores))
-    return ceiling.variance * (1, *_SHARES)[best] if scores[best] < exact - _DECISIVE else 0.0
+    if ceiling.apparent and scores[top] < exact + _DECISIVE + len(target):
+        return top
+    # On a cloud the weakest power may be that of a few close pairs, so also look above it.
+    for factor, steps in ((1 / _STEP, _STEPS), (_STEP, 0 if ceiling.firm else _STEPS_ABOVE)):
+        variance = top
+        for _ in range(steps):
+            last = scores[variance]  # the scores have one minimum: stop once they rise or level off
+            if abs(last - exact) < 1 or last > min(scores.values()) + _DECISIVE:
+                break
+            variance *= factor
+            scores[variance] = score(variance)
+    best = min(scores, key=lambda variance: scores[variance])
+    return best if scores[best] < exact - _DECISIVE else 0.0

@@ -58,7 +58,9 @@ class Ridge:
 
     def norm(self, strengths: np.ndarray) -> np.ndarray:
         """The squared norm of the minimizer at each strength."""
-        return ((self.right**2).sum(1) / (self.gains + strengths[:, None]) ** 2).sum(1)
+        return ((np.linalg.norm(self.right, axis=1) / (self.gains + strengths[:, None])) ** 2).sum(
+            1
+        )
 
 
 @dataclass(frozen=True)
