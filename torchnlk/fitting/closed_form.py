@@ -16,7 +16,7 @@ from torchnlk.fitting.sums import Sums
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.solver.adapted import adapted_ridge
-from torchnlk.solver.prior import smooth_kernels
+from torchnlk.solver.prior import gentle_kernels, smooth_kernels
 from torchnlk.solver.ridge import Regression, Ridge
 from torchnlk.solver.strength import select
 
@@ -128,4 +128,6 @@ def _adapted(problem: Problem, basis: Basis, regression: Regression) -> tuple[Ri
     parities = [0] if released else [term.parity for term in sums.layout.terms]
     step = sums.nodes.step / sums.nodes.horizon
     smooth = torch.stack([smooth_kernels(basis.positions, step, parity) for parity in parities])
-    return adapted_ridge(regression, smooth, misfit)
+    # Noise in u hides the short waves, and leaves a spike at r = 0 to chance.
+    gentle = [gentle_kernels(basis.positions, parity) for parity in parities if problem.noise_u]
+    return adapted_ridge(regression, smooth, misfit, torch.stack(gentle) if gentle else None)

@@ -12,20 +12,31 @@ from torchnlk.solver.strength import select
 
 _MODEL_ERRORS = (1e-3, 2e-2)  # relative to f
 _SHOWS = 1e-3  # the least share of such an error that is left in the residual
+_PREFERENCE = 4.0  # in −2 log evidence: odds of 7 to 1 beforehand that a kernel is gentle
 _FAR = 2.5  # posterior deviations between two kernels that disagree
 _LARGER = 1.3  # the ratio of norms at which a kernel is suspect without a pattern in the residual
 
 
 def adapted_ridge(
-    regression: Regression, smooth: Tensor, misfit: Callable[[Tensor], float]
+    regression: Regression,
+    smooth: Tensor,
+    misfit: Callable[[Tensor], float],
+    gentle: Tensor | None = None,
 ) -> tuple[Ridge, Tensor | None]:
     """The problem under the adapted norm, for the covariances of `smooth_kernels`.
 
     If the guard against model error stepped in, also the coefficients that it overruled.
     `misfit` gives the relative size of the pattern that coefficients leave in the residual.
+    `gentle` covariances replace all others, the SIDA-RKHS's too, unless the evidence is against it.
     """
     parts = parts_of(regression, smooth)
-    ridge = strict = learn(regression, parts)
+    ridge = learn(regression, parts)
+    if gentle is not None:
+        fewer = parts_of(regression, gentle)[:, :-1]
+        simpler = learn(regression, fewer)
+        if select(simpler, "evidence").score < select(ridge, "evidence").score + _PREFERENCE:
+            parts, ridge = fewer, simpler
+    strict = ridge
     # An error in the model, such as a tail past the horizon, does not average out as noise does.
     # In nearly exact data it can pass for a rough kernel, so compare with fits that allow for it.
     per_error = ridge.explained.sum() * ridge.count / ridge.right.size

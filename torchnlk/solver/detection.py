@@ -54,7 +54,11 @@ class Ceiling:
             return cls(0.0)
         if len(level) >= max(_LEVEL * len(power), 3):
             return cls(float(floor), True)
-        return cls(high, True) if low < _WHITE**2 * high else cls(float(min(floor, high)), firm=high < math.inf)
+        return (
+            cls(high, True)
+            if low < _WHITE**2 * high
+            else cls(float(min(floor, high)), firm=high < math.inf)
+        )
 
 
 def noise_variance(
@@ -86,10 +90,11 @@ def noise_variance(
     for factor, steps in ((1 / _STEP, _STEPS), (_STEP, 0 if ceiling.firm else _STEPS_ABOVE)):
         variance = top
         for _ in range(steps):
-            last = scores[variance]  # the scores have one minimum: stop once they rise or level off
-            if abs(last - exact) < 1 or last > min(scores.values()) + _DECISIVE:
-                break
             variance *= factor
             scores[variance] = score(variance)
+            # The scores have one minimum. Stop past it, or if the data makes no difference.
+            idle = all(abs(value - exact) < 1 for value in scores.values())
+            if idle or scores[variance] > min(scores.values()) + _DECISIVE:
+                break
     best = min(scores, key=lambda variance: scores[variance])
     return best if scores[best] < exact - _DECISIVE else 0.0

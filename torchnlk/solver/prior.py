@@ -7,6 +7,7 @@ of reproducing kernels is again one, so the result still minimizes the loss plus
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -18,6 +19,8 @@ _ITERATIONS = 12
 _RATIO = 2.5  # between neighbouring length scales
 _CONCENTRATION = 1.5  # of the Dirichlet prior on the shares, which stops one from fitting noise
 _MIRRORED_SCALES = (0.5, 0.3, 0.18)
+# Length scales and rates of decay, in horizons.
+_GENTLE = ((1.0, 0), (0.4, 0), (0.2, 0), (0.4, 2), (0.2, 2), (0.4, 5), (0.15, 4))
 _RESOLVED = 1e-9  # the share of ‖f‖² below which the loss does not steer the proportions
 
 
@@ -28,12 +31,28 @@ def smooth_kernels(positions: np.ndarray, step: float, parity: int = 0) -> Tenso
     `parity` of ±1 adds kernels that stay smooth through r = 0 as even or odd functions.
     """
     t, finest = torch.from_numpy(positions), max(0.7 * step, 0.4 / len(positions))
-    parts = list(_smooth_kernels(t, finest))
+    return torch.stack([*_smooth_kernels(t, finest), *_mirrored_kernels(t, parity)])
+
+
+def gentle_kernels(positions: np.ndarray, parity: int) -> Tensor:
+    """Like `smooth_kernels`, for kernels with no spike and no fine feature."""
+    t = torch.from_numpy(positions)
+    envelopes = ((scale, (-decay * t).exp()) for scale, decay in _GENTLE)
+    bells = (_bell(t, scale, envelope) for scale, envelope in envelopes)
+    return torch.stack([*bells, *_mirrored_kernels(t, parity)])
+
+
+def _mirrored_kernels(t: Tensor, parity: int) -> Iterator[Tensor]:
     for scale in _MIRRORED_SCALES if parity else ():
-        near, mirrored = ((-0.5 * ((t[:, None] + s * t) / scale) ** 2).exp() for s in (-1, 1))
+        covariance = _bell(t, scale) + parity * (-0.5 * ((t[:, None] + t) / scale) ** 2).exp()
         fading = (-((t / (3 * scale)) ** 2)).exp()
-        parts += [near + parity * mirrored, fading[:, None] * (near + parity * mirrored) * fading]
-    return torch.stack(parts)
+        yield from (covariance, fading[:, None] * covariance * fading)
+
+
+def _bell(t: Tensor, scale: float, envelope: Tensor | None = None) -> Tensor:
+    # The clamp keeps denormal numbers, which are slow, out of every later product.
+    covariance = (-0.5 * ((t[:, None] - t) / scale) ** 2).clamp(min=-60).exp()
+    return covariance if envelope is None else envelope[:, None] * covariance * envelope
 
 
 def parts_of(regression: Regression, smooth: Tensor) -> Tensor:
@@ -83,14 +102,8 @@ def _mixed(shares: Tensor, parts: Tensor) -> Tensor:
 
 
 def _smooth_kernels(t: Tensor, finest: float) -> Iterator[Tensor]:
-    distance = (t[:, None] - t).abs()
-
-    def bell(scale: float, envelope: Tensor | None = None) -> Tensor:
-        # The clamp keeps denormal numbers, which are slow, out of every later product.
-        covariance = (-0.5 * (distance / scale) ** 2).clamp(min=-60).exp()
-        return covariance if envelope is None else envelope[:, None] * covariance * envelope
-
-    yield (-distance).exp()  # rough
+    bell = partial(_bell, t)
+    yield (-(t[:, None] - t).abs()).exp()  # rough
     for scale in _scales(1.0, finest):  # equally smooth everywhere
         yield bell(scale)
     for reach in _scales(0.5, 4 * finest):  # decaying from r = 0, as singular kernels do
