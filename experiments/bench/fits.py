@@ -82,10 +82,14 @@ def tables(quick: bool) -> list[str]:
     clouds = []
     for count in (2000,) if quick else (100_000, 1_000_000):
         data = cloud_pairs(count)
-        (seconds, error), peak = (on_cloud(*data), 0) if quick else in_fresh_process(on_cloud, *data)
+        (seconds, error), peak = (
+            (on_cloud(*data), 0) if quick else in_fresh_process(on_cloud, *data)
+        )
         assert error < 0.05
         clouds.append([f"{count:,}", seconds, round(peak), error])
     return [
-        table("Default fits on grids", header, [on_grid(*case, 1 if quick else 3) for case in grids]),
+        table(
+            "Default fits on grids", header, [on_grid(*case, 1 if quick else 3) for case in grids]
+        ),
         table("Bond fits on clouds", ["Points", "Seconds", "Process, MB", "Error of φ"], clouds),
     ]

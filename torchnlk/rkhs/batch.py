@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -88,13 +89,13 @@ class Batch:
         if not isinstance(self.geometry, PointCloud) or len(self.geometry) <= _LARGE_CLOUD:
             return self
         cloud, index, inner = patches(self.geometry, _PATCHES, _PATCH_POINTS, horizon)
-        fields = {name: getattr(self, name) for name in ("u", "f", "observed", "known", "local")}
-        fields = {name: a[..., index] for name, a in fields.items() if a is not None}
+        whole = {name: getattr(self, name) for name in ("u", "f", "observed", "known", "local")}
+        fields: dict[str, Any] = {k: a[..., index] for k, a in whole.items() if a is not None}
         observed = self.f.new_tensor(inner).bool().expand(len(self), 1, -1)
         fields["observed"] = observed & fields.get("observed", True)
         return replace(self, geometry=cloud, **fields)
 
     def copy(self) -> "Batch":
         """A copy on the CPU that holds on to no larger array."""
-        tensors = {k: v for k, v in vars(self).items() if isinstance(v, Tensor)}
-        return replace(self, **{k: v.to("cpu", copy=True) for k, v in tensors.items()})  # type: ignore[arg-type]
+        tensors: dict[str, Any] = {k: v for k, v in vars(self).items() if isinstance(v, Tensor)}
+        return replace(self, **{k: v.to("cpu", copy=True) for k, v in tensors.items()})

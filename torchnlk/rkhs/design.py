@@ -137,7 +137,10 @@ def _on_grid(
     memory: dict[Term, Tensor] = {}
     for corner in itertools.product(*map(range, [0] * grid.ndim, shape, tile)):
         window = tuple(slice(at, at + n) for at, n in zip(corner, tile, strict=True))
-        halo: tuple = (..., *(slice(w.start, w.stop + 2 * m) for w, m in zip(window, reach, strict=True)))
+        halo: tuple = (
+            ...,
+            *(slice(w.start, w.stop + 2 * m) for w, m in zip(window, reach, strict=True)),
+        )
         centres = crop(index[window], margin).flatten().numpy()
         for start in range(0, len(u), step):
             samples = slice(start, start + step)
