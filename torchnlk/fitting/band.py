@@ -13,12 +13,11 @@ from torchnlk.fitting.checks.overall import flattened_peak
 from torchnlk.fitting.checks.subject import Subject
 from torchnlk.fitting.checks.window import Window
 from torchnlk.fitting.resolution import Resolution
-from torchnlk.kernel.stencils import unfold
 from torchnlk.rkhs.nodes import GridNodes
 
 _FROM_DATA = 0.02  # a direction that owes less than this to the data has the prior's variance
 _UNSEEN = 1e-6  # of the mean power: the window says nothing of the noise along such a direction
-_BULK, _FEW_CELLS = 0.95, 3.5  # with this share of its weight so near, φ is force constants
+_FEW_CELLS = 3.5  # a kernel that extends no further is a few force constants
 _DRAWS = 8  # of the places of the jumps in u
 _CLEARLY = 3  # deviations by which larger tiles must raise the variance, to be believed
 
@@ -37,12 +36,8 @@ def resolution(subject: Subject) -> Resolution | None:
     nodes, estimate = subject.sums.nodes, subject.estimate
     if not isinstance(nodes, GridNodes):  # scattered points resolve all that the basis does
         return None if nodes.pointwise else Resolution(nodes.horizon / estimate.basis.size, 0.0)
-    if nodes.pointwise:
-        weights = np.abs(estimate.kernels.numpy() @ nodes.rule.weights(estimate.basis)).sum((0, 1))
-        counts = np.bincount(unfold(nodes.rule.shells, (0,) * len(nodes.rule.reach)).ravel() + 1)
-        within = np.cumsum(weights * counts[1:])
-        if nodes.rule.radii[np.searchsorted(within, _BULK * within[-1])] <= _FEW_CELLS * nodes.step:
-            return None
+    if nodes.pointwise and subject.extent <= _FEW_CELLS:
+        return None
     return Resolution(nodes.step, subject.edge)
 
 

@@ -56,7 +56,9 @@ def causes(subject: Subject) -> Iterator[Cause]:
     difference = size(ours - theirs) / (size(theirs) or math.inf)
     before, after = (e.regression.loss(e.kernels.flatten(1).T) for e in (riemann, interpolated))
     share = min(max(1 - after / before, 0), 1 - 1e-12) if before else 0.0
-    matters = difference > (SIZEABLE if share > _MOST else _DIFFERENT)
+    # In 1-D, or within two cells, both rules give the same stencils, and only their priors differ.
+    distinct = sums.layout.ndim > 1 and subject.extent > 2
+    matters = difference > SIZEABLE if share > _MOST else distinct and difference > _DIFFERENT
     if matters and _score(riemann) - _score(interpolated) > _EVIDENT:
         message = (
             f"The Riemann sum is too coarse for this kernel, which bends by {difference:.0%} to "

@@ -9,8 +9,10 @@ from torchnlk.fitting.checks.window import WIDER
 
 _RINGS = 6  # past the horizon, each with its own weight
 _TAIL = SIZEABLE / 3  # of f. The fit makes up for a missing tail with a larger error inside.
-_EXACT = 1e-6  # of the signal. A wider stencil for a derivative gains this much, and is no tail.
-_FROM_NOISE = 0.1  # of the noise that passes through L, as much as averaging it out may explain
+_EXACT = 1e-7  # of the signal: a smaller gain is the error of a quadrature
+# On a line, so few cells stand for a derivative. A wider stencil gains up to 1% of f with no tail.
+_FEW_CELLS, _STENCIL = 8, 1e-4
+_FROM_NOISE = 0.3  # of the noise that passes through L, as much as averaging it out may explain
 
 
 def applies(subject: Subject) -> bool:
@@ -34,7 +36,11 @@ def causes(subject: Subject) -> Iterator[Cause]:
     gain = offer.test(range(len(columns)))
     if not gain or gain.size < _TAIL or gain.share < _FROM_NOISE * subject.passed:
         return
-    if gain.share * offer.residual.energy < _EXACT * offer.residual.signal:
+    stencil = window.layout.ndim == 1 and horizon <= _FEW_CELLS * nodes.step
+    if (
+        gain.share * offer.residual.energy
+        < (_STENCIL if stencil else _EXACT) * offer.residual.signal
+    ):
         return
     on_rim = np.flatnonzero(np.resize(rings == 0, len(columns))).tolist()
     alone = offer.test(on_rim) if on_rim else None

@@ -14,6 +14,7 @@ from torchnlk.rkhs.nodes import GridNodes
 
 _ERASED = 0.3  # of the largest response at longer waves. A positive kernel never falls under 0.6.
 _HELD = 0.5  # of the same, over the octave before the fall. A resonance has no such plateau.
+_BEYOND = 2  # times the highest excited wavenumber, past which a fall is the prior's doing
 _WEAK = 0.01  # of u's largest power, as where noise of up to 20% takes over
 
 
@@ -21,6 +22,8 @@ def erased(subject: Subject, spectrum: Spectrum | None) -> Finding | None:
     """The response first collapses at a wavenumber where u is weak."""
     layout, nodes, estimate = subject.sums.layout, subject.sums.nodes, subject.estimate
     if spectrum is None or not isinstance(nodes, GridNodes) or not layout.linear or layout.centre:
+        return None
+    if spectrum.excited is None or "drift" in layout.keys:  # an odd stencil always falls to 0
         return None
     weights = stencil(layout, nodes.rule, estimate.basis, estimate.kernels)
     along = weights.reshape(*weights.shape[:3], -1).sum(-1)  # for waves along the first axis
@@ -33,7 +36,8 @@ def erased(subject: Subject, spectrum: Spectrum | None) -> Finding | None:
     fall = falls[0]
     held = np.flatnonzero(response[:fall] >= _HELD * highest[fall])
     weak = spectrum.power[fall] < _WEAK * spectrum.power.max()
-    if not weak or 2 * held[0] > held[-1]:
+    guessed = spectrum.k[fall] > _BEYOND * spectrum.excited[1]
+    if guessed or not weak or 2 * held[0] > held[-1]:
         return None
     message = (
         "u seems to have correlated noise, as from a filter or from image correlation: the kernel "

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchnlk.fitting.checks import tiles
@@ -14,11 +15,13 @@ from torchnlk.fitting.diagnostics import Finding
 from torchnlk.fitting.examples import predict
 from torchnlk.fitting.problem import Problem
 from torchnlk.fitting.sums import Sums
+from torchnlk.kernel.stencils import unfold
 from torchnlk.rkhs.batch import Batch
 from torchnlk.rkhs.nodes import GridNodes
 
 SIZEABLE = 0.1  # the relative change in the kernel, or in f, that is worth a warning
 
+_BULK = 0.95
 _SLIGHT = 0.01  # of the kernel's peak: a smaller jump at the horizon is not worth a test
 _PAST_A_JUMP = 0.07  # of its height, the least weight that an integral has in the next cell
 _VALUES = 2**18  # of f that are looked at, or one sample if that is more
@@ -103,6 +106,17 @@ class Subject:
             return 0.0
         noise = self.own.noise_u**2 * statistics.noise.loss(unknowns)
         return noise / max(statistics.equations.loss(unknowns), noise) if noise else 0.0
+
+    @cached_property
+    def extent(self) -> float:
+        """On a grid, the cells within which the kernels have the `_BULK` of their Riemann sum."""
+        nodes, basis = self.sums.nodes, self.estimate.basis
+        assert isinstance(nodes, GridNodes)
+        rule = nodes.rule
+        sizes = basis.evaluate(self.estimate.kernels, torch.from_numpy(rule.radii)).abs()
+        counts = np.bincount(unfold(rule.rings, (0,) * len(rule.reach)).ravel() + 1)[1:]
+        within = np.cumsum(sizes.sum((0, 1)).numpy() * counts)
+        return float(rule.radii[np.searchsorted(within, _BULK * within[-1])] / nodes.step)
 
     @cached_property
     def edge(self) -> float:
