@@ -17,6 +17,7 @@ from torchnlk.fitting.pairs import gather
 from torchnlk.geometry.grid import Grid
 
 LEVELS = (0.0, 0.01, 0.1, 0.5)
+FIRST_SEED = 100  # earlier ones are for tuning
 WRONG = 0.2  # the error in L²(ρ) from which a kernel is wrong
 COVERED = 0.8  # the share of ρ that a band must cover to own up to such an error
 SIZES = ((1, 400, 20, 6), (1, 2000, 60, 16), (2, 64, 8, 4), (2, 256, 24, 16), (3, 32, 5, 4))
@@ -99,14 +100,13 @@ def tables(records: list[study.Record], times: study.Results) -> list[str]:
 
 def main(argv: list[str] | None = None) -> None:
     kernels = {"choices": list(scenes.KERNELS), "default": "score", "help": "the set of kernels"}
-    draws = {"type": int, "default": 6, "help": "of each kind and noise level"}
+    draws = {"type": int, "default": 4, "help": "of each kind and noise level"}
     args = study.arguments("battery", __doc__, argv, kernels=kernels, draws=draws)
     names = ["plain", "drift"] if args.quick else list(cases.KINDS)
+    seeds = range(FIRST_SEED, FIRST_SEED + (1 if args.quick else args.draws))
     jobs = {
         (name, seed, nsr): partial(measure, name, args.kernels, seed, nsr)
-        for seed, name, nsr in itertools.product(
-            range(1 if args.quick else args.draws), names, LEVELS
-        )
+        for seed, name, nsr in itertools.product(seeds, names, LEVELS)
         if nsr or cases.KINDS[name].quiet
     }
     results = study.run(jobs, args.out, [cases, scenes, family])

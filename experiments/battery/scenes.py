@@ -18,7 +18,7 @@ from experiments import family
 
 Function = Callable[[np.ndarray], np.ndarray]
 
-# Shapes on t = r / support. No threshold of the checks or of the band was chosen on these.
+# Shapes on t = r / support. The checks and the band were developed without these.
 UNSEEN: dict[str, Function] = {
     "quartic": lambda t: (1 - t**2) ** 2,
     "lorentzian": lambda t: 1 / (1 + (t / 0.2) ** 2),

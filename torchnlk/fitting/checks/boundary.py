@@ -38,7 +38,9 @@ def causes(subject: Subject) -> Iterator[Cause]:
         near, far = counts @ edge, counts @ ~edge
         if not near or far < near / 4:
             continue
-        usual = squares @ ~edge / far
+        # Noise that grows slowly towards an edge is as large in the next belt.
+        belt = ~edge & (depth < 2 * reach * subject.sums.nodes.horizon)
+        usual = max(squares @ ~edge / far, squares @ belt / max(counts @ belt, 1))
         # Noise may grow with f, which is often largest at an edge.
         louder = (strengths @ edge / near) / max(strengths @ ~edge / far, np.finfo(float).tiny)
         excess = squares @ edge - usual * near

@@ -14,6 +14,7 @@ from torchnlk.rkhs.nodes import GridNodes
 # A jump is a step of so many times the typical one, and the four around it together. White noise
 # has one in about 100,000 steps.
 _LARGE, _ABRUPT = 3.5, 3.0
+_NOTABLE = 0.01  # of the squared steps, which those few never reach in a large sample
 
 
 def uncertainty(batch: Batch) -> np.ndarray | None:
@@ -26,7 +27,7 @@ def uncertainty(batch: Batch) -> np.ndarray | None:
         *across, at = np.nonzero(steps[..., 2:-2] > _LARGE * math.sqrt(np.mean(np.square(steps))))
         sizes = steps[(*across, at + 2)]
         abrupt = sizes > _ABRUPT * sum(steps[(*across, at + k)] for k in (0, 1, 3, 4))
-        if abrupt.any():
+        if np.square(sizes[abrupt]).sum() > _NOTABLE * np.square(steps).sum():
             deviation = np.zeros(u.shape) if deviation is None else deviation
             np.moveaxis(deviation, axis, -1)[(*across, at + 2)] += abrupt * sizes / math.sqrt(12)
     return deviation

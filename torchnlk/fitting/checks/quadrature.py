@@ -45,7 +45,7 @@ def causes(subject: Subject) -> Iterator[Cause]:
 
     ours = subject.estimate.basis.evaluate(kernels, radii)
     rough = Resolution(nodes.step, subject.edge).deviation(subject.estimate.basis, kernels, radii)
-    if size(rough.expand_as(ours)) < _DIFFERENT / 3 * size(ours):
+    if size(rough.expand_as(ours)) < SIZEABLE * size(ours):
         return
     try:
         rule = quadrature_rule("interpolated", nodes.horizon, nodes.rule.spacing)
