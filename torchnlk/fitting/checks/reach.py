@@ -12,7 +12,7 @@ _TAIL = SIZEABLE / 3  # of f. The fit makes up for a missing tail with a larger 
 _EXACT = 1e-7  # of the signal: a smaller gain is the error of a quadrature
 # On a line, so few cells stand for a derivative. A wider stencil gains up to 1% of f with no tail.
 _FEW_CELLS, _STENCIL = 8, 1e-4
-_FROM_NOISE = 0.3  # of the noise that passes through L, as much as averaging it out may explain
+_FROM_NOISE = 0.8  # of the noise that passes through L, as much as averaging it out may explain
 
 
 def applies(subject: Subject) -> bool:

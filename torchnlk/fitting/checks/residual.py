@@ -118,7 +118,7 @@ class Residual:
         """Refit. A design with a column axis of 1 serves each column; otherwise it serves all."""
         flat = design.reshape(len(design), -1)
         whitening = orthonormalizing(flat @ flat.T)
-        count = np.count_nonzero(values) - len(whitening) * (values.size // flat.shape[1])
+        count = int(np.count_nonzero(values)) - len(whitening) * (values.size // flat.shape[1])
         raw = cls(values, design, whitening, signal, 0.0, count)
         values = raw.cleared(values[None])[0]
         return replace(raw, values=values, energy=float(np.vdot(values, values)))

@@ -39,9 +39,16 @@ def erased(subject: Subject, spectrum: Spectrum | None) -> Finding | None:
     guessed = spectrum.k[fall] > _BEYOND * spectrum.excited[1]
     if guessed or not weak or 2 * held[0] > held[-1]:
         return None
+    where = f"so as to erase waves from k = {spectrum.k[fall]:.3g} on, just where u is weak"
+    if subject.sums.statistics.noise is None or estimate.options.noise_u == 0:
+        message = (
+            f"u seems noisy, though noise_u=0 says that it is exact: the kernel bends {where}. "
+            "Leave noise_u out, to have the noise estimated and corrected for."
+        )
+        return Finding("noise_u", message)
     message = (
         "u seems to have correlated noise, as from a filter or from image correlation: the kernel "
-        f"bends so as to erase waves from k = {spectrum.k[fall]:.3g} on, just where u is weak. "
-        "Only white noise in u is corrected. Fit unfiltered data, or keep only every few points."
+        f"bends {where}. Only white noise in u is corrected. Fit unfiltered data, or keep only "
+        "every few points. If the noise is white after all, pass its deviation as noise_u."
     )
     return Finding("noise_u", message)

@@ -30,7 +30,7 @@ def causes(subject: Subject) -> Iterator[Cause]:
     moments = tiles.pooled(subject.predicted * subject.errors, size)[None]
     values = np.divide(moments, roots, out=np.zeros_like(roots), where=roots > 0)
     residual = Residual.of(values, roots[None], subject.signal)
-    count = np.count_nonzero(subject.errors) - 1
+    count = int(np.count_nonzero(subject.errors)) - 1
     residual = replace(residual, energy=subject.energy, count=count)
     for regions in _REGIONS:
         if regions * _TILES_PER_REGION > roots.shape[-1] or regions * roots.size > _TILES**2 / 4:

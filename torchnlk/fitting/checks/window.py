@@ -204,6 +204,7 @@ def _cropped(
         energy = energy[(slice(None),) * axis + (inner[-1],)]
     fields = {name: getattr(batch, name) for name in ("f", "observed", "local")}
     fields = {name: field[(..., *inner)] for name, field in fields.items() if field is not None}
-    u = extend(batch.u, reach, grid.boundary)[(..., *outer)]
+    u = extend(batch.u, reach, grid.boundary)[(slice(None), slice(None), *outer)]
     valid = replace(grid, boundary="valid")
-    return replace(batch, u=u, known=None, geometry=valid, **fields), prediction[(..., *inner)]
+    prediction = prediction[(slice(None), slice(None), *inner)]
+    return replace(batch, u=u, known=None, geometry=valid, **fields), prediction
