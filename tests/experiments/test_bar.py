@@ -21,7 +21,9 @@ def test_the_checkpoint_predicts_type_4_and_the_dispersion():
 
 def test_the_quick_study(tmp_path):
     bar.main(["--quick", "--out", str(tmp_path)])
-    paper, short, longer = json.loads((tmp_path / "scores.json").read_text(encoding="utf-8")).values()
+    paper, short, longer = json.loads(
+        (tmp_path / "scores.json").read_text(encoding="utf-8")
+    ).values()
     assert longer[-1]["frequency"] < min(score["frequency"] for score in paper)
     assert all(score["stable"] for score in short + longer)
     assert len(list(tmp_path.glob("*.png"))) == 3 and nlk.load(tmp_path / "bar.pt").stable

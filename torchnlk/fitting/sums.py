@@ -25,7 +25,7 @@ from torchnlk.rkhs.statistics import Statistics, collect
 WIDE = 2048  # shells over all kernels, past which their sums take too much memory to prefer them
 
 _FOLDS = 8
-_FOLD_VALUES = 2**22  # of G in all folds together, past which there are fewer, down to two
+_FOLD_VALUES = 2**20  # of G in all folds together, past which there are fewer, down to two
 
 
 @dataclass(frozen=True)

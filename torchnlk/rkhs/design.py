@@ -102,17 +102,18 @@ def _symbols(
     if nodes.cache.get("sizes") != (sizes, like.device):
         nodes.cache.update(sizes=(sizes, like.device), symbols={})
     if (powers, centre) not in nodes.cache["symbols"]:
-        waves = []
-        for axis, (power, m, size) in enumerate(zip(powers, nodes.rule.reach, sizes, strict=True)):
-            k = np.arange(size // 2 + 1 if axis == len(sizes) - 1 else size)
-            table = (np.sin if power % 2 else np.cos)(np.arange(size) * (2 * np.pi / size))
-            waves.append(table[np.outer(np.arange(-m, m + 1), k) % size])
-        weights = nodes.stencils(powers, centre).reshape((-1, len(waves[-1])))
-        symbol = torch.from_numpy(weights.tocsr() @ waves[-1]).to(like.device)
-        for wave in reversed(waves[:-1]):
-            lines = symbol.view(-1, len(wave), symbol.shape[1])
-            symbol = (torch.from_numpy(wave.T).to(symbol) @ lines).flatten(1)
-        nodes.cache["symbols"][powers, centre] = symbol.view(-1, *(w.shape[1] for w in waves))
+        *others, (power, m, size) = zip(powers, nodes.rule.reach, sizes, strict=True)
+        # The last axis may be long, so it goes by FFT. The others are short sums of waves.
+        weights = nodes.stencils(powers, centre).reshape((-1, 2 * m + 1)).tocoo()
+        places = weights.row, (m - weights.col) % size
+        lines = sparse.coo_array((weights.data, places), (weights.shape[0], size)).toarray()
+        spectrum = torch.fft.rfft(torch.from_numpy(lines).to(like.device))
+        symbol = (spectrum.imag if power % 2 else spectrum.real).contiguous()
+        for power, m, size in reversed(others):
+            angles = np.outer(np.arange(size), np.arange(-m, m + 1)) % size * (2 * np.pi / size)
+            waves = torch.from_numpy(np.sin(angles) if power % 2 else np.cos(angles)).to(symbol)
+            symbol = (waves @ symbol.view(-1, 2 * m + 1, symbol.shape[1])).flatten(1)
+        nodes.cache["symbols"][powers, centre] = symbol.view(nodes.size, *sizes[:-1], -1)
     return nodes.cache["symbols"][powers, centre]
 
 
