@@ -108,6 +108,7 @@ def test_a_mean_field_gathers_mass_and_keeps_it():
     assert np.ptp(end) == pytest.approx(2e-3 * np.exp(rate), rel=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore:The guard")  # the kernel of a local equation is all peak
 def test_the_first_half_of_a_burgers_run_forecasts_the_second(shared):
     data = loadmat(shared / "real/burgers.mat")
     u, t, dx = data["usol"].real.T, data["t"].ravel(), np.diff(data["x"].ravel())[0]

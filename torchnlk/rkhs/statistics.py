@@ -132,13 +132,14 @@ def require_signal(sums: Statistics, layout: Layout) -> None:
 
 
 def _roughness(u: Tensor) -> np.ndarray:
-    axis, width = 2 + int(np.argmax(u.shape[2:])), _ORDERS[-1] + 1
-    if u.shape[axis] < width:
-        return np.zeros(len(_ORDERS) + 1)
-    windows = u.movedim(axis, -1).flatten(1, -2).unfold(2, width, 1)
-    thinning = math.ceil(windows[0, ..., 0].numel() / _ROUGHNESS_VALUES)
-    windows = windows[:, ::thinning] if windows.shape[1] >= thinning else windows[:, :, ::thinning]
-    values = windows.cpu().numpy().reshape(-1, width)
+    """From windows along all axes, since noise is as rough along each of them."""
+    width, shape = _ORDERS[-1] + 1, u.shape[1:]
+    starts = np.arange(0, math.prod(shape), math.ceil(math.prod(shape) / _ROUGHNESS_VALUES) | 1)
+    windows = []
+    for axis, at in enumerate(np.unravel_index(starts, shape)[1:], start=1):
+        stride = math.prod(shape[axis + 1 :])
+        windows.append(starts[at <= shape[axis] - width, None] + stride * np.arange(width))
+    values = u.flatten(1)[:, np.concatenate(windows)].cpu().numpy().reshape(-1, width)
     # Where u is flat, as outside its support, it has not even rounding errors.
     values = values[(values[:, 2] != values[:, 4]) | (values[:, 4] != values[:, 6])]
     weights = np.stack(
