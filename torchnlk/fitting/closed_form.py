@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchnlk._threads import serial_numpy
 from torchnlk.fitting import examples
 from torchnlk.fitting.basis_size import adapted_basis, default_basis, plain_basis
 from torchnlk.fitting.options import Options
@@ -60,6 +61,7 @@ class Estimate:
         return select(self.ridge, "evidence").strength if unknown else self.strength
 
 
+@serial_numpy()
 def solve(sums: Sums, options: Options, order: int | None = None) -> Estimate:
     """The closed form."""
     problem = Problem.of(sums, options.noise_u)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 
+from torchnlk._threads import serial_numpy
 from torchnlk.fitting import checks
 from torchnlk.fitting.band import error_factor, resolution
 from torchnlk.fitting.checks.subject import Subject
@@ -23,6 +24,7 @@ from torchnlk.solver.strength import trace
 _FEW_CELLS = 5.5  # a Riemann sum within this many cells has force constants rather than a curve
 
 
+@serial_numpy()
 def describe(estimate: Estimate) -> KernelFit:
     """Gather the diagnostics."""
     problem, basis, regression = estimate.problem, estimate.basis, estimate.regression

@@ -7,6 +7,7 @@ from typing import Any
 from torchnlk import _checks
 from torchnlk._errors import warn
 from torchnlk._progress import progress
+from torchnlk._threads import serial_numpy
 from torchnlk.fitting import inputs
 from torchnlk.fitting.basis_size import FIRST_SIZE, default_basis
 from torchnlk.fitting.closed_form import solve
@@ -106,6 +107,7 @@ def fit_batches(
     return fit_sums(*gather(batches, order=order, **settings), order)
 
 
+@serial_numpy()
 def gather(
     batches: Iterable[Batch],
     *,

@@ -17,6 +17,7 @@ from torchnlk.solver.noise import MOST_NOISE, Directions
 _DECISIVE = 12.0  # in −2 log evidence: odds of 400 to 1
 _CONTRAST = 5.0  # with less between its strongest power and its weakest, u is as white as noise
 _LEVEL = 0.4  # the share of the directions at one power that makes a floor of noise
+_SHARP = 0.2  # with more scatter in the powers, a gentle slope looks level too
 _WHITE = 1.25  # the ratio of two orders of differences below which they are those of white noise
 _UNDER_JUMPS = 0.4  # the share of the weakest power below which white differences stand apart
 _HARMLESS = 2e-3  # noise below this share of the weakest power biases nothing
@@ -28,10 +29,15 @@ _SCALES = np.logspace(-2, 16, 37)  # of the prior, as the signal-to-noise ratio 
 
 @dataclass(frozen=True)
 class Ceiling:
-    """The most noise that u could hold, and whether u alone already looks that noisy."""
+    """The most noise that u could hold, and how far u alone already looks that noisy.
+
+    Attributes:
+        credit: the evidence against it, in −2 log, that such a look outweighs.
+        firm: False if the noise may be somewhat larger after all.
+    """
 
     variance: float
-    apparent: bool = False
+    credit: float = -math.inf
     firm: bool = True
 
     @classmethod
@@ -47,18 +53,19 @@ class Ceiling:
             if floor == previous:
                 break
         low, middle, high = roughness**2
+        # Jumps make the score of noise approximate, to about one unit for each direction.
+        amid_jumps = _DECISIVE + len(power)
         if high < _UNDER_JUMPS * floor:
             # Jumps have power everywhere, but leave u smooth at most points. Noise does not.
-            return cls(high if high > _HARMLESS * floor else 0.0, middle < _WHITE**2 * high)
+            credit = amid_jumps if middle < _WHITE**2 * high else -math.inf
+            return cls(high if high > _HARMLESS * floor else 0.0, credit)
         if not directions.resolved or power[-1] < _CONTRAST * floor:
             return cls(0.0)
         if len(level) >= max(_LEVEL * len(power), 3):
-            return cls(float(floor), True)
-        return (
-            cls(high, True)
-            if low < _WHITE**2 * high
-            else cls(float(min(floor, high)), firm=high < math.inf)
-        )
+            return cls(float(floor), _DECISIVE * (directions.scatter < _SHARP))
+        if low < _WHITE**2 * high and _UNDER_JUMPS * high < floor:  # mostly noise and nothing else
+            return cls(high, amid_jumps)
+        return cls(float(min(floor, high)), firm=high < math.inf)
 
 
 def noise_variance(
@@ -83,8 +90,7 @@ def noise_variance(
         return 0.0  # too few values to tell: noise of that size would be all there is
     exact, top = score(0.0), ceiling.variance
     scores = {top: score(top)}
-    # The score of noise is approximate, to about one unit for each direction.
-    if ceiling.apparent and scores[top] < exact + _DECISIVE + len(target):
+    if scores[top] < exact + ceiling.credit:
         return top
     # On a cloud the weakest power may be that of a few close pairs, so also look above it.
     for factor, steps in ((1 / _STEP, _STEPS), (_STEP, 0 if ceiling.firm else _STEPS_ABOVE)):

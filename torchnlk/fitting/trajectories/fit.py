@@ -9,6 +9,7 @@ import numpy as np
 
 from torchnlk import _checks
 from torchnlk._errors import warn
+from torchnlk._threads import serial_numpy
 from torchnlk.fitting.closed_form import Estimate, solve
 from torchnlk.fitting.describe import describe
 from torchnlk.fitting.inputs import geometry_of
@@ -122,6 +123,7 @@ def fit_trajectories(
     )
 
 
+@serial_numpy()
 def fit_recordings(
     recordings: Sequence[Any],
     *,
