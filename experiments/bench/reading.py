@@ -21,13 +21,16 @@ def write(path: Path, layout: str, megabytes: float) -> dict:
         t = pd.Index(np.arange(max(3, int(size / 19))) / 50, name="t")
         pd.DataFrame(rng.normal(size=(len(t), POINTS)), t, x).to_csv(path)
         return {}
-    samples = int(size / (25 if layout == "six digits" else 47)) + 1
+    samples = int(size / {"six digits": 25, "aligned with blanks": 60}.get(layout, 47)) + 1
     u, f = rng.normal(size=(2, samples * POINTS))
     labels = np.repeat(np.arange(samples), POINTS)
     frame = pd.DataFrame({"sample": labels, "x": np.tile(x, samples), "u": u, "f": f})
     if layout == "labels, gaps, shuffled":
         frame = frame.assign(sample="run" + frame["sample"].astype(str), f=np.where(f > 2, None, f))
         frame = frame.sample(frac=1, random_state=0)
+    if layout == "aligned with blanks":
+        np.savetxt(path, frame, "%14.6e", header=" ".join(frame), comments="")
+        return {"sep": r"\s+"}
     dialect = {"sep": ";", "decimal": ","} if layout == "decimal commas" else {}
     digits = "%.6g" if layout == "six digits" else None
     frame.to_csv(path, index=False, float_format=digits, **dialect)
@@ -64,6 +67,7 @@ def tables(quick: bool) -> list[str]:
     from experiments.study import table  # imports torch, which the fresh processes can do without
 
     layouts = ["plain", "six digits", "decimal commas", "labels, gaps, shuffled", "pivot"]
+    layouts += ["aligned with blanks"]
     cases = [("plain", 1)] if quick else [*((layout, 25) for layout in layouts), ("plain", 100)]
     rows = []
     with tempfile.TemporaryDirectory() as folder:

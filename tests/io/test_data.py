@@ -6,6 +6,7 @@ import pytest
 
 from torchnlk.io import open_data, read_data, variable
 from torchnlk.io.meaning import standard_order
+from torchnlk.wave import trajectory_pairs
 
 
 def joined(stream):
@@ -86,10 +87,30 @@ def test_trajectories_on_disk_come_as_recordings_of_a_few_runs(order, tmp_path, 
     with h5py.File(path := tmp_path / "runs.h5", "w") as file:
         file.update(x=wave.x, t=wave.t[order], u=wave.u[:, order].T, g=wave.force[:, order].T)
     stream = open_data(path)
-    assert (stream.samples, stream.dt, len(stream.recordings)) == (2, 0.1, 2)
+    assert (stream.samples, stream.dt, len(stream.recordings)) == (14, 0.1, 2)
     for recording, u, g in zip(stream.recordings, wave.u, wave.force, strict=True):
         assert recording.u.shape == recording.g.shape == (9, 1, 1, 16)
         np.testing.assert_array_equal(recording.u[2:5][:, 0, 0], u[2:5])
         np.testing.assert_array_equal(recording.g[6:20][:, 0, 0], g[6:])
-    with pytest.raises(ValueError, match="recordings"):
-        list(stream)
+
+
+@pytest.mark.parametrize("batch", [1, 50, 10**6])
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
+def test_trajectories_stream_as_pairs(batch, order, npz, line, monkeypatch):
+    monkeypatch.setattr(standard_order, "_BATCH_VALUES", batch)
+    t = np.arange(7)[:, None] / 4
+    u, g = line.u[0] * t**3, line.f[0] * t
+    stream = open_data(npz(x=line.x, t=t[order], u=u[order].T, g=g[order].T))
+    now, f = joined(stream)
+    assert (stream.samples, stream.dt) == (5, 0.25)
+    np.testing.assert_array_equal(now[:, 0], u[1:-1])
+    np.testing.assert_allclose(f[:, 0], (6 * line.u[0] * t - g)[1:-1])
+
+
+def test_average_reaches_the_trajectories(npz, line):
+    u = np.random.default_rng(0).normal(size=(2, 5, 21))
+    [expected] = trajectory_pairs(u, dt=0.5, dx=0.1, average=0.4, time_axis=1)
+    now, f = joined(open_data(npz(x=line.x, u=u, dt=0.5), average=0.4))
+    np.testing.assert_allclose([now[:, 0], f[:, 0]], np.stack(expected))
+    with pytest.raises(ValueError, match="--average"):
+        open_data(npz(**vars(line)), average=0.4)

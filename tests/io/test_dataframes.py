@@ -8,7 +8,7 @@ from torchnlk import KernelWarning
 from torchnlk.io import read_data
 
 pd = pytest.importorskip("pandas")
-for module in ("pyarrow", "openpyxl", "tables"):
+for module in ("openpyxl", "tables"):
     pytest.importorskip(module)
 
 WRITERS = {
@@ -18,7 +18,6 @@ WRITERS = {
     "csv.xz": lambda frame, path: frame.to_csv(path),
     "zip": lambda frame, path: frame.to_csv(path),
     "parquet": lambda frame, path: frame.to_parquet(path),
-    "feather": lambda frame, path: frame.to_feather(path),
     "xlsx": lambda frame, path: frame.to_excel(path, merge_cells=False),
     "h5": lambda frame, path: frame.to_hdf(path, key="df", mode="w"),
     "hdf": lambda frame, path: frame.to_hdf(path, key="df", mode="w", format="table"),

@@ -229,3 +229,24 @@ def test_times_in_the_headings(table, wave):
     data = read_data(table(header, wave.x, wave.u[0].T))
     assert_array_equal(data.u, wave.u[:1])
     assert data.dt == 0.1
+
+
+@pytest.mark.parametrize(
+    "other", [{"volume": 2.5}, {"species": [1, 2, 3]}, {"nodes": range(21)}, {"location": [4, 5]}]
+)
+def test_an_array_that_only_has_the_name_of_a_role(other, npz, line, same):
+    same(npz(**vars(line), **other))
+    same(npz(u=line.u, f=line.f, dx=0.1, **other))
+
+
+@pytest.mark.parametrize("step", [range(63), np.arange(63) // 21, np.arange(63) % 21])
+def test_a_column_that_sets_no_samples_apart(step, table, line, same):
+    columns = np.arange(63) // 21, line.u.ravel(), line.f.ravel()
+    same(table("sample,u,f,x,step", *columns, np.tile(line.x, 3), step))
+    same(table("sample,u,f,x,volume", *columns, np.tile(line.x, 3), np.ones(63)))
+    same(table("sample,u,f,other", *columns, step), dx=0.1)
+
+
+def test_u_and_w_in_the_plane_of_x_and_z(table, plate):
+    path = table("x,z,u,w,fx,fz", plate.points, plate.nodal_u[0], plate.nodal_f[0])
+    assert_array_equal(read_data(path).u, plate.u[:1])

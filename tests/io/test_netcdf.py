@@ -24,17 +24,30 @@ def pairs(line):
     return xr.Dataset({k: (("sample", "x"), getattr(line, k)) for k in "uf"}, {"x": line.x})
 
 
+@pytest.fixture(params=["xarray", "h5py"])
+def read(request, monkeypatch):
+    """`read_data`, with the extra and without it. Only netCDF-4 has the second way."""
+
+    def call(path, **options):
+        with monkeypatch.context() as patch:
+            if request.param == "h5py" and path.read_bytes().startswith(b"\x89HDF"):
+                patch.setitem(sys.modules, "xarray", None)
+            return read_data(path, **options)
+
+    return call
+
+
 @every_version
-def test_packed_values(version, path, pairs, line):
+def test_packed_values(version, path, pairs, line, read):
     packing = {"dtype": "int16", "scale_factor": 2e-4, "add_offset": 1.0, "_FillValue": -32768}
     pairs.u[0, 3] = line.u[0, 3] = np.nan
     pairs.to_netcdf(path, format=version, engine="netcdf4", encoding={"u": packing})
-    assert_allclose(read_data(path).u, line.u, atol=1.01e-4)
+    assert_allclose(read(path).u, line.u, atol=1.01e-4)
 
 
 @every_version
 @pytest.mark.parametrize("attribute", [{}, {"missing_value": -9.0}, {"valid_min": -8.0}])
-def test_what_was_never_written_is_missing(version, attribute, path, line, remedies):
+def test_what_was_never_written_is_missing(version, attribute, path, line, remedies, read):
     with netCDF4.Dataset(path, "w", format=version) as file:
         file.createDimension("run", 3), file.createDimension("x", 21)
         file.dx = 0.1
@@ -45,12 +58,9 @@ def test_what_was_never_written_is_missing(version, attribute, path, line, remed
             f[2] = -9
             f.setncatts(attribute)
     with pytest.raises(ValueError, match="f has a missing value") as error:
-        read_data(path)
-    assert read_data(path, **remedies(error.value)[0]).mask.all(axis=1).tolist() == [
-        True,
-        True,
-        False,
-    ]
+        read(path)
+    mask = read(path, **remedies(error.value)[0]).mask
+    assert mask.all(axis=1).tolist() == [True, True, False]
 
 
 @pytest.mark.parametrize("version", ["NETCDF3_CLASSIC", "NETCDF4"])
@@ -62,24 +72,23 @@ def test_a_truncated_file_says_so(version, path, pairs):
 
 
 @pytest.mark.parametrize("kind", ["timedelta", "date", "ms"])
-def test_times_become_seconds(kind, path, wave):
+def test_times_become_seconds(kind, path, wave, read):
     steps = np.arange(9) * np.timedelta64(100, "ms")
     time = {"timedelta": steps, "date": np.datetime64("2024-03-01") + steps}.get(kind)
     time = ("when", 1000 * wave.t, {"units": "ms", "axis": "T"}) if time is None else ("when", time)
     dataset = xr.Dataset({"u": (("when", "x"), wave.u[0])}, {"when": time, "x": wave.x})
     dataset.to_netcdf(path)
-    for source in (path, dataset, dataset.u):
-        assert read_data(source).dt == 0.1
+    for data in (read(path), read_data(dataset), read_data(dataset.u)):
+        assert data.dt == 0.1
 
 
-def test_the_names_of_dimensions_decide_where_lengths_cannot(path):
+def test_the_names_of_dimensions_decide_where_lengths_cannot(path, read):
     u = np.random.default_rng(0).normal(size=(5, 5, 5, 5))
     dataset = xr.Dataset({"u": (("run", "frame", "x", "y"), u)}, attrs={"dt": 0.5})
     dataset = dataset.assign_coords(x=np.arange(5), y=2.0 * np.arange(5)).expand_dims("z")
     dataset = dataset.assign(g=-dataset.u, u=dataset.u.transpose("y", "frame", "z", "x", "run"))
     dataset.to_netcdf(path, group="results")
-    for source in (path, dataset):
-        data = read_data(source)
+    for data in (read(path), read_data(dataset)):
         assert_array_equal([data.u, data.g], [u, -u])
         assert data.dx == (1, 2)
 
@@ -125,7 +134,43 @@ def test_exodus_gives_every_time_step_and_the_volumes(old, path):
 
 
 def test_a_missing_library_is_named_with_its_command(path, pairs, monkeypatch):
-    pairs.to_netcdf(path)
+    pairs.to_netcdf(path, format="NETCDF3_CLASSIC")
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ValueError, match=r"needs xarray.*pip install 'torchnlk\[netcdf\]'"):
         read_data(path)
+
+
+@pytest.mark.parametrize(
+    ("units", "dt", "note"),
+    [("usec", 1e-7, "is converted"), ("millisec", 1e-4, "is converted"), ("yr", 0.1, "is not")],
+)
+def test_any_unit_of_time_is_noted(units, dt, note, path, wave, read):
+    coordinates = {"x": wave.x, "time": ("time", wave.t, {"units": units})}
+    xr.Dataset({"u": (("time", "x"), wave.u[0])}, coordinates).to_netcdf(path)
+    assert read(path).dt == pytest.approx(dt)
+    assert note in read(path).description
+
+
+def test_a_spacing_in_an_attribute_beside_a_bare_dimension(path, pairs, line, read):
+    pairs.u.attrs["spacing"] = 0.1
+    pairs.drop_vars("x").to_netcdf(path)
+    assert_array_equal(read(path).u, line.u)
+    assert read(path).dx == 0.1
+
+
+def test_named_components_come_in_the_order_of_the_axes(plate):
+    fields = {k: (("run", "component", "x", "y"), getattr(plate, k)[:, ::-1]) for k in "uf"}
+    data = read_data(xr.Dataset(fields, {"x": plate.x, "y": plate.y, "component": ["y", "x"]}))
+    assert_array_equal([data.u, data.f], [plate.u, plate.f])
+
+
+def test_exodus_by_the_names_that_it_stores(path, wave, read):
+    stored = {
+        "vals_nod_var1": (("time_step", "num_nodes"), wave.u[0]),
+        "coordx": ("num_nodes", wave.x),
+        "time_whole": ("time_step", wave.t),
+        "name_nod_var": ("num_nod_var", np.array([b"disp_x"])),
+    }
+    xr.Dataset(stored).to_netcdf(path)
+    names = {"u": "vals_nod_var1", "x": "coordx", "t": "time_whole"}
+    assert_array_equal(read(path, names=names).u, wave.u[:1])

@@ -285,12 +285,8 @@ def test_faults_keep_their_place_in_blocks(message, write, long, small_blocks):
         read_data(write(FAULTS[message](long)))
 
 
-@pytest.fixture(params=["NumPy", "pyarrow"])
-def small_blocks(request, monkeypatch):
-    if request.param == "pyarrow":
-        pytest.importorskip("pyarrow")
-    else:
-        monkeypatch.setattr(table_body, "find_spec", lambda name: None)
+@pytest.fixture
+def small_blocks(monkeypatch):
     monkeypatch.setattr(text_module, "_FIRST_BLOCK", 100)
     monkeypatch.setattr(text_module, "_BLOCK", 200)
     monkeypatch.setattr(table_body, "_SMALL", 80)
@@ -350,3 +346,33 @@ def test_a_counting_header_is_no_row(write, tmp_path, wide, line, same):
         rows = [[f'"{i + 1}"', *row] for i, row in enumerate(getattr(line, role))]
         (tmp_path / f"{role}.txt").write_text(text(header, rows), encoding="utf-8")
     same(tmp_path.glob("*.txt"), dx=0.1)
+
+
+def test_aligned_columns_are_not_parsed_cell_by_cell(write, line, same, small_blocks, monkeypatch):
+    rows = "".join("".join(f"{v:26.17E}" for v in row) + " \t\n" for row in long_rows(line))
+    counts, add = [], table_body.Body.add_cells
+
+    def counted(body, columns, lines):
+        counts.append(len(lines))
+        add(body, columns, lines)
+
+    monkeypatch.setattr(table_body.Body, "add_cells", counted)
+    same(write("sample x u f\n" + rows.replace("E", "D")))
+    assert len(counts) == 1 and counts[0] < 20
+
+
+@pytest.mark.parametrize("header", ["t (ms),x,u", "time_ms,x,u", "t/ms,x,u", "t,x,u\nms,m,m"])
+def test_a_unit_of_time_in_a_heading_is_kept_and_noted(header, table, wave):
+    data = read_data(table(header, wave.t.repeat(16), np.tile(wave.x, 9), wave.u[0].ravel()))
+    assert data.dt == 0.1
+    assert "in ms, which is not converted" in data.description
+
+
+@pytest.mark.parametrize("form", ["t={} {}", "u @ t={} {}", "u (t={}{})"])
+def test_times_across_share_one_unit(form, table, wave):
+    headings = ["x", *(form.format(100 * i, "ms") for i in range(9))]
+    data = read_data(table(",".join(headings), wave.x, *wave.u[0]))
+    assert data.dt == 100 and "in ms, which is not converted" in data.description
+    headings[-1] = form.format(0.8, "s")
+    with pytest.raises(ValueError, match="several units"):
+        read_data(table(",".join(headings), wave.x, *wave.u[0]))

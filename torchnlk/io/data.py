@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchnlk._checks import positive
 from torchnlk.io.files import load_files, understand
 from torchnlk.io.meaning.contents import Contents
 from torchnlk.io.meaning.spacing import SAME_STEP
 from torchnlk.io.names import plays
-from torchnlk.io.options import CLOUD, Options
+from torchnlk.io.options import CLOUD, Options, hint
 from torchnlk.io.stream import DataStream, observed, public_dx, same_cloud
 from torchnlk.io.variable import about, in_memory, refuse_large
 
@@ -141,10 +142,13 @@ def read_data(
     )
 
 
-def open_data(paths: Any, **options: Any) -> DataStream:
-    """Open files as a stream. The options are those of `read_data`."""
+def open_data(paths: Any, *, average: float | None = None, **options: Any) -> DataStream:
+    """Open files as a stream. `average` is for `trajectory_pairs`, the rest as in `read_data`."""
     reading = Options(**options)
-    return DataStream(understand(load_files(paths, reading), reading))
+    files = understand(load_files(paths, reading), reading)
+    if average is not None and files[0].t is None:
+        raise ValueError(f"{hint('average')} is for trajectories, not pairs. Leave it out.")
+    return DataStream(files, None if average is None else positive("average", average))
 
 
 def read_state(
@@ -158,9 +162,8 @@ def read_state(
     reading = Options(**options)
     loaded = load_files(path, reading)
     for _, variables in loaded:
-        if cloud is not None and not any(
-            plays(r, v.name) for v in variables for r in ("x", "points")
-        ):
+        located = any(plays(role, v.name) for v in variables for role in ("x", "points"))
+        if cloud is not None and not located:
             if len(variables) == 1:
                 reading.names = {"u": variables[0].name, **(reading.names or {})}
             own = {role: getattr(cloud, role) for role in CLOUD}
@@ -186,13 +189,12 @@ def read_state(
 
 
 def _stackable(first: Contents, other: Contents) -> bool:
-    if other.fields["u"].shape[1:] != first.fields["u"].shape[1:]:
-        return False
-    if first.t is not None and other.t is not None:
-        return np.allclose(np.diff(first.t), np.diff(other.t), SAME_STEP, 0) and same_cloud(
-            first.domain.cloud, other.domain.cloud
-        )
-    return same_cloud(first.domain.cloud, other.domain.cloud)
+    steps = [np.diff(file.t) for file in (first, other) if file.t is not None] or [0, 0]
+    return (
+        other.fields["u"].shape[1:] == first.fields["u"].shape[1:]
+        and np.allclose(steps[0], steps[1], SAME_STEP, 0)
+        and same_cloud(first.domain.cloud, other.domain.cloud)
+    )
 
 
 def _join(files: Sequence[Contents], role: str) -> np.ndarray:

@@ -24,10 +24,8 @@ _File = tuple[str, list[Variable]]
 
 def load_files(given: Any, options: Options) -> list[_File]:
     """Return the name and the variables of each file, or of each set of files that make one."""
-    one = (
-        isinstance(given, str | np.ndarray) or not isinstance(given, Iterable) or _in_memory(given)
-    )
-    items = [given] if one else list(given)
+    several = isinstance(given, Iterable) and not isinstance(given, str | np.ndarray)
+    items = list(given) if several and not _in_memory(given) else [given]
     if not items or not all(isinstance(i, str | os.PathLike) or _in_memory(i) for i in items):
         raise TypeError(
             f"path={given!r:.60} names no file. Pass a path, a list of paths, "
@@ -41,11 +39,15 @@ def load_files(given: Any, options: Options) -> list[_File]:
     return _merged(files)
 
 
-def understand(files: Sequence[_File], options: Options, **kind: bool) -> list[Contents]:
-    """Interpret the files, which must go together. `kind` is for `interpret`."""
-    kind = {"state": False, "as_cloud": False} | kind
+def understand(
+    files: Sequence[_File], options: Options, *, state: bool = False, as_cloud: bool = False
+) -> list[Contents]:
+    """Interpret the files, which must go together. The keywords are those of `interpret`."""
+    contents, kind = [], {"state": state, "as_cloud": as_cloud, "alone": len(files) == 1}
     try:
-        contents = _each(files, options, kind)
+        for name, variables in files:
+            with about(name):
+                contents.append(interpret(name, variables, options, **kind))
     except NoTrajectory:
         if len(files) == 1:
             raise
@@ -54,27 +56,17 @@ def understand(files: Sequence[_File], options: Options, **kind: bool) -> list[C
         names, frames = zip(*(files[index] for index in order), strict=True)
         with about(_name(names)):
             series = _name(names), join_frames(frames, names, numbers[order])
-        contents = _each([series], options, kind)
-    if len({file.domain.cloud is None for file in contents}) > 1:
-        contents = _each(files, options, kind | {"as_cloud": True})
+        return understand([series], options, state=state, as_cloud=as_cloud)
+    if len({file.domain.cloud is None for file in contents}) > 1 and not as_cloud:
+        return understand(files, options, state=state, as_cloud=True)
     for file in contents[1:]:
         with about(file.name):
             _require_alike(contents[0], file)
     return contents
 
 
-def _each(files: Sequence[_File], options: Options, kind: dict[str, bool]) -> list[Contents]:
-    contents = []
-    for name, variables in files:
-        with about(name):
-            contents.append(interpret(name, variables, options, alone=len(files) == 1, **kind))
-    return contents
-
-
 def _in_memory(item: Any) -> bool:
-    return any(
-        kind.__name__ in ("Dataset", "DataArray", "DataFrame") for kind in type(item).__mro__
-    )
+    return any(k.__name__ in ("Dataset", "DataArray", "DataFrame") for k in type(item).__mro__)
 
 
 def _expand(item: Any) -> list[Any]:

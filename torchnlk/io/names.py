@@ -12,12 +12,12 @@ from torchnlk.io.variable import Variable
 
 _SAMPLE = "sample run case trial realization realisation experiment simulation trajectory"
 _LOAD = "force forces forcing load source bodyforce externalforce"
-_POSITION = "position positions pos coor location"
+_POSITION = "position positions pos coor"
 OPERATOR_VALUE = ("f", "lu", "internalforce", "forceinternal", "cf", "rf")  # even beside a time
 
 
 def _axis_words(letter: str) -> str:
-    stems = f"{_POSITION} coord coordinate coordinates point points node".split()
+    stems = f"{_POSITION} location coord coordinate coordinates point points node".split()
     joined = " ".join(f"{stem}{letter} {letter}{stem}" for stem in stems)
     return f"{letter} {letter}s {letter}{letter} {joined}"
 
@@ -57,6 +57,15 @@ _UNIT = re.compile(r"in|[kcmunµμ]?m|[munµμ]?s|sec|[km]?n|[kmg]?pa|px|pixels?
 _SPLIT = re.compile(r"train(ing)?|test(ing)?|valid(ation)?")
 _ABAQUS = re.compile(r"^(?:u|[cr]f|coord)[.:-](?=(?:u|[cr]f|coor)\d)", re.I)  # U.U1
 NUMBER = re.compile(r"\d+(?:\.\d+)?")
+_PREFIXES = {
+    "f|femto": 1e-15,
+    "p|pico": 1e-12,
+    "n|nano": 1e-9,
+    "[uµμ]|micro": 1e-6,
+    "m|milli": 1e-3,
+}
+_SECONDS = {f"({prefix})(s|secs?|seconds?)": factor for prefix, factor in _PREFIXES.items()}
+_SECONDS |= {"s|secs?|seconds?": 1, "min(ute)?s?": 60, "h|hrs?|hours?": 3600, "d|days?": 86400}
 
 
 class Name(NamedTuple):
@@ -119,6 +128,11 @@ def has_role(name: str, options: Options) -> bool:
         return name in (options.names or {}).values()
     patterns = [p for given in (options.names or {}).values() if given for p in given.split(",")]
     return any(plays(role, name) for role in ROLES) or any(fits_pattern(name, p) for p in patterns)
+
+
+def seconds_in(unit: str) -> float | None:
+    """Return the length of a unit of time, or None if it is none that we know."""
+    return next((f for names, f in _SECONDS.items() if re.fullmatch(names, unit, re.I)), None)
 
 
 def axis_letter(dim: str) -> str:

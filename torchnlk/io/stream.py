@@ -1,16 +1,16 @@
 """Files as one data set that is read in batches, so that it may be larger than memory."""
 
-import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from tqdm import tqdm
 
 from torchnlk._errors import warn
 from torchnlk.io.meaning.contents import Contents
 from torchnlk.io.meaning.standard_order import ALL, cuts
+from torchnlk.io.options import CLOUD
 from torchnlk.io.variable import about
 
 if TYPE_CHECKING:
@@ -63,30 +63,32 @@ class Recording:
 
 
 class DataStream:
-    """Pairs, which iteration yields repeatedly, or trajectories, which are in `recordings`.
+    """Pairs, which iteration yields repeatedly. Trajectories are whole in `recordings`.
 
     A batch is (u, f, mask), each (batch, channels, *grid or points). A gap in u is NaN. There, and
     where f is missing, `mask` is False and f is 0; `mask` is None if nothing is missing.
+    Iteration gives a trajectory as its `trajectory_pairs`, and `samples` counts those.
 
     Files may hold different clouds. `cloud` is then the first one, and each of `parts` has its own.
     """
 
-    def __init__(self, files: Sequence[Contents]) -> None:
+    def __init__(self, files: Sequence[Contents], average: float | None = None) -> None:
         first = files[0]
-        self._files = files
+        self._files, self._average = files, average
         self.dx, self.cloud = public_dx(first), first.domain.cloud
         self.ndim, self.dt = len(first.domain.letters), first.dt
         self.boundary = "periodic" if all(file.domain.periodic for file in files) else None
         self.horizon = _horizon(files)
         self.in_channels, self.out_channels = channels(first)
         self.grids = [file.fields["u"].shape[3:] for file in files]
-        self.samples = sum(file.fields["u"].shape[0] for file in files)  # runs, for trajectories
+        shapes = (file.fields["u"].shape for file in files)
+        self.samples = sum(n * (1 if first.t is None else times - 2) for n, times, *_ in shapes)
         self.description = "\n".join(file.description for file in files)
 
     @property
     def parts(self) -> list["DataStream"]:
         """One stream per file."""
-        return [DataStream([file]) for file in self._files]
+        return [DataStream([file], self._average) for file in self._files]
 
     @property
     def recordings(self) -> list[Recording]:
@@ -94,27 +96,15 @@ class DataStream:
         return [recording for file in self._files for recording in _recordings(file)]
 
     def __iter__(self) -> Iterator[Batch]:
-        if self._files[0].t is not None:
-            raise ValueError("The files hold trajectories, not pairs. Read their `recordings`.")
         if not all(same_cloud(self.cloud, file.domain.cloud) for file in self._files):
             raise ValueError("The files hold different clouds. Read each of `parts` by itself.")
-        with _progress(self.samples) as advance:
+        bar = tqdm(total=self.samples, desc="Reading", unit=" samples", delay=1, disable=None)
+        with bar:
             for file in self._files:
                 with about(file.name):
-                    for batch in _pairs(file):
+                    for batch in _pairs(file) if file.t is None else _frames(file, self._average):
                         yield batch
-                        advance(len(batch[0]))
-
-
-@contextmanager
-def _progress(total: int) -> Iterator[Any]:
-    if not (sys.stderr and sys.stderr.isatty()):
-        yield lambda count: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(total=total, desc="Reading", unit=" samples", delay=1) as bar:
-        yield bar.update
+                        bar.update(len(batch[0]))
 
 
 def public_dx(file: Contents) -> Any:
@@ -133,8 +123,7 @@ def same_cloud(first: "PointCloud | None", second: "PointCloud | None") -> bool:
     """Tell whether two clouds, or their absence, are the same."""
     if first is None or second is None:
         return first is second
-    names = ("points", "volumes", "cell", "species")
-    return all(np.array_equal(getattr(first, name), getattr(second, name)) for name in names)
+    return all(np.array_equal(getattr(first, name), getattr(second, name)) for name in CLOUD)
 
 
 def observed(u: np.ndarray, f: np.ndarray) -> np.ndarray | None:
@@ -155,6 +144,20 @@ def _pairs(file: Contents) -> Iterator[Batch]:
         u, f = (file.read(role, blocks)[:, 0] for role in "uf")
         mask = observed(u, f)
         yield u, f if mask is None else np.where(mask, f, 0), mask
+
+
+def _frames(file: Contents, average: float | None) -> Iterator[Batch]:
+    from torchnlk.wave import trajectory_pairs  # imports torch, which reading alone does not need
+
+    if file.dt is None or file.domain.cloud is not None:
+        raise ValueError("only even times on a grid give pairs. Read the stream's `recordings`.")
+    grid: dict[str, Any] = {"dt": file.dt, "dx": file.domain.dx, "ndim": len(file.domain.dx)}
+    for runs, times in file.fields["u"].batches():
+        if times.start + 2 < file.fields["u"].shape[1]:
+            times = slice(times.start, times.stop + 2)  # a second difference needs three frames
+            u, g = (file.read(role, runs, times) if role in file.fields else None for role in "ug")
+            for now, f in trajectory_pairs(u, g, average=average, time_axis=1, **grid):
+                yield now.numpy(), f.numpy(), None
 
 
 def _recordings(file: Contents) -> Iterator[Recording]:

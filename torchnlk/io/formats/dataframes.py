@@ -1,4 +1,4 @@
-"""pandas DataFrames, and the files that pandas reads for us: Parquet, Feather and xlsx."""
+"""pandas DataFrames, and the files that pandas reads for us: Parquet and xlsx."""
 
 import warnings
 from dataclasses import replace
@@ -42,15 +42,16 @@ def column_variables(
     return table_variables(stem, headings, columns, faults, "row {}".format, options)
 
 
-def arrow_variables(path: Path, options: Options, *, parquet: bool) -> list[Variable]:
-    """Read Parquet, or else Feather."""
-    pandas, arrow = require("pandas", "tables"), require("pyarrow.parquet", "tables")
-    if parquet:
-        with decoding("Parquet"):
-            sizes = arrow.read_metadata(path)
-        refuse_large("the table", sizes.num_rows * sizes.num_columns)
-    with decoding("Parquet" if parquet else "Feather"), path.open("rb") as file:
-        frame = pandas.read_parquet(file) if parquet else pandas.read_feather(file)
+def parquet_variables(path: Path, options: Options) -> list[Variable]:
+    """Read a Parquet table, with the index that pandas gave it."""
+    from pyarrow import parquet
+
+    pandas = require("pandas", "tables")
+    with decoding("Parquet"):
+        sizes = parquet.read_metadata(path)
+    refuse_large("the table", sizes.num_rows * sizes.num_columns)
+    with decoding("Parquet"), path.open("rb") as file:
+        frame = pandas.read_parquet(file)
     return dataframe_variables(frame, path.stem, options)
 
 

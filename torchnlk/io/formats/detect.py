@@ -7,12 +7,17 @@ import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from importlib.util import find_spec
 from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
 from torchnlk.io.formats.atoms import atom_variables, atoms_kind, count_frames
-from torchnlk.io.formats.dataframes import arrow_variables, dataframe_variables, workbook_variables
+from torchnlk.io.formats.dataframes import (
+    dataframe_variables,
+    parquet_variables,
+    workbook_variables,
+)
 from torchnlk.io.formats.meshes import mesh_kind, mesh_variables
 from torchnlk.io.formats.netcdf import dataset_variables, netcdf_variables
 from torchnlk.io.formats.numpy_torch import npy_variables, npz_variables, torch_variables
@@ -38,7 +43,7 @@ def read_variables(source: Any, options: Options) -> list[Variable]:
     elif isinstance(source, Path):
         variables = _by_format(source, options)
     elif hasattr(source, "dims"):
-        variables = dataset_variables(source)
+        variables = dataset_variables(source, options)
     else:
         variables = dataframe_variables(source, "u", options)
     return [replace(variable, name=printable(variable.name)) for variable in variables]
@@ -68,17 +73,13 @@ def _by_format(path: Path, options: Options) -> list[Variable]:
     if not head:
         raise ValueError(f"the file is empty. {_FORMATS}")
     if is_hdf5:
-        from torchnlk.io.formats.hdf5 import hdf5_variables, is_netcdf
-
-        if is_netcdf(path):
-            return netcdf_variables(path, classic=False)
-        return hdf5_variables(path, options, matlab=head.startswith(b"MATLAB"))
+        return _hdf5_or_netcdf(path, options, matlab=head.startswith(b"MATLAB"))
     if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
-        return netcdf_variables(path, classic=head[3] < 5)
+        return netcdf_variables(path, options, classic=head[3] < 5)
     if head.startswith(_ZIP):
         return _zip_variables(path, options)
-    if head.startswith((b"PAR1", b"ARROW1")):
-        return arrow_variables(path, options, parquet=head.startswith(b"PAR1"))
+    if head.startswith(b"PAR1"):
+        return parquet_variables(path, options)
     if head.startswith(b"\x93NUMPY"):
         return npy_variables(path.stem, lambda: path.open("rb"))
     if head.startswith(b"\x80") and _OLD_TORCH in head[:32]:
@@ -93,6 +94,18 @@ def _by_format(path: Path, options: Options) -> list[Variable]:
     if kind := mesh_kind(head):
         return mesh_variables(path, kind)
     return _text_variables(path, options)
+
+
+def _hdf5_or_netcdf(path: Path, options: Options, *, matlab: bool) -> list[Variable]:
+    """netCDF-4 is HDF5, so h5py can stand in for xarray. The same conventions apply to both."""
+    from torchnlk.io.formats.hdf5 import hdf5_variables, is_netcdf
+
+    if not (is_netcdf(path) and find_spec("xarray") and find_spec("netCDF4")):
+        variables = hdf5_variables(path, options, matlab=matlab)
+        is_exodus = any(variable.name == "name_nod_var" for variable in variables)
+        if not is_exodus or options.names:  # only Exodus's own names for its arrays need xarray
+            return variables
+    return netcdf_variables(path, options, classic=False)
 
 
 def _is_hdf5(file: IO[bytes], size: int) -> bool:

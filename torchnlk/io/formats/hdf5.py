@@ -8,15 +8,15 @@ from typing import Any
 import h5py
 import numpy as np
 
-from torchnlk.io.formats.on_disk import decoded, following_chunks
+from torchnlk.io.formats.on_disk import CONVENTIONS, as_text, decoded, numeric_attributes
 from torchnlk.io.formats.pandas_hdf5 import stored_frame_variables
 from torchnlk.io.options import Options
-from torchnlk.io.variable import TEXT, Index, Variable, decoding, flatten, in_memory, unreadable
+from torchnlk.io.variable import TEXT, Index, Variable, decoding, in_memory, unreadable
 
 _MAX_CELLS = 2**20
 _ELSEWHERE = "points to another file, which is not followed. Pass that file, or copy the data in."
 _SPARSE = "is sparse. Save full(...) of it."
-_CF = "_FillValue missing_value valid_range valid_min valid_max scale_factor add_offset units"
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
 def is_netcdf(path: Path) -> bool:
@@ -41,7 +41,7 @@ def _walk(
     name: str, node: Any, reverse: bool, parents: tuple[Any, ...]
 ) -> Iterator[Variable | str]:
     """Yield what lies under `node`, and DataFrames by name. MATLAB has its axes in `reverse`."""
-    if node in parents:
+    if node in parents or as_text(node.attrs.get("NAME")).startswith(_BARE_DIMENSION):
         return
     parents = (*parents, node)
     if "OCTAVE_NEW_FORMAT" in node.attrs and _holds(node, "value"):
@@ -68,10 +68,8 @@ def _walk(
     elif isinstance(node, h5py.Dataset):
         yield from _dataset(name, node, reverse, parents)
     if not reverse:
-        for key in node.attrs:
-            hidden = _bytes(key).startswith((b"OCTAVE", b"_")) or key in _CF.split()
-            if not hidden and node.attrs.get_id(key).dtype.kind in "iuf":
-                yield from flatten(_join(name, key), node.attrs[key])
+        numeric = (key for key in node.attrs if node.attrs.get_id(key).dtype.kind in "iuf")
+        yield from numeric_attributes(name, {_join("", key): node.attrs[key] for key in numeric})
 
 
 def _dataset(
@@ -126,18 +124,20 @@ def _lazy(name: str, node: Any, reverse: bool, field: str | None = None) -> Vari
             dataset = file[address].fields(field) if field else file[address]
             return np.transpose(dataset[index[::-1]]) if reverse else np.asarray(dataset[index])
 
-    attributes = {key: node.attrs[key] for key in _CF.split() if key in node.attrs}
+    attributes = {key: node.attrs[key] for key in CONVENTIONS if key in node.attrs}
     if node.dtype.kind in "iuf" and node.fillvalue != 0:
         attributes.setdefault("_FillValue", node.fillvalue)
     order = slice(None, None, -1 if reverse else 1)
     fault = TEXT * (node.dtype.kind in "OS")
     chunks, dims = (node.chunks or ())[order], _dims(node)[order]
     variable = Variable(name, node.shape[order], load, fault, dims=dims, chunks=chunks)
-    return decoded(following_chunks(variable), attributes)
+    return decoded(variable, attributes)
 
 
 def _dims(node: Any) -> tuple[str, ...]:
     """Name the axes by their labels, or by the scales that are attached to them."""
+    if node.is_scale and node.ndim == 1:
+        return (node.name.rpartition("/")[2],)
     if not {"DIMENSION_LABELS", "DIMENSION_LIST"} & set(node.attrs):
         return ()
     return tuple(

@@ -13,7 +13,7 @@ from torchnlk.io.variable import Variable, in_memory
 
 # COMSOL's "u (m) @ t=0.1", or "u(t=0.1)".
 _AT = re.compile(r"(?P<field>.+?)\s*(@\s*|[(_ ](?=t\s*=))(?P<at>.*=[^)]*)")
-_SETTING = re.compile(r"(?P<key>\w+)\s*=\s*(?P<value>[^\s,]+(?:,\d+)?)")
+_SETTING = re.compile(r"(?P<key>\w+)\s*=\s*(?P<value>[^\s,]+(?:,\d+)?(?: [^\W\d]+(?!\w|\s*=))?)")
 _MATRIX = re.compile(r"([ufgv][xyz]?|[wxyzt]|points|volumes|cell|species)[\d_.-]*", re.I)
 _AUTOMATIC = re.compile(r"^(V|X|Var|Column|col_?|x)(?=\d+$)")  # of R, MATLAB, Excel and Julia
 
@@ -101,12 +101,11 @@ def _pivot(
         key = "t" if any(plays("x", name) for name in down) else "x"
     settings = [_SETTING.match(heading) for heading in across]
     key = settings[0]["key"] if settings[0] and not options.columns else key
-    values = _numbers(
-        [s["value"] if s else h for s, h in zip(settings, across, strict=True)], options
+    keys = _across(
+        key, [s["value"] if s else h for s, h in zip(settings, across, strict=True)], options
     )
-    keys = {key: values}
     if is_counting(across) and not options.columns:  # numbers of columns, not their places
-        keys = {"frame": values} if key == "t" else {}
+        keys = {"frame": keys[key]} if key == "t" else {}
     field = stem if any(plays(role, stem) for role in FIELDS) else "u"
     fixed = dict(zip(_unique(down), columns, strict=False))
     return _lengthen(fixed, keys, {field: columns[len(down) :]})
@@ -128,17 +127,22 @@ def _comsol(
     if any(other != first for other in others):
         raise ValueError("the fields are not all given at the same times. Export them together.")
     times = [setting.pop("t", None) or setting.pop("time", "") for setting in first]
-    keys = {"t": _numbers(times, options)} if all(times) else {}
+    keys = _across("t", times, options) if all(times) else {}
     if any(first):
         keys["sample"] = np.array([", ".join(setting.values()) for setting in first], dtype=object)
     return _lengthen(fixed, keys, dict(zip(_unique(list(fields)), fields.values(), strict=True)))
 
 
-def _numbers(headings: Sequence[str], options: Options) -> np.ndarray:
-    [numbers] = parse_columns([headings], options.decimal)
+def _across(key: str, values: Sequence[str], options: Options) -> dict[str, np.ndarray]:
+    """Return the numbers in headings such as "20" or "20 ms", by their `key` with its unit."""
+    cells = [re.sub(r"(?<=[\d.]) ?[^\W\d]+$", "", value) for value in values]
+    unit, *others = sorted({v[len(c) :].strip() for v, c in zip(values, cells, strict=True)})
+    if others:
+        raise ValueError(f"the header gives {key} in several units. Export it in one.")
+    [numbers] = parse_columns([cells], options.decimal)
     if isinstance(numbers, Fault):
-        raise ValueError(f"the header has {headings[numbers.row]!r}, {numbers.cause}")
-    return numbers
+        raise ValueError(f"the header has {values[numbers.row]!r}, {numbers.cause}")
+    return {f"{key} ({unit})" if unit else key: numbers}
 
 
 def _lengthen(

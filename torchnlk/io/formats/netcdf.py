@@ -13,11 +13,13 @@ import numpy as np
 
 from torchnlk.io.extras import require
 from torchnlk.io.formats.cell_volumes import node_shares
-from torchnlk.io.formats.on_disk import decoded, following_chunks
-from torchnlk.io.names import plays
-from torchnlk.io.options import SCALARS, SPACE
-from torchnlk.io.variable import TEXT, Index, Variable, decoding, flatten
+from torchnlk.io.formats.on_disk import decoded, numeric_attributes
+from torchnlk.io.options import SPACE, Options
+from torchnlk.io.variable import TEXT, Index, Variable, decoding, in_memory
 
+_Opener = Callable[[], Any] | None
+# xarray knows no default fills and few units of time, so `decoded` applies the attributes.
+_RAW = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta"), False)
 _INTEGER_FILLS = {"int16": -32767, "int32": -2147483647, "uint16": 65535, "uint32": 4294967295}
 _ELEMENTS = {
     "BAR|BEAM|TRUSS|EDGE": "line",
@@ -30,83 +32,62 @@ _ELEMENTS = {
 }
 
 
-def netcdf_variables(path: Path, *, classic: bool) -> list[Variable]:
+def netcdf_variables(path: Path, options: Options, *, classic: bool) -> list[Variable]:
     """List the variables of every group. They stay on disk."""
     xarray = require("xarray", "netcdf")
     if not classic:
-        with (
-            warnings.catch_warnings()
-        ):  # NumPy silences this one, but a caller may have undone that
+        with warnings.catch_warnings():  # NumPy silences this, but a caller may have undone that
             warnings.filterwarnings("ignore", "numpy.ndarray size changed")
             require("netCDF4", "netcdf")
-    # xarray knows no default fills and few units of time, so `decoded` applies the attributes.
-    raw: dict[str, Any] = dict.fromkeys(
-        ("mask_and_scale", "decode_times", "decode_timedelta"), False
-    )
     # SciPy notices a truncated classic file, which the C library pads with zeros.
-    raw["engine"] = "scipy" if classic else "netcdf4"
-    reopen = partial(xarray.open_dataset, path.resolve(), **raw)
+    path, how = path.resolve(), {**_RAW, "engine": "scipy" if classic else "netcdf4"}
+    reopen = partial(xarray.open_dataset, path, **how)
     with decoding("netCDF"):
-        groups = {"/": reopen()} if classic else xarray.open_groups(path.resolve(), **raw)
-    try:
-        return [
-            replace(variable, name=f"{group}/{variable.name}".lstrip("/"))
-            for group, dataset in groups.items()
-            for variable in dataset_variables(
-                dataset, reopen if group == "/" else partial(reopen, group=group)
-            )
-        ]
-    finally:
-        for dataset in groups.values():
-            dataset.close()
+        groups = {None: reopen()} if classic else xarray.open_groups(path, **how)
+    variables = []
+    for group, dataset in groups.items():
+        with dataset:
+            own = dataset_variables(dataset, options, partial(reopen, group=group))
+        variables += [replace(v, name=f"{group or ''}/{v.name}".lstrip("/")) for v in own]
+    return variables
 
 
-def dataset_variables(dataset: Any, reopen: Callable[[], Any] | None = None) -> list[Variable]:
+def dataset_variables(dataset: Any, options: Options, reopen: _Opener = None) -> list[Variable]:
     """List the variables and numeric attributes of a Dataset. For a file, `reopen` opens it."""
     if not hasattr(dataset, "data_vars"):
         dataset = dataset.to_dataset(name=dataset.name or "u", promote_attrs=True)
-    variables = [_variable(dataset, name, reopen) for name in dataset.variables]
-    if "num_nodes" in dataset.dims and "name_nod_var" in dataset:
-        return list(_exodus(dataset, {variable.name: variable for variable in variables}))
-    numbers = {key: v for key, v in dataset.attrs.items() if np.asarray(v).dtype.kind in "iuf"}
-    for name, array in dataset.variables.items():
-        own = (
-            key for key in array.attrs if key in SCALARS and not isinstance(array.attrs[key], str)
-        )
-        numbers |= {f"{name}/{key}": array.attrs[key] for key in own}
-    return [*variables, *flatten("", numbers)]
+    variables = {name: _variable(dataset, name, reopen) for name in dataset.variables}
+    by_number = "vals_nod_var" in str(options.names)  # the caller names what Exodus stores
+    if "num_nodes" in dataset.dims and "name_nod_var" in dataset and not by_number:
+        return list(_exodus(dataset, variables))
+    owners = {"": dataset, **dataset.variables}.items()
+    return [
+        *variables.values(),
+        *(v for n, own in owners for v in numeric_attributes(n, own.attrs)),
+    ]
 
 
-def _variable(dataset: Any, name: Any, reopen: Callable[[], Any] | None) -> Variable:
-    array, on_disk = dataset.variables[name], reopen is not None
+def _variable(dataset: Any, name: Any, reopen: _Opener) -> Variable:
+    array = dataset.variables[name]
     attributes = dict(array.attrs)
-    if on_disk and array.dtype.name in _INTEGER_FILLS:
+    if reopen and array.dtype.name in _INTEGER_FILLS:
         attributes.setdefault("_FillValue", _INTEGER_FILLS[array.dtype.name])
+    if array.dtype.kind in "mM":
+        attributes.setdefault("axis", "T")
     if {"scale_factor", "add_offset"} & array.encoding.keys():  # the range is of packed values
-        attributes = {
-            key: value for key, value in attributes.items() if not key.startswith("valid")
-        }
+        attributes = {k: value for k, value in attributes.items() if not k.startswith("valid")}
 
     def load(index: Index) -> np.ndarray:
         # Opening the file for each block leaves no handle to lock it or to close.
         with decoding("netCDF"), reopen() if reopen else nullcontext(dataset) as own:
             return np.array(own.variables[name][index].to_numpy())
 
-    stored_as = f"{array.dtype} {attributes.get('dtype')} {attributes.get('units')}"
-    is_time = re.search("datetime|timedelta| since ", stored_as) is not None
-    axis = str(attributes.get("axis", "t" * is_time)).lower()
-    unknown = axis in (*SPACE, "t") and array.ndim == 1 and not plays(axis, str(name))
-    variable = Variable(
-        f"{axis} ({name})" if unknown else str(name),
-        array.shape,
-        load,
-        TEXT * (array.dtype.kind in "OSU"),
-        dims=tuple(map(str, array.dims)),
-        chunks=tuple(array.encoding.get("chunksizes") or ()) if on_disk else None,
+    stored = tuple(array.encoding.get("chunksizes") or ())
+    chunks = (stored if len(stored) == array.ndim else ()) if reopen else None
+    fault, dims = TEXT * (array.dtype.kind in "OSU"), tuple(map(str, array.dims))
+    return decoded(
+        Variable(str(name), array.shape, load, fault, dims=dims, chunks=chunks), attributes
     )
-    if len(variable.chunks or ()) != array.ndim:
-        variable = replace(variable, chunks=() if on_disk else None)
-    return decoded(following_chunks(variable), attributes)
 
 
 def _exodus(dataset: Any, variables: dict[str, Variable]) -> Iterator[Variable]:
@@ -117,13 +98,12 @@ def _exodus(dataset: Any, variables: dict[str, Variable]) -> Iterator[Variable]:
     else:
         points = [variables[f"coord{a}"].read() for a in SPACE if f"coord{a}" in variables]
     for letter, values in zip(SPACE, points, strict=False):
-        yield Variable(letter, (nodes,), values.__getitem__, dims=("node",))
+        yield in_memory(letter, values, dims=("node",))
     if "time_whole" in variables:
         yield replace(variables["time_whole"], name="time", dims=("time",))
     for number, name in enumerate(_names(dataset, "name_nod_var")):
-        own = variables.get(f"vals_nod_var{number + 1}") or _plane(
-            variables["vals_nod_var"], number
-        )
+        key = f"vals_nod_var{number + 1}"
+        own = variables.get(key) or _plane(variables["vals_nod_var"], number)
         yield replace(own, name=name, dims=("time", "node"))
 
     cells = []
@@ -140,7 +120,7 @@ def _exodus(dataset: Any, variables: dict[str, Variable]) -> Iterator[Variable]:
             for block in range(1, dataset.sizes.get("num_el_blk", 0) + 1):
                 own_nodes = variables[f"connect{block}"].stored().ravel().astype(np.intp) - 1
                 volumes[own_nodes] = variables[f"vals_elem_var{number}eb{block}"].read()[0]
-            yield Variable("volumes", (nodes,), volumes.__getitem__, dims=("node",))
+            yield in_memory("volumes", volumes, dims=("node",))
 
 
 def _names(dataset: Any, key: str) -> list[str]:

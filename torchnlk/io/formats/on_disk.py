@@ -1,33 +1,36 @@
 """Arrays that stay in an HDF5 or netCDF file: their chunks, and what their attributes say."""
 
 import math
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from torchnlk.io.names import plays
-from torchnlk.io.variable import Index, Variable, in_memory
+from torchnlk.io.names import plays, seconds_in
+from torchnlk.io.options import SPACE
+from torchnlk.io.variable import Index, Variable, flatten, in_memory
 
 _DEFAULT_FILL = 9.969209968386869e36  # what netCDF leaves in floats that were never written
 _SLAB = 2**24  # the most values that are kept, so that their chunks are not decoded again
-_SECONDS = {
-    "fs|femtosecond": 1e-15,
-    "ps|picosecond": 1e-12,
-    "ns|nanosecond": 1e-9,
-    "[uµμ]s|microsecond": 1e-6,
-    "ms|msec|millisecond": 1e-3,
-    "s|sec|second": 1,
-    "min|minute": 60,
-    "h|hr|hour": 3600,
-    "d|day": 86400,
-}
+CONVENTIONS = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "_Unsigned"}
+CONVENTIONS |= {"scale_factor", "add_offset", "axis", "dtype", "units", "Units", "unit", "Unit"}
+
+
+def numeric_attributes(name: str, attributes: Mapping[str, Any]) -> Iterator[Variable]:
+    """Yield the attributes of `name` that may be data themselves, as dx may."""
+    for key, value in attributes.items():
+        hidden = key in CONVENTIONS or key.startswith(("OCTAVE", "_"))
+        if not hidden and np.asarray(value).dtype.kind in "iuf":
+            yield from flatten(f"{name}/{key}".lstrip("/"), value)
 
 
 def decoded(variable: Variable, attributes: Mapping[str, Any]) -> Variable:
-    """Apply the CF conventions: missing values become NaN, packing is undone, times are seconds."""
+    """Apply the CF conventions: missing values become NaN, packing is undone, times are seconds.
+
+    Whole chunks are read, and kept for the next batch, so that a pass decodes each once.
+    """
+    stored = _Slab(variable) if variable.chunks else variable.load
     marks = [attributes[key] for key in ("_FillValue", "missing_value") if key in attributes]
     marks = [mark for mark in marks if np.asarray(mark).dtype.kind in "iuf"]
     low, high = attributes.get("valid_range", (None, None))
@@ -35,7 +38,7 @@ def decoded(variable: Variable, attributes: Mapping[str, Any]) -> Variable:
     scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
 
     def load(index: Index) -> np.ndarray:
-        values = np.asarray(variable.load(index))
+        values = np.asarray(stored(index))
         if values.dtype.names in (("real", "imag"), ("r", "i")):
             real, imaginary = (values[part] for part in values.dtype.names or ())
             return real + 1j * imaginary
@@ -44,22 +47,29 @@ def decoded(variable: Variable, attributes: Mapping[str, Any]) -> Variable:
         missing = values == _DEFAULT_FILL if values.itemsize >= 4 else np.zeros(values.shape, bool)
         for mark in (mark for listed in marks for mark in np.ravel(listed)):
             missing |= values == (values.dtype.type(mark) if values.dtype.kind == "f" else mark)
-        if _text(attributes.get("_Unsigned")) == "true" and values.dtype.kind == "i":
+        if as_text(attributes.get("_Unsigned")) == "true" and values.dtype.kind == "i":
             values = values.astype(f"u{values.itemsize}")
         missing |= (low is not None and values < low) | (high is not None and values > high)
         if np.any(scale != 1) or np.any(offset != 0):
             values = values * np.float64(np.squeeze(scale)) + np.float64(np.squeeze(offset))
         return np.where(missing, np.nan, values) if missing.any() else values
 
-    return _in_seconds(replace(variable, load=load), _text(attributes.get("units")))
+    units = next((as_text(v) for k, v in attributes.items() if k.lower() in ("units", "unit")), "")
+    is_time = " since " in units or "timedelta" in as_text(attributes.get("dtype"))
+    name, axis = variable.name, as_text(attributes.get("axis", "t" * is_time)).lower()
+    if axis in (*SPACE, "t") and len(variable.shape) == 1 and not plays(axis, name):
+        name = f"{axis} ({name})"
+    return _in_seconds(replace(variable, name=name, load=load), units)
 
 
 def _in_seconds(variable: Variable, units: str) -> Variable:
     unit, since, _ = units.lower().partition(" since ")
-    factor = next((f for names, f in _SECONDS.items() if re.fullmatch(f"({names})s?", unit)), None)
+    factor = seconds_in(unit)
     is_time = plays("t", variable.name) or plays("dt", variable.name)
-    if factor is None or not is_time or (factor == 1 and not since) or not variable.size:
+    if not (unit and is_time and variable.size) or (factor == 1 and not since):
         return variable
+    if factor is None:
+        return replace(variable, note=f"{variable.name} is in {unit}, which is not converted")
     values = variable.stored()
     if values.dtype.kind not in "iuf":
         return variable
@@ -69,24 +79,17 @@ def _in_seconds(variable: Variable, units: str) -> Variable:
     return in_memory(variable.name, seconds, dims=variable.dims, note=note)
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
+    """Return an attribute as text. Writers store str, bytes, or an array of one of these."""
+    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
     return (value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)).strip()
-
-
-def following_chunks(variable: Variable) -> Variable:
-    """Read whole chunks, and keep them for the next batch, so that a pass decodes each once."""
-    if not variable.chunks:
-        return variable
-    return replace(variable, load=_Slab(variable.load, variable.shape, variable.chunks))
 
 
 class _Slab:
     """A loader that widens each request to whole chunks, and holds the last result."""
 
-    def __init__(
-        self, load: Callable[[Index], np.ndarray], shape: tuple[int, ...], chunks: tuple[int, ...]
-    ) -> None:
-        self._load, self._shape, self._chunks = load, shape, chunks
+    def __init__(self, variable: Variable) -> None:
+        self._load, self._shape, self._chunks = variable.load, variable.shape, variable.chunks or ()
         self._box: list[range] = []
         self._values = np.empty(0)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchnlk.io.formats.dataframes import column_variables
+from torchnlk.io.formats.on_disk import as_text
 from torchnlk.io.options import Options
 from torchnlk.io.variable import Variable, refuse_large, unreadable
 
@@ -29,19 +30,16 @@ def _fixed_columns(group: Any) -> dict[str, np.ndarray | None]:
         index = group[key]
         levels = _typed(index[...], index.attrs.get("kind", b""))
         label = key.replace("level", "label")
-        if (heading := _text(index.attrs.get("name", b"N."))) != "N.":  # a pickled None
+        if (heading := as_text(index.attrs.get("name", b"N."))) != "N.":  # a pickled None
             columns[heading] = levels if key == "axis1" else levels[group[label][...]]
     for number in range(group.attrs["nblocks"]):
         block, items = (group[f"block{number}_{part}"] for part in ("values", "items"))
-        values = (
-            None
-            if block.dtype.kind == "O"
-            else _typed(block[...], block.attrs.get("value_type", b""))
-        )
-        for position, item in enumerate(items[...]):
-            columns[_text(item)] = (
-                None if values is None else values.reshape(len(values), -1)[:, position]
-            )
+        names = [as_text(item) for item in items[...]]
+        if block.dtype.kind == "O":
+            columns |= dict.fromkeys(names)
+        else:
+            values = _typed(block[...], block.attrs.get("value_type", b""))
+            columns |= zip(names, values.reshape(len(values), -1).T, strict=True)
     return columns
 
 
@@ -68,10 +66,6 @@ def _literals(pickled: bytes) -> list[str]:
 
 def _typed(values: np.ndarray, kind: Any) -> np.ndarray:
     """Restore text, and the times that are stored as integers."""
-    if (kind := _text(kind)).startswith(("datetime64", "timedelta64")):
+    if (kind := as_text(kind)).startswith(("datetime64", "timedelta64")):
         return values.view(kind.split(",")[0].rstrip("]") + "]" if "[" in kind else f"{kind}[ns]")
     return np.char.decode(values, "utf-8", "replace") if values.dtype.kind == "S" else values
-
-
-def _text(value: Any) -> str:
-    return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)

@@ -9,7 +9,7 @@ from torchnlk._errors import warn
 from torchnlk.io.formats.headings import is_counting, is_matrix_name, table_variables
 from torchnlk.io.formats.table_body import COMMENT, Body, Row, cells_by_column, split_rows
 from torchnlk.io.formats.text import clean_lines, find_delimiter, is_number, split
-from torchnlk.io.names import has_role, plays
+from torchnlk.io.names import has_role, plays, seconds_in
 from torchnlk.io.options import Options, hint
 from torchnlk.io.variable import Variable
 
@@ -43,15 +43,16 @@ def text_variables(blocks: Iterable[str], stem: str, options: Options) -> list[V
 
     if header:  # joined files repeat it
         rows = [row for row in rows if row.line > header.line and row.cells != header.cells]
+    headings = header.cells[: header.filled] if header else []
+    if rows and not rows[0].numbers:  # a row of units, of which the description shows the time's
+        for column, (name, unit) in enumerate(zip(headings, rows[0].cells, strict=False)):
+            if plays("t", name) and seconds_in(unit := unit.strip("()[]")) not in (None, 1):
+                headings[column] = f"{name} ({unit})"
     rows = list(dropwhile(lambda row: not row.numbers, rows))
     if not rows:
         raise ValueError(_NO_ROWS)
-    own = header.cells[: header.filled] if header else ()
-    headings = (
-        own
-        if not options.columns or (own and _heads_a_pivot(Row(0, list(own)), options))
-        else options.columns
-    )
+    if options.columns and not (header and _heads_a_pivot(header, options)):
+        headings = list(options.columns)
     columns = cells_by_column(rows, named=len(headings))
     names = _names(headings, columns) if headings else []
     body = Body(delimiter, options.decimal, header)
@@ -157,7 +158,7 @@ def _join_units(words: Sequence[str]) -> list[str]:
 
 def _names(headings: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
     names = [heading.strip() for heading in headings]
-    if len(names) == len(columns) - 1 and _counts_rows(columns[0]):
+    if len(names) == len(columns) - 1 and is_counting(columns[0]):
         names.insert(0, "")  # R gives its row numbers no heading
     if len(names) != len(columns):
         raise ValueError(
@@ -165,10 +166,6 @@ def _names(headings: Sequence[str], columns: Sequence[Sequence[str]]) -> list[st
             f"contains the delimiter, or pass the names in order, as in {hint('columns', 'x,u,f')}."
         )
     return names
-
-
-def _counts_rows(cells: Sequence[str]) -> bool:
-    return all(cell == str(number) for number, cell in enumerate(cells, start=1))
 
 
 def _start_with_names(rows: Sequence[Row], options: Options) -> bool:

@@ -1,12 +1,10 @@
-"""The rows of a text table, as numbers. A library parses the regular blocks, and we the others."""
+"""The rows of a text table, as numbers. pyarrow parses the regular blocks, and we the others."""
 
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from importlib.util import find_spec
 from itertools import chain, compress, count, islice
 from typing import Any
 
@@ -159,32 +157,30 @@ class Body:
         padding = text.count(self._delimiter, 0, text.find("\n")) + 1 - self._blocks[0].shape[1]
         if padding > 0 and self._delimiter != " ":  # spreadsheets end rows with empty cells
             text = text.replace(self._delimiter * padding + "\n", "\n")
-        if find_spec("pyarrow"):
-            with suppress(ValueError):
-                return self._by_arrow(text)
-        with suppress(ValueError):
-            return self._by_numpy(text)
-        return None
+        try:
+            return self._by_arrow(text)
+        except ValueError:
+            return None
 
     def _by_arrow(self, text: str) -> np.ndarray:
-        """Five times as fast as NumPy and as exact, but optional, and lost with runs of blanks."""
         import pyarrow
         from pyarrow import csv
 
+        # Fortran's exponents; in a label, a D is a letter.
+        data = text.encode() if self._labels else text.encode().replace(b"D", b"e")
         names = [str(column) for column in range(self._blocks[0].shape[1])]
         label = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
         types = {name: label if int(name) in self._labels else pyarrow.float64() for name in names}
-        table = csv.read_csv(
-            pyarrow.py_buffer(text.encode()),
-            csv.ReadOptions(column_names=names, use_threads=False, block_size=4 * len(text)),
+        [batch] = csv.read_csv(
+            pyarrow.py_buffer(_single_blanks(data) if self._delimiter == " " else data),
+            csv.ReadOptions(column_names=names, use_threads=False, block_size=2 * len(data)),
             csv.ParseOptions(delimiter=self._delimiter),
             csv.ConvertOptions(
                 column_types=types,
-                null_values=["NA", "N/A"] + [""] * (self._delimiter != " "),
+                null_values=["", "NA", "N/A"],
                 decimal_point=self._decimal or ".",
             ),
-        )
-        [batch] = table.to_batches()
+        ).to_batches()
         arrays = [a.indices if n in self._labels else a for n, a in enumerate(batch.columns)]
         numbers = pyarrow.RecordBatch.from_arrays(arrays, names)
         block = np.array(numbers.to_tensor(null_to_nan=True, row_major=False), dtype=float)
@@ -195,15 +191,9 @@ class Body:
             block[:, column] = own[block[:, column].astype(np.intp)]
         return block
 
-    def _by_numpy(self, text: str) -> np.ndarray:
-        if self._decimal == ",":
-            if "." in text or self._delimiter == "," or self._labels:
-                raise ValueError("not every comma is a decimal mark")
-            text = text.replace(",", ".")
-        converters: Any = {column: labels.__getitem__ for column, labels in self._labels.items()}
-        rows = text.split("\n")
-        delimiter = self._delimiter.strip(" ") or None
-        block = np.loadtxt(rows, float, None, delimiter, converters, ndmin=2, quotechar='"')
-        if block.shape[1] != self._blocks[0].shape[1]:
-            raise ValueError("the rows have another width")
-        return block
+
+def _single_blanks(data: bytes) -> np.ndarray:
+    """Leave one blank between cells and none around a line, since pyarrow knows no alignment."""
+    codes = np.frombuffer(b"\n" + data.replace(b"\t", b" ") + b"\n", np.uint8)
+    codes = codes[np.r_[(codes[:-1] != ord(" ")) | (codes[1:] > ord(" ")), True]]
+    return codes[1:][(codes[1:] != ord(" ")) | (codes[:-1] != ord("\n"))]

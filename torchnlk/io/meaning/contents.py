@@ -1,5 +1,6 @@
 """One file, understood: its fields, where they live and a description, before they are loaded."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,13 +11,13 @@ from torchnlk.io.meaning.axis_inference import named_axes
 from torchnlk.io.meaning.coordinates import Coordinate
 from torchnlk.io.meaning.evidence import Evidence
 from torchnlk.io.meaning.finder import Finder
-from torchnlk.io.meaning.points import Domain, is_point_list, locate_points
+from torchnlk.io.meaning.points import Domain, is_period, is_point_list, locate_points
 from torchnlk.io.meaning.roles import NoTrajectory, find_roles
 from torchnlk.io.meaning.row_checks import refuse_overlooked_coordinates
 from torchnlk.io.meaning.rows import gather_rows, is_listed_by_row
-from torchnlk.io.meaning.spacing import SAME_STEP, frame_times, grid_steps, numbers
+from torchnlk.io.meaning.spacing import frame_times, grid_steps, numbers
 from torchnlk.io.meaning.standard_order import ALL, OrderedArray
-from torchnlk.io.names import listing
+from torchnlk.io.names import are_lettered, listing, seconds_in
 from torchnlk.io.options import FIELDS, SPACE, Options, hint
 from torchnlk.io.variable import Variable, printable
 
@@ -68,13 +69,13 @@ def interpret(
     unused = list(finder.unused.values())
     moving = not state and "f" not in found
     if not (found.keys() & set(SPACE) or finder.is_given("x")):
-        refuse_overlooked_coordinates(found["u"], unused)
+        refuse_overlooked_coordinates(found, unused)
     if is_listed_by_row(found):
         found = gather_rows(found, unused, options, moving=moving)
     elif len(options.axes or "x") == 1:
         found = {role: v.flat() if role in FIELDS else v for role, v in found.items()}
 
-    notes = [variable.note for variable in found.values()]
+    notes = [v.note or _unit_note(v) * (role in ("t", "dt")) for role, v in named.items()]
     coordinates = _times(found, moving, notes)
     if is_point_list(found):
         domain = locate_points(found, options, as_cloud=as_cloud)
@@ -124,6 +125,13 @@ def _may_be_one_frame(found: _Found, axes: str) -> bool:
     return unnamed and u.shape[axes.index("t")] == len(SPACE)
 
 
+def _unit_note(time: Variable) -> str:
+    """Say so if the name of a time gives a unit other than seconds, as "t (ms)" does."""
+    words = re.findall(r"[^\W\d_]+", time.name.rpartition("/")[2])[1:]
+    unit = next((word for word in words if seconds_in(word) not in (None, 1)), None)
+    return f"the times are in {unit}, which is not converted to seconds" if unit else ""
+
+
 def _times(found: _Found, moving: bool, notes: list[str]) -> _Coordinates:
     """Return the coordinate t, if u has one."""
     t = Coordinate.read("t", found["t"]) if "t" in found else None
@@ -138,16 +146,11 @@ def _grid(found: _Found, coordinates: _Coordinates, axes: str, options: Options)
     letters = "".join(letter for letter in SPACE if letter in axes)
     dx = grid_steps(found, coordinates, axes, options)
     origin = tuple(coordinates[a].points.min() if a in coordinates else 0.0 for a in letters)
-    period = np.multiply([found["u"].shape[axes.index(letter)] for letter in letters], dx)
-    cell = found["cell"].read().squeeze() if "cell" in found else np.empty(0)
-    boxes = (box.squeeze() for box in (period, np.diag(period)))
-    slack = SAME_STEP * min(dx)
-    periodic = any(cell.shape == b.shape and np.allclose(cell, b, atol=slack) for b in boxes)
+    shape = [found["u"].shape[axes.index(letter)] for letter in letters]
+    periodic = "cell" in found and is_period(found["cell"].read(), shape, dx)
     ignored = [role for role in ("volumes", "species", "cell")[: 3 - periodic] if role in found]
-    note = f"{' and '.join(ignored)} would need a list of points, and so is not used" * bool(
-        ignored
-    )
-    return Domain(letters, dx, origin, periodic=periodic, note=note)
+    note = f"{' and '.join(ignored)} would need a list of points, and so is not used"
+    return Domain(letters, dx, origin, periodic=periodic, note=note * bool(ignored))
 
 
 def _fields(
@@ -158,11 +161,15 @@ def _fields(
         for letter, coordinate in coordinates.items()
         if letter in axes and (moving or letter != "t") and (np.diff(coordinate.points) < 0).any()
     }
-    fields = {}
+    # A coordinate may list the components by name, in any order.
+    channel, fields = found.get("channel"), {}
+    labels = channel.stored().astype(str) if channel and channel.dims else np.array([])
     for role in (role for role in FIELDS if role in found):
         own = companion_axes(found["u"], axes, found[role])
         own = own if moving else own.replace("t", "s")
-        fields[role] = OrderedArray(role, found[role], own, orders, domain.slots)
+        listed = "c" in own and found[role].shape[own.index("c")] == labels.size
+        by_name = {"c": labels.argsort()} if listed and are_lettered(labels.tolist()) else {}
+        fields[role] = OrderedArray(role, found[role], own, orders | by_name, domain.slots)
     return fields
 
 
@@ -183,9 +190,8 @@ def _describe(
         steps = ", ".join(f"{step:g}" for step in domain.dx)
         where = f"{kind}grid of {' x '.join(map(str, grid))} points, dx = {steps}"
     else:
-        species = f", species {', '.join(map(str, domain.cloud.labels))}" * bool(
-            domain.cloud.labels
-        )
+        labels = ", ".join(map(str, domain.cloud.labels))
+        species = f", species {labels}" if labels else ""
         where = f"{kind}cloud of {grid[0]:,} points in {domain.cloud.ndim}-D{species}"
     hidden = {"mesh", *(SPACE if "points" in named else "")}
     shown = [r for r in named if r not in hidden and (r in fields or r not in FIELDS)]

@@ -20,9 +20,7 @@ class Coordinate:
     @classmethod
     def read(cls, role: str, variable: Variable) -> "Coordinate | None":
         """Read a vector or a meshgrid. A constant, like z for a plane, is no axis."""
-        values = variable.read()
-        if not np.isfinite(values).all():
-            raise ValueError(f"{variable.name} has NaN or infinity. Give every point its {role}.")
+        values = read_finite(role, variable)
         spread = [np.ptp(values, axis=axis).max() for axis in range(values.ndim)]
         if not any(spread):
             return None
@@ -60,6 +58,13 @@ class Coordinate:
             f"{points[worst]:.6g} to {points[worst + 1]:.6g}, but usually by {usual:.6g}. {remedy} "
             "If the spacing really varies, also save each point's weight as volumes."
         )
+
+
+def read_finite(role: str, variable: Variable) -> np.ndarray:
+    """Read a coordinate, which may have no gaps."""
+    if not np.isfinite(values := variable.read()).all():
+        raise ValueError(f"{variable.name} has NaN or infinity. Give every point its {role}.")
+    return values
 
 
 def uniform_step(points: np.ndarray) -> float | None:

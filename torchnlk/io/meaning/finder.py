@@ -1,7 +1,7 @@
 """Looking up a file's variables by role."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import zip_longest
 
 from torchnlk.io.names import (
@@ -33,9 +33,11 @@ class Finder:
         """Tell whether the caller has decided this role."""
         return role in self._given
 
-    def find(self, role: str, words: Sequence[str] | None = None) -> Variable | None:
-        """Return the variable that plays `role`. Numbered ones come stacked, in their order."""
-        found = self._given[role] if role in self._given else self._search(role, words)
+    def find(
+        self, role: str, words: Sequence[str] = (), fits: Callable[[Variable], bool] = bool
+    ) -> Variable | None:
+        """Return the variable that plays `role` and `fits`. Numbered ones come stacked."""
+        found = self._given[role] if role in self._given else self._search(role, words, fits)
         if role == "u" and found:
             self._anchor = parse(found.parts[0] if found.parts else found.name)
         return found
@@ -67,20 +69,21 @@ class Finder:
             _require_one_series(role, members)
         return self._take(members)
 
-    def _search(self, role: str, words: Sequence[str] | None) -> Variable | None:
-        words = ALIASES[role] if words is None else words
+    def _search(
+        self, role: str, words: Sequence[str], fits: Callable[[Variable], bool]
+    ) -> Variable | None:
+        words = words or ALIASES[role]
         ranked = defaultdict(list)
         for variable in self.unused.values():
             name = parse(variable.name)
             order = _rank(role, name.word, words)
-            if order is None or not _suits(role, variable):
+            if order is None or not _suits(role, variable) or not fits(variable):
                 continue
             if len(name.splits | self._anchor.splits) <= 1:
                 apart = name.folder != self._anchor.folder
                 exact = name.family[-1] == role
-                ranked[variable.fault == TEXT, apart, order, len(name.folder), not exact].append(
-                    variable
-                )
+                rank = variable.fault == TEXT, apart, order, len(name.folder), not exact
+                ranked[rank].append(variable)
         if not ranked:
             return None
         members = _without_namesakes(role, ranked[min(ranked)])

@@ -1,14 +1,14 @@
 """From a list of points to a grid, perhaps with gaps, or else to a cloud."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchnlk._checks import spacing
-from torchnlk.io.meaning.coordinates import Coordinate, distinct, uniform_step
+from torchnlk.io.meaning.coordinates import Coordinate, distinct, read_finite, uniform_step
 from torchnlk.io.meaning.spacing import SAME_STEP, settle
 from torchnlk.io.options import SPACE, Options, hint
 from torchnlk.io.variable import Variable
@@ -49,12 +49,7 @@ def is_point_list(found: Mapping[str, Variable]) -> bool:
 
 def locate_points(found: Mapping[str, Variable], options: Options, *, as_cloud: bool) -> Domain:
     """Return the grid that the points form, unless that would lose what else the file says."""
-    columns = {letter: found[letter].read().ravel() for letter in SPACE if letter in found}
-    for letter, column in columns.items():
-        if not np.isfinite(column).all():
-            raise ValueError(
-                f"{found[letter].name} has NaN or infinity. Give every point its place."
-            )
+    columns = {a: read_finite(a, found[a]).ravel() for a in SPACE if a in found}
     stored = len(columns)
     extent = max(map(np.ptp, columns.values()))
     kept = [a for a, column in enumerate(columns.values()) if np.ptp(column) > _SAME_PLANE * extent]
@@ -117,9 +112,7 @@ def _grid(
     """Return the grid on which the points lie, if there is one."""
     steps, indices = [], []
     for column in columns.values():
-        levels, index = distinct(
-            column, _SAME_PLANE / 10 if len(columns) == 1 else 10 * _SAME_PLANE
-        )
+        levels, index = distinct(column, _SAME_PLANE * (0.1 if len(columns) == 1 else 10))
         if len(levels) < 2:
             return None
         if options.mask_missing and not uniform_step(levels):  # whole planes may be missing
@@ -156,17 +149,23 @@ def _says_the_same(grid: Domain, volumes: np.ndarray | None, cell: np.ndarray | 
         and np.allclose(volumes, math.prod(grid.dx), rtol=SAME_STEP, atol=0)
     ):
         return False
-    period = np.diag(np.multiply(grid.slots.shape, grid.dx))
-    slack = SAME_STEP * min(grid.dx)
-    return cell is None or (cell.shape == period.shape and np.allclose(cell, period, atol=slack))
+    return cell is None or is_period(cell, grid.slots.shape, grid.dx)
+
+
+def is_period(cell: np.ndarray, shape: Sequence[int], dx: Sequence[float]) -> bool:
+    """Tell whether a cell, as a matrix or as its lengths, is the period of a grid."""
+    period, cell = np.multiply(shape, dx), cell.squeeze()
+    boxes = (box.squeeze() for box in (period, np.diag(period)))
+    return any(
+        cell.shape == b.shape and np.allclose(cell, b, atol=SAME_STEP * min(dx)) for b in boxes
+    )
 
 
 def _refuse_graded_grid(found: Mapping[str, Variable], columns: Mapping[str, np.ndarray]) -> None:
     """Refuse rows of points with uneven steps, for which weights of 1 would be wrong."""
     levels = {letter: distinct(column, _SAME_PLANE)[0] for letter, column in columns.items()}
-    if len(columns) == 1 or math.prod(map(len, levels.values())) == len(
-        next(iter(columns.values()))
-    ):
+    count = next(map(len, columns.values()))
+    if len(columns) == 1 or math.prod(map(len, levels.values())) == count:
         remedy = f"Save more digits, or accept missing points with {hint('mask_missing', True)}."
         for letter, points in levels.items():
             Coordinate(letter, found[letter], points, 0).step(remedy)

@@ -21,7 +21,7 @@ from torchnlk.io.names import (
 from torchnlk.io.options import FIELDS, SPACE, Options, hint, naming
 from torchnlk.io.variable import TEXT, Variable, in_memory
 
-_SHARED_ROLES = ("frame", "sample", "channel", "dx", "dy", "dz", "horizon")
+_SHARED_ROLES = ("sample", "channel", "dx", "dy", "dz", "horizon")
 _LIKE_A_FORCING = re.compile(r"forc|load|source|rhs|drive|^[bfgqs][xyz]?$")
 
 
@@ -38,7 +38,9 @@ def find_roles(
     A file that is not `alone` may be one frame, so its one time does not make it static.
     """
     found = _state_roles(finder) if state else _data_roles(finder, options, alone)
-    found |= _position_roles(finder, found["u"])
+    found |= _position_roles(finder, found["u"], options)
+    if frame := finder.find("frame", fits=lambda variable: variable.size in found["u"].shape):
+        found["frame"] = frame
     found |= {role: variable for role in _SHARED_ROLES if (variable := finder.find(role))}
     dimensions = sum(letter in found for letter in SPACE)
     fields = [role for role in FIELDS if role in found]
@@ -74,7 +76,7 @@ def _data_roles(finder: Finder, options: Options, alone: bool) -> dict[str, Vari
     timed = bool(times) or options.dt is not None
     # Beside several times, "force" may drive the motion; else it is the operator's value.
     static = "t" in times and not times["t"].fault and not np.ptp(times["t"].read())
-    f = finder.find("f", OPERATOR_VALUE if timed and not (static and alone) else None)
+    f = finder.find("f", OPERATOR_VALUE if timed and not (static and alone) else ())
     if f and timed and not (static or finder.is_given("f") or "internal" in f.name.casefold()):
         warn(
             f"{f.name} is read as L[u], and each time as a sample. Confirm that with "
@@ -105,11 +107,17 @@ def _state_roles(finder: Finder) -> dict[str, Variable]:
     return found
 
 
-def _position_roles(finder: Finder, u: Variable) -> dict[str, Variable]:
+def _position_roles(finder: Finder, u: Variable, options: Options) -> dict[str, Variable]:
     """Find the coordinates, by axis or as a list of points, and what else a cloud has."""
     found = {letter: variable for letter in SPACE if (variable := finder.find(letter))}
     if finder.is_given("points") or not found:
-        found = found if (points := finder.find("points")) is None else {"points": points}
+        # Beside a spacing, a vector called nodes holds their numbers.
+        spaced = options.dx is not None or any(plays("dx", name) for name in finder.unused)
+        points = finder.find(
+            "points",
+            fits=lambda v: not spaced or len(v.flat().shape) > 1 or bool(parse(v.name).numbers),
+        )
+        found = {"points": points} if points else found
     elif list(found) == ["x"] and _lists_points(found["x"], u):
         found = {"points": found["x"]}
     if "points" in found:
@@ -124,7 +132,12 @@ def _position_roles(finder: Finder, u: Variable) -> dict[str, Variable]:
         for letter, column in zip(SPACE, columns, strict=False):
             found[letter] = in_memory(points.name, column, locate=points.locate)
     if found:
-        found |= {r: v for r in ("volumes", "cell", "species") if (v := finder.find(r))}
+        # A lone x spans a grid unless each point has its own: a volume may be the specimen's.
+        count = found["x"].size if list(found) == ["x"] else None
+        for role in ("volumes", "species"):
+            if own := finder.find(role, [role] if count else (), lambda v: count in (None, v.size)):
+                found[role] = own
+        found |= {"cell": v} if (v := finder.find("cell")) else {}
         # Volumes that come from a mesh only serve if its nodes form no lattice.
         found |= {"mesh": v} if (v := finder.find("mesh", ("nodeshares",))) else {}
     return found
@@ -175,15 +188,14 @@ def _further_components(
     lettered = parse(u.parts[0] if u.parts else u.name).word == "u" and not are_components(u)
     if not lettered or finder.is_given("u") or not (dimensions > 1 or (f and are_components(f))):
         return {}
-    further = {}
-    for role in "vw":
-        variable = finder.find(role, (role,))
-        if variable is None:
-            break
-        if sorted(variable.shape) != sorted(u.shape):
-            finder.unused[variable.name] = variable
-            break
-        further[role] = variable
+    further: dict[str, Variable] = {}
+    for role in "vw":  # w needs v before it, except in the plane of x and z
+        if role == "v" or further or ("z" in found and "y" not in found):
+            own = finder.find(role, (role,))
+            if own and sorted(own.shape) == sorted(u.shape):
+                further[role] = own
+            elif own:
+                finder.unused[own.name] = own
     return further
 
 

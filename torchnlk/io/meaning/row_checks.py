@@ -79,13 +79,21 @@ def _failed_matches(unused: Sequence[Variable], count: int) -> np.ndarray:
     return np.zeros(count, dtype=bool)
 
 
-def refuse_overlooked_coordinates(u: Variable, unused: Sequence[Variable]) -> None:
+def refuse_overlooked_coordinates(
+    found: Mapping[str, Variable], unused: Sequence[Variable]
+) -> None:
     """Refuse to put points on a line by dx alone, if they have coordinates by another name."""
+    u, label = found["u"], found.get("sample") or found.get("t")
     for other in unused:
         if other.fault or max(other.shape, default=0) not in u.shape[:: -1 if u.locate else 1]:
             continue
         if u.locate and other.stored().dtype.kind in "iuf" and np.isfinite(other.read()).all():
             levels, code = distinct(other.read().ravel(), ROUND_OFF)
+            if label and label.shape == code.shape:
+                order = np.argsort(labels := label.stored(), kind="stable")
+                steps = np.diff(code[order])[labels[order][1:] == labels[order][:-1]]
+                if (steps == 0).all() or (steps == 1).all():  # a parameter, or the nodes' numbers
+                    continue
             if 2 < len(levels) <= len(code) / 2 and uniform_step(levels):
                 raise ValueError(
                     f"{other.name} looks like a coordinate or a label, but its name is not known. "

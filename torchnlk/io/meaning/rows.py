@@ -55,6 +55,8 @@ def gather_rows(
     if "sample" in codes and _numbers_points(found["sample"], codes, point):
         identifier, _ = codes.pop("sample"), levels.pop("sample")
         point = identifier if point is None else point
+    if "frame" in codes and not moving and _is_superfluous(codes, point):
+        del codes["frame"], levels["frame"]
     frames = math.prod(map(len, levels.values()))
     if space and point is not None and frames * (point.max() + 1) > count:
         loose = _points(space, _PRINTED)
@@ -87,9 +89,8 @@ def gather_rows(
 
     arranged = {role: variable for role, variable in found.items() if role not in _KEYS}
     for role, values in levels.items():
-        arranged[role] = in_memory(
-            found[role].name if role in found else role, values, dims=(role,)
-        )
+        name = found[role].name if role in found else role
+        arranged[role] = in_memory(name, values, dims=(role,))
     for role in (role for role in _PER_POINT if role in found and space):
         values = columns[role] if role in SPACE else found[role].stored()
         if values.size == count:
@@ -163,6 +164,15 @@ def _numbers_points(column: Variable, codes: _Codes, point: np.ndarray | None) -
     if point is not None and (point == point[_first_rows(code)][code]).all():
         return True
     return len(codes) > 1 and _combine(list(codes.values()), len(code)).max() + 1 == len(code)
+
+
+def _is_superfluous(codes: _Codes, point: np.ndarray | None) -> bool:
+    """Tell whether a column called step or frame, in a table of pairs, sets no samples apart."""
+    count = len(codes["frame"])
+    if "sample" not in codes:
+        return codes["frame"].max() + 1 == count
+    place = codes["frame"] if point is None else point
+    return _combine([codes["sample"], place], count).max() + 1 == count
 
 
 def _occurrence(point: np.ndarray) -> np.ndarray:
