@@ -106,3 +106,10 @@ def test_the_header_of_a_series(line, tmp_path):
     assert_array_equal(read_data(tmp_path.glob("*.csv"), dx=0.1).u, line.u[:1])
     with pytest.warns(KernelWarning, match="header=False"):
         read_data(tmp_path.glob("*.txt"), dx=0.1)
+
+
+@pytest.mark.parametrize("keys", ["tx", "xt"])
+def test_a_pivot_with_three_lines_of_headings(keys, wave, tmp_path):
+    rows = pd.DataFrame({"t": wave.t.repeat(16), "x": np.tile(wave.x, 9), "u": wave.u[0].ravel()})
+    rows.pivot(index=keys[0], columns=keys[1]).to_csv(tmp_path / "pivot.csv")
+    assert_array_equal(read_data(tmp_path / "pivot.csv").u, wave.u[:1])

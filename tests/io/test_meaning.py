@@ -250,3 +250,12 @@ def test_a_column_that_sets_no_samples_apart(step, table, line, same):
 def test_u_and_w_in_the_plane_of_x_and_z(table, plate):
     path = table("x,z,u,w,fx,fz", plate.points, plate.nodal_u[0], plate.nodal_f[0])
     assert_array_equal(read_data(path).u, plate.u[:1])
+
+
+@pytest.mark.parametrize("times", [4e-5 * np.arange(9), 0.5 * np.arange(-4, 5)])
+def test_frames_named_by_times_with_an_exponent_or_a_sign(times, tmp_path, table, wave):
+    for t, u in zip(times, wave.u[0], strict=True):
+        table("x,u", wave.x, u, name=f"t={t:g}.csv")
+    assert_array_equal(read_data(tmp_path, dt=0.1).u, wave.u[:1])
+    wide = table(",".join(["x", *(f"u_{t:g}" for t in times)]), wave.x, *wave.u[0])
+    assert_array_equal(read_data(wide, dt=0.1).u, wave.u[:1])

@@ -174,3 +174,20 @@ def test_exodus_by_the_names_that_it_stores(path, wave, read):
     xr.Dataset(stored).to_netcdf(path)
     names = {"u": "vals_nod_var1", "x": "coordx", "t": "time_whole"}
     assert_array_equal(read(path, names=names).u, wave.u[:1])
+
+
+def test_peridigm_keeps_the_volumes_with_its_spheres(path, wave):
+    volumes = np.linspace(1, 2, 16)
+    stored = {
+        "vals_nod_var1": (("time_step", "num_nodes"), wave.u[0]),
+        "coordx": ("num_nodes", wave.x),
+        "time_whole": ("time_step", wave.t),
+        "name_nod_var": ("num_nod_var", np.array([b"DisplacementX"])),
+        "name_elem_var": ("num_elem_var", np.array([b"Volume"])),
+    }
+    for block in (1, 2):
+        nodes = np.arange(block - 1, 16, 2)
+        stored[f"connect{block}"] = ("half", "one"), nodes[:, None] + 1, {"elem_type": "SPHERE"}
+        stored[f"vals_elem_var1eb{block}"] = ("time_step", "half"), np.tile(volumes[nodes], (9, 1))
+    xr.Dataset(stored).to_netcdf(path)
+    assert_array_equal(read_data(path).cloud.volumes, volumes)

@@ -189,7 +189,7 @@ def read_state(
 
 
 def _stackable(first: Contents, other: Contents) -> bool:
-    steps = [np.diff(file.t) for file in (first, other) if file.t is not None] or [0, 0]
+    steps = [np.diff(() if file.t is None else file.t) for file in (first, other)]
     return (
         other.fields["u"].shape[1:] == first.fields["u"].shape[1:]
         and np.allclose(steps[0], steps[1], SAME_STEP, 0)

@@ -56,7 +56,7 @@ _FILLER = re.compile(
 _UNIT = re.compile(r"in|[kcmunµμ]?m|[munµμ]?s|sec|[km]?n|[kmg]?pa|px|pixels?")
 _SPLIT = re.compile(r"train(ing)?|test(ing)?|valid(ation)?")
 _ABAQUS = re.compile(r"^(?:u|[cr]f|coord)[.:-](?=(?:u|[cr]f|coor)\d)", re.I)  # U.U1
-NUMBER = re.compile(r"\d+(?:\.\d+)?")
+NUMBER = re.compile(r"(?:(?<=[=_])-)?\d+(?:\.\d+)?(?:[eE][-+]\d+)?")  # also t=-2e-05
 _PREFIXES = {
     "f|femto": 1e-15,
     "p|pico": 1e-12,
@@ -85,7 +85,7 @@ def parse(name: str) -> Name:
     bare = re.sub(r"\bl[(\[](u\d*)[)\]]", r"l\1", bare)  # the u of L[u] is no unit
     bare = re.sub(r"(?<=\w{4})\s*[(\[]([xyz])[)\]]", r"_\1", bare)  # nor the x of disp[x]
     bare = re.sub(r"[(\[{](?![\d:, ]+[)\]}]).*[)\]}]", "", bare)
-    levels = [re.findall(r"[^\W\d_]+", level) for level in bare.split("/")]
+    levels = [re.findall(r"[^\W\d_]+", level) for level in NUMBER.sub(" ", bare).split("/")]
     levels = [words for words in levels if words] or [[""]]
     if len(levels) > 1 and levels[-1] in (["data"], ["value"], ["values"]):
         levels.pop()

@@ -94,11 +94,8 @@ def _completed(frame: str) -> str:
         raise EOFError("a frame lacks some of its atoms")
     # ASE would drop the ids, and take the types from the masses.
     names = [{"id": "i_id", "mass": "d_mass"}.get(name, name) for name in header.split()]
-    flat = [
-        f"{lead}{axis}{end}"
-        for lead, end in re.findall(r"\b(f?)x(s?u?)\b", header)
-        for axis in "yz"
-    ]
+    along_x = re.findall(r"\b(f?)x(s?u?)\b", header)
+    flat = [f"{lead}{axis}{end}" for lead, end in along_x for axis in "yz"]
     added = {name: " 0" for name in flat if name not in names}
     added |= {} if {"type", "element"} & set(names) else {"type": " 1"}
     padding = "".join(added.values()) + "\n"
@@ -146,9 +143,8 @@ def _displacements(positions: np.ndarray, cell: np.ndarray | None) -> np.ndarray
     """Subtract the first frame, and undo each jump across the cell."""
     u = positions - positions[0]
     if cell is not None:
-        u[1:] -= (
-            np.cumsum(np.round(np.diff(positions, axis=0) @ np.linalg.inv(cell)), axis=0) @ cell
-        )
+        jumps = np.round(np.diff(positions, axis=0) @ np.linalg.inv(cell))
+        u[1:] -= np.cumsum(jumps, axis=0) @ cell
     return u
 
 

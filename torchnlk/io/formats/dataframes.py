@@ -75,12 +75,9 @@ def workbook_variables(path: Path, unpacked: int, options: Options) -> list[Vari
     serious = [error for error in errors if "no rows of numbers" not in str(error)]
     if not tables:
         raise (serious or errors)[0]
-    variables = [
-        variable
-        if len(tables) == 1 or len(own) == 1
-        else replace(variable, name=f"{name}/{variable.name}")
-        for name, own in tables.items()
-        for variable in own
-    ]
     note = "; ".join(f"skipped, since {error}" for error in serious)
-    return [replace(variable, note=note) for variable in variables]
+    return [
+        replace(v, name=f"{name}/{v.name}" if len(tables) > 1 < len(own) else v.name, note=note)
+        for name, own in tables.items()
+        for v in own
+    ]

@@ -87,11 +87,8 @@ def _xdmf(meshio: Any, path: Path) -> list[Variable]:
 def _beside(index: Path, name: str) -> Path:
     """Return a file that an index names. One outside the index's folder is not followed."""
     path = index.parent / name
-    if (
-        Path(name).is_absolute()
-        and not path.resolve().is_relative_to(index.parent.resolve())
-        or ".." in Path(name).parts
-    ):
+    inside = not Path(name).is_absolute() or path.resolve().is_relative_to(index.parent.resolve())
+    if not inside or ".." in Path(name).parts:
         raise ValueError(f"it names {name}, outside its own folder. Move that file beside it.")
     if not path.is_file():
         raise ValueError(f"it names {name}, which is missing. Copy that file beside it.")

@@ -92,7 +92,6 @@ def _variable(dataset: Any, name: Any, reopen: _Opener) -> Variable:
 
 def _exodus(dataset: Any, variables: dict[str, Variable]) -> Iterator[Variable]:
     """Yield the nodes, the times and the nodal variables of an Exodus II file by their names."""
-    nodes = dataset.sizes["num_nodes"]
     if "coord" in variables:
         points = list(variables["coord"].read())
     else:
@@ -106,21 +105,20 @@ def _exodus(dataset: Any, variables: dict[str, Variable]) -> Iterator[Variable]:
         own = variables.get(key) or _plane(variables["vals_nod_var"], number)
         yield replace(own, name=name, dims=("time", "node"))
 
-    cells = []
-    for name, array in dataset.variables.items():
-        element = str(array.attrs.get("elem_type", "")).upper()
-        kind = next((kind for start, kind in _ELEMENTS.items() if re.match(start, element)), None)
-        if kind and re.fullmatch(r"connect\d+", name):
-            cells.append((kind, variables[name].stored().astype(np.intp) - 1))
-    yield from node_shares(np.column_stack(points), cells)
     # Peridigm gives each node a sphere, and keeps the node's volume as a value of that element.
-    for number, name in enumerate(_names(dataset, "name_elem_var"), start=1):
-        if name.casefold() == "volume" and not cells:
-            volumes = np.zeros(nodes)
-            for block in range(1, dataset.sizes.get("num_el_blk", 0) + 1):
-                own_nodes = variables[f"connect{block}"].stored().ravel().astype(np.intp) - 1
-                volumes[own_nodes] = variables[f"vals_elem_var{number}eb{block}"].read()[0]
-            yield in_memory("volumes", volumes, dims=("node",))
+    of_elements = [name.casefold() for name in _names(dataset, "name_elem_var")]
+    number = of_elements.index("volume") + 1 if "volume" in of_elements else 0
+    cells, volumes = [], np.zeros(dataset.sizes["num_nodes"])
+    for name in (name for name in variables if re.fullmatch(r"connect\d+", name)):
+        nodes = variables[name].stored().astype(np.intp) - 1
+        element = str(dataset[name].attrs.get("elem_type", "")).upper()
+        cells += [(kind, nodes) for start, kind in _ELEMENTS.items() if re.match(start, element)]
+        sizes = variables.get(f"vals_elem_var{number}eb{name.removeprefix('connect')}")
+        if sizes and nodes.shape[1] == 1:
+            volumes[nodes[:, 0]] = sizes.read()[0]
+    yield from node_shares(np.column_stack(points), cells)
+    if volumes.any() and not cells:
+        yield in_memory("volumes", volumes, dims=("node",))
 
 
 def _names(dataset: Any, key: str) -> list[str]:

@@ -13,7 +13,8 @@ from torchnlk.io.variable import Index, Variable, flatten, in_memory
 
 _DEFAULT_FILL = 9.969209968386869e36  # what netCDF leaves in floats that were never written
 _SLAB = 2**24  # the most values that are kept, so that their chunks are not decoded again
-CONVENTIONS = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "_Unsigned"}
+_FILLS = ("_FillValue", "FillValue", "fill_value", "missing_value")
+CONVENTIONS = {*_FILLS, "valid_range", "valid_min", "valid_max", "_Unsigned"}
 CONVENTIONS |= {"scale_factor", "add_offset", "axis", "dtype", "units", "Units", "unit", "Unit"}
 
 
@@ -31,7 +32,7 @@ def decoded(variable: Variable, attributes: Mapping[str, Any]) -> Variable:
     Whole chunks are read, and kept for the next batch, so that a pass decodes each once.
     """
     stored = _Slab(variable) if variable.chunks else variable.load
-    marks = [attributes[key] for key in ("_FillValue", "missing_value") if key in attributes]
+    marks = [attributes[key] for key in _FILLS if key in attributes]
     marks = [mark for mark in marks if np.asarray(mark).dtype.kind in "iuf"]
     low, high = attributes.get("valid_range", (None, None))
     low, high = attributes.get("valid_min", low), attributes.get("valid_max", high)

@@ -16,6 +16,8 @@ from torchnlk.io.variable import Variable
 _HEAD_LINES = 12  # lines other than comments, from which the layout is judged
 _FULL_DIGITS = 14  # pandas writes every digit of a double
 _UNFINISHED = re.compile(r"[(\[][^)\]]*$|@$|@.*[,:]$")
+# pandas heads a pivot with three lines: the field, the key across, and the key down.
+_THREE_HEADERS = re.compile(r"\A,([^,\n]+)(?:,\1)+\n(\w+),(.*)\n([^,\n]+),+\n")
 _NO_ROWS = "the file has no rows of numbers. Pass a table with columns x, u and f."
 
 
@@ -24,7 +26,7 @@ def text_variables(blocks: Iterable[str], stem: str, options: Options) -> list[V
     pieces = _with_last(blocks)
     lines: list[str] = []
     for text, last in pieces:
-        lines += clean_lines(text)
+        lines += clean_lines(text if lines else _THREE_HEADERS.sub(_one_header, text))
         plain = [line for line in lines if line.strip() and not COMMENT.match(line)]
         if last or len(plain) >= _HEAD_LINES:
             break
@@ -78,6 +80,12 @@ def abaqus_blocks(blocks: Iterable[str]) -> Iterator[str]:
             else:
                 lines.append(f"{line} {time}" * bool(words and words[0].isdigit()))
         yield "\n".join(lines) + "\n"
+
+
+def _one_header(match: re.Match[str]) -> str:
+    field, across, values, down = match.groups()
+    cells = [down, *(f"{across}={value}" for value in values.split(","))]
+    return f"\n\n{','.join(cells)}\n" if plays("u", field) else match[0]
 
 
 def _with_last(blocks: Iterable[str]) -> Iterator[tuple[str, bool]]:

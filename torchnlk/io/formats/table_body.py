@@ -1,11 +1,12 @@
 """The rows of a text table, as numbers. pyarrow parses the regular blocks, and we the others."""
 
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, compress, count, islice
+from itertools import chain, compress, islice
 from typing import Any
 
 import numpy as np
@@ -74,36 +75,29 @@ def cells_by_column(rows: Sequence[Row], named: int = 0, width: int = 0) -> list
 
 
 class Body:
-    """Collects rows block by block. A column that is not all numbers is kept as numbered labels."""
+    """Collects rows block by block. A column that is not all numbers is kept as text."""
 
     def __init__(
         self, delimiter: str, decimal: str | None, header: Row | None, unit: str = "line"
     ) -> None:
         self._delimiter, self._decimal, self._header, self._unit = delimiter, decimal, header, unit
         self._mixed = False  # whether the numbers so far have both points and commas
-        self._blocks: list[np.ndarray] = []
+        self._blocks: list[list[np.ndarray]] = []
         self._lines: list[Any] = []
-        self._labels: dict[int, dict[str, int]] = {}
-        self._faults: dict[int, str] = {}
+        self._faults: dict[int, str] = {}  # why a column is text
 
     def add_cells(self, columns: Sequence[Sequence[str]], lines: Any) -> None:
         """Add rows that are already split, however they spell numbers, at these `lines`."""
-        block = np.empty((len(lines), len(columns)))
-        marks = set()
+        block, marks = [], set()
         for column, numbers in enumerate(parse_columns(columns, self._decimal)):
             cells = columns[column]
-            if isinstance(numbers, Fault) and column not in self._labels:
-                place = f"{self._unit} {lines[numbers.row]}"
-                self._faults[column] = (
-                    f"has {cells[numbers.row][:40]!r} in {place}, {numbers.cause}"
-                )
-                labels = self._labels[column] = defaultdict(count().__next__)
-                for earlier in self._blocks:
-                    earlier[:, column] = [labels[f"{value:.15g}"] for value in earlier[:, column]]
-            if column in self._labels:
-                block[:, column] = [self._labels[column][cell] for cell in cells]
+            if isinstance(numbers, Fault):
+                place = f"{cells[numbers.row][:40]!r} in {self._unit} {lines[numbers.row]}"
+                self._faults.setdefault(column, f"has {place}, {numbers.cause}")
+            if column in self._faults:
+                block.append(np.array(cells, dtype=object))
             else:
-                block[:, column] = numbers
+                block.append(np.asarray(numbers))
                 marks |= {mark for mark in ".," if mark in "".join(cells)}
         if self._decimal is None and marks == {","}:
             self._decimal = ","
@@ -114,12 +108,11 @@ class Body:
     def add_text(self, text: str, start: int, *, last: bool) -> int:
         """Add the lines after line `start`, and return their number."""
         total = text.count("\n") + (not text.endswith("\n"))
-        block = self._regular(text)
-        if block is not None:
+        with suppress(ValueError):
+            self._blocks.append(block := self._by_arrow(text))
             numbers: Any = range(start + 1, start + total + 1)
-            if len(block) < total:
+            if len(block[0]) < total:
                 numbers = np.array(list(compress(numbers, map(str.strip, text.split("\n")))))
-            self._blocks.append(block)
             self._lines.append(numbers)
             return total
         # Halving finds the odd line, so that only its neighbours are parsed cell by cell.
@@ -130,66 +123,54 @@ class Body:
         rows = split_rows(clean_lines(text), self._delimiter, start, last=last)
         rows = [row for row in rows if not (self._header and row.cells == self._header.cells)]
         if rows:
-            columns = cells_by_column(rows, width=self._blocks[0].shape[1])
+            columns = cells_by_column(rows, width=len(self._blocks[0]))
             self.add_cells(columns, np.array([row.line for row in rows]))
         return total
 
     def finish(self) -> tuple[list[np.ndarray], dict[int, str], Callable[[int], str]]:
         """Return the columns, why some hold no numbers, and a function that names a row's place."""
-        table = np.empty((self._blocks[0].shape[1], sum(map(len, self._blocks))))
-        stop = table.shape[1]
-        while self._blocks:  # each is freed as it is copied
-            block = self._blocks.pop()
-            table[:, stop - len(block) : stop], stop = block.T, stop - len(block)
-        columns = list(table)
-        for column, labels in self._labels.items():
-            texts = np.array([label.strip() for label in labels], dtype=object)
-            columns[column] = texts[columns[column].astype(np.intp)]
+        columns = []
+        for column, parts in enumerate(zip(*self._blocks, strict=True)):
+            if column in self._faults:  # its first blocks may have looked like numbers
+                parts = tuple(p if p.dtype == object else np.char.mod("%.15g", p) for p in parts)
+            columns.append(np.concatenate(parts))
         lines, unit = self._lines, self._unit
         return columns, self._faults, lambda row: f"{unit} {next(islice(chain(*lines), row, None))}"
 
-    def _regular(self, text: str) -> np.ndarray | None:
-        """Parse a block that has only full rows of plainly spelled numbers, else return None."""
-        if self._mixed or text.isspace():
-            return None
-        if self._labels and any(sign in text for sign in "#%!*/") and _COMMENTED.search(text):
-            return None
-        padding = text.count(self._delimiter, 0, text.find("\n")) + 1 - self._blocks[0].shape[1]
-        if padding > 0 and self._delimiter != " ":  # spreadsheets end rows with empty cells
-            text = text.replace(self._delimiter * padding + "\n", "\n")
-        try:
-            return self._by_arrow(text)
-        except ValueError:
-            return None
-
-    def _by_arrow(self, text: str) -> np.ndarray:
+    def _by_arrow(self, text: str) -> list[np.ndarray]:
+        """Parse a block that has only full rows of plainly spelled numbers, or raise ValueError."""
         import pyarrow
         from pyarrow import csv
 
-        # Fortran's exponents; in a label, a D is a letter.
-        data = text.encode() if self._labels else text.encode().replace(b"D", b"e")
-        names = [str(column) for column in range(self._blocks[0].shape[1])]
+        labels, names = self._faults, [str(column) for column in range(len(self._blocks[0]))]
+        commented = labels and any(sign in text for sign in "#%!*/") and _COMMENTED.search(text)
+        if self._mixed or commented or text.isspace():
+            raise ValueError("the block is irregular")
+        padding = text.count(self._delimiter, 0, text.find("\n")) + 1 - len(names)
+        if padding > 0 and self._delimiter != " ":  # spreadsheets end rows with empty cells
+            text = text.replace(self._delimiter * padding + "\n", "\n")
+        data = text.encode() if labels else text.encode().replace(b"D", b"e")  # Fortran's exponent
         label = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
-        types = {name: label if int(name) in self._labels else pyarrow.float64() for name in names}
         [batch] = csv.read_csv(
             pyarrow.py_buffer(_single_blanks(data) if self._delimiter == " " else data),
             csv.ReadOptions(column_names=names, use_threads=False, block_size=2 * len(data)),
             csv.ParseOptions(delimiter=self._delimiter),
             csv.ConvertOptions(
-                column_types=types,
-                null_values=["", "NA", "N/A"],
+                column_types={n: label if int(n) in labels else pyarrow.float64() for n in names},
+                null_values=["", "NA", "N/A", "#N/A"],
                 decimal_point=self._decimal or ".",
             ),
         ).to_batches()
-        arrays = [a.indices if n in self._labels else a for n, a in enumerate(batch.columns)]
+        arrays = [a.indices if n in labels else a for n, a in enumerate(batch.columns)]
         numbers = pyarrow.RecordBatch.from_arrays(arrays, names)
-        block = np.array(numbers.to_tensor(null_to_nan=True, row_major=False), dtype=float)
-        if np.delete(np.isnan(block), list(self._labels), axis=1).all(axis=1).any():
+        block = np.asarray(numbers.to_tensor(null_to_nan=True, row_major=False)).T
+        if np.delete(np.isnan(block), list(labels), axis=0).all(axis=0).any():
             raise ValueError("a row has no numbers")
-        for column, labels in self._labels.items():
-            own = np.array([labels[label] for label in batch[column].dictionary.to_pylist()])
-            block[:, column] = own[block[:, column].astype(np.intp)]
-        return block
+        columns = list(block)
+        for column in labels:
+            texts = [cell.strip() for cell in batch[column].dictionary.to_pylist()]
+            columns[column] = np.array(texts, dtype=object)[block[column].astype(np.intp)]
+        return columns
 
 
 def _single_blanks(data: bytes) -> np.ndarray:

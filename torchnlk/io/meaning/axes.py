@@ -28,8 +28,7 @@ def list_axes(found: _Found, coordinates: _Coordinates, options: Options, moving
             f"axes={options.axes!r} does not fit {u} on {count:,} points. "
             f"Give {hint('axes')} a letter per axis, with p for the points."
         )
-    _check_lengths(u, axes, coordinates)
-    return axes
+    return _checked(u, axes, coordinates)
 
 
 def grid_axes(found: _Found, coordinates: _Coordinates, options: Options, moving: bool) -> str:
@@ -54,8 +53,7 @@ def grid_axes(found: _Found, coordinates: _Coordinates, options: Options, moving
         )
     if min(grid) < 2:
         raise ValueError(f"{u} has a single point along a grid axis. Check {hint('axes')}.")
-    _check_lengths(u, axes, coordinates)
-    return axes
+    return _checked(u, axes, coordinates)
 
 
 def _misfit(axes: str, u: Variable) -> type[ValueError]:
@@ -63,13 +61,14 @@ def _misfit(axes: str, u: Variable) -> type[ValueError]:
     return NoTrajectory if axes[0] == "t" and len(axes) == len(u.shape) + 1 else ValueError
 
 
-def _check_lengths(u: Variable, axes: str, coordinates: _Coordinates) -> None:
+def _checked(u: Variable, axes: str, coordinates: _Coordinates) -> str:
     for letter, coordinate in coordinates.items():
         if letter in axes and u.shape[axes.index(letter)] != len(coordinate.points):
             raise ValueError(
                 f"axes={axes!r} gives {u} {u.shape[axes.index(letter)]} points along {letter}, but "
                 f"{coordinate.variable.name} has {len(coordinate.points)}. Check {hint('axes')}."
             )
+    return axes
 
 
 def companion_axes(u: Variable, axes: str, other: Variable) -> str:

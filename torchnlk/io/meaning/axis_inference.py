@@ -20,14 +20,9 @@ _CLEARLY = 2  # the factor by which one axis must be rougher than another to cou
 def named_axes(u: Variable) -> str:
     """Return the letters that the file's names of the axes imply, and "?" for the others."""
     letters = [axis_letter(dim) for dim in u.dims] or ["?"] * len(u.shape)
-    return "".join(
-        "1"
-        if n == 1 and letter in SPACE
-        else letter
-        if letter == "s" or letters.count(letter) == 1
-        else "?"
-        for letter, n in zip(letters, u.shape, strict=True)
-    )
+    letters = [a if a == "s" or letters.count(a) == 1 else "?" for a in letters]
+    pairs = zip(letters, u.shape, strict=True)
+    return "".join("1" if n == 1 and letter in SPACE else letter for letter, n in pairs)
 
 
 def find_list_axes(
@@ -52,8 +47,7 @@ def find_list_axes(
         letters[point + 1] = "?" if is_time else "c"
     readings = _readings(u, coordinates, "".join(letters))
     if len(readings) > 1:
-        first, second = (_name_the_rest(u, axes, moving, guess=True) for axes in readings[:2])
-        raise _ambiguous(u, "several of its axes fit the times", first, second)
+        raise _several_fit(u, readings, moving)
     return _name_the_rest(u, readings[0], moving)
 
 
@@ -79,17 +73,10 @@ def find_grid_axes(
 
     may_be_image = ndim is None and not moving and len(located) == 1 and len(u.shape) > 2
     if len(candidates) > 1:
-        if may_be_image:
-            raise _needs_ndim(u)
-        first, second = (_name_the_rest(u, axes, moving, guess=True) for axes in candidates[:2])
-        raise _ambiguous(u, "several of its axes fit the coordinates", first, second)
+        raise _needs_ndim(u) if may_be_image else _several_fit(u, candidates, moving)
     axes = _name_the_rest(u, candidates[0], moving)
-    if (
-        ndim is None
-        and "c" in axes
-        and "c" not in named
-        and u.shape[axes.index("c")] >= _MANY_CHANNELS
-    ):
+    guessed = ndim is None and "c" in axes and "c" not in named
+    if guessed and u.shape[axes.index("c")] >= _MANY_CHANNELS:
         raise _needs_ndim(u)
     return axes
 
@@ -169,13 +156,7 @@ def _name_the_rest(u: Variable, axes: str, moving: bool, *, guess: bool = False)
                 f"these are the components of one, pass {hint('axes', fill('c'))}."
             )
         return fill("t" if needs_time else "s")
-    if (
-        needs_time
-        and lengths[1] == ndim > 1
-        and lengths[0] > ndim
-        and "c" not in axes
-        and not guess
-    ):
+    if needs_time and lengths[0] > lengths[1] == ndim > 1 and "c" not in axes and not guess:
         raise _ambiguous(u, "it may be runs of few frames", fill(*"tc"), fill(*"st"))
     # Runs come right before times. Channels may come anywhere after the samples, but a stack of
     # matrices may as well be batches of samples.
@@ -246,6 +227,11 @@ def _ambiguous(u: Variable, cause: str, first: str, second: str) -> ValueError:
         f"the layout of {u} is ambiguous: {cause}. Name its axes in order (s sample, c channel, "
         f"t time, x y z, p points), as in {hint('axes', first)} or {hint('axes', second)}."
     )
+
+
+def _several_fit(u: Variable, readings: list[str], moving: bool) -> ValueError:
+    first, second = (_name_the_rest(u, axes, moving, guess=True) for axes in readings[:2])
+    return _ambiguous(u, "several of its axes fit the coordinates", first, second)
 
 
 def _needs_ndim(u: Variable) -> ValueError:

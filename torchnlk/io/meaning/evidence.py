@@ -72,10 +72,8 @@ class Evidence:
         g = self.fields.get("g")
         if g is None or "g" in (self.options.names or {}) or g.shape != self.fields["u"].shape:
             return
-        word, bare = (
-            parse((g.variable.parts or [g.variable.name])[0]).word,
-            ("force", "forces", "forcedensity"),
-        )
+        word = parse((g.variable.parts or [g.variable.name])[0]).word
+        bare = ("force", "forces", "forcedensity")
         if word not in bare and not stem(word, bare):
             return
         u, force, t = self._probe("u"), self._probe("g"), self._probe_times()

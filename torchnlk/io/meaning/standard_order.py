@@ -53,9 +53,8 @@ class OrderedArray:
         frame = self.variable.size // self.blocks // times
         frames = min(times, max(5, _PROBE_VALUES // frame))
         start = (times - frames) // 2
-        return slice(0, max(2 // frames, _PROBE_VALUES // (frame * frames), 1)), slice(
-            start, start + frames
-        )
+        blocks = max(2 // frames, _PROBE_VALUES // (frame * frames), 1)
+        return slice(0, blocks), slice(start, start + frames)
 
     def read(self, blocks: slice = ALL, times: slice = ALL) -> np.ndarray:
         """Return a copy of some samples at some times. Missing values are NaN."""
