@@ -18,5 +18,5 @@ def shared():
     """The folder of reference data beside the checkout, which is not part of the project."""
     folder = Path(__file__).parents[2] / "shared"
     if not folder.is_dir():
-        pytest.skip("the reference data in ../shared is absent")
+        pytest.skip("there is no folder of reference data beside the checkout")
     return folder

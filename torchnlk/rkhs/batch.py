@@ -81,8 +81,8 @@ class Batch:
 
     def cropped(self, rim: Sequence[int]) -> "Batch":
         """The same, with the equations taken `rim` cells further from each edge of the grid."""
-        parts = {name: getattr(self, name) for name in ("f", "observed", "local")}
-        return replace(self, **{k: crop(v, rim) for k, v in parts.items() if v is not None})
+        observed, local = (v if v is None else crop(v, rim) for v in (self.observed, self.local))
+        return replace(self, f=crop(self.f, rim), observed=observed, local=local)
 
     def thinned(self, horizon: float) -> "Batch":
         """The equations in a few patches of a large cloud. Any other batch stays as it is."""
