@@ -182,3 +182,6 @@ def test_sound_data_from_other_programs_raises_nothing(shared):
     cloud = nlk.PointCloud(salt["points"], cell=salt["cell"], species=salt["species"])
     u, f = (salt[name].swapaxes(1, 2) for name in "uf")
     assert not nlk.fit_kernel(u, f, cloud=cloud, terms="bond,shear", horizon=9.9).warnings
+    # Bonds to images in the small cell can imitate the shear term, which is still the one to name.
+    central = quietly(nlk.fit_kernel, u, f, cloud=cloud, terms="bond", horizon=9.9)
+    assert checks(central) == ["bond"]

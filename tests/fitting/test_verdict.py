@@ -118,3 +118,8 @@ def test_a_fit_that_does_not_fix_the_kernel_says_what_it_does_fix():
     for doubts, words in (((), "does determine"), (("Cut off.",), "would determine")):
         said = summarize(replace(fit, warnings=doubts))["verdict"]
         assert said["tone"] == "doubt" and f"{words} the diffusivity to" in str(said)
+
+
+def test_a_drift_alone_has_no_diffusivity():
+    assert summarize(replace(of_terms("drift"), order=1))["diffusivity"] is None
+    assert summarize(replace(of_terms("difference", "drift"), order=1))["diffusivity"] is not None

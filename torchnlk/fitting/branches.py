@@ -54,7 +54,7 @@ def branches(solution: Solution, where: Quadrature | PointCloud, k: np.ndarray) 
 def diffusivity(solution: Solution, where: Quadrature | PointCloud) -> tuple[float, float] | None:
     """D in L[u] ≈ D u_xx for long waves in one channel, and its standard deviation."""
     layout, k = solution.layout, _LONG_WAVE / solution.basis.horizon
-    if layout.inputs > 1 or layout.centre:
+    if layout.inputs > 1 or layout.centre or all(term.parity < 0 for term in layout.terms):
         return None
     found = branches(solution, where, np.array([k]))
     return (float(found[0].value[0]) / k**2, float(found[0].std[0]) / k**2) if found else None

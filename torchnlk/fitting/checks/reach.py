@@ -1,11 +1,14 @@
 """Does the kernel reach past the horizon?"""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from torchnlk.fitting.checks.subject import SIZEABLE, Cause, Subject
 from torchnlk.fitting.checks.window import WIDER
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.rkhs.batch import Geometry
 
 _RINGS = 6  # past the horizon, each with its own weight
 _TAIL = SIZEABLE / 3  # of f. The fit makes up for a missing tail with a larger error inside.
@@ -13,6 +16,7 @@ _EXACT = 1e-7  # of the signal: a smaller gain is the error of a quadrature
 # On a line, so few cells stand for a derivative. A wider stencil gains up to 1% of f with no tail.
 _FEW_CELLS, _STENCIL = 8, 1e-4
 _FROM_NOISE = 0.8  # of the noise that passes through L, as much as averaging it out may explain
+_IMAGES = 0.5  # of the merit: bonds to images can imitate most other causes, so those come first
 
 
 def applies(subject: Subject) -> bool:
@@ -50,4 +54,13 @@ def causes(subject: Subject) -> Iterator[Cause]:
         f"horizon={horizon:.4g} seems to cut the kernel off: points further apart explain more of "
         "f. Pass a larger horizon."
     )
+    if _wraps(subject.batch.geometry, horizon):
+        gain = replace(gain, merit=_IMAGES * gain.merit)
     yield Cause.of("horizon", gain, message)
+
+
+def _wraps(geometry: Geometry, horizon: float) -> bool:
+    """Whether the horizon spans a periodic cell, so that further points are images of near ones."""
+    if not isinstance(geometry, PointCloud) or geometry.cell is None:
+        return False
+    return bool(2 * horizon * np.linalg.norm(np.linalg.inv(geometry.cell), axis=0).min() > 1)
