@@ -126,3 +126,25 @@ def test_the_shared_noisy_pairs(shared):
     fit = nlk.fit_kernel(data["u"], data["f"], dx=0.05, horizon=1.4)
     truth = 4 * torch.exp(-((fit.radii / 0.45) ** 2))
     assert distance(fit.kernel(fit.radii), truth, fit.radii.clamp(max=0.5)) < 0.015
+
+
+@quiet
+@pytest.mark.parametrize(("shear", "warned"), [(0.0, []), (0.3, ["bond"])])
+def test_noise_in_u_is_not_taken_for_a_missing_shear_term(shear, warned):
+    class Solid(Medium):
+        def bond_symbols(self, k):
+            along, across = super().bond_symbols(k)  # the shear term's are the same, swapped
+            return [along + shear * across, across + shear * along]
+
+    solid = Solid(TUNING["parabola"], horizon=0.5, ndim=2, bond=True)
+    u, f, noise = measured(0.1, 4, solid, 96)
+    fit = nlk.fit_kernel(u, f, dx=solid.dx, horizon=0.5, ndim=2, terms="bond")
+    assert fit.noise_u == pytest.approx(noise, rel=0.06)
+    assert [finding.check for finding in fit.diagnostics.findings] == warned
+
+
+def test_the_band_allows_for_a_cusp_that_the_noise_hides():
+    medium = Medium(lambda t: t * np.exp(-9 * t))
+    fit = nlk.fit_kernel(*measured(0.03, medium=medium)[:2], **OPTIONS)
+    miss = (fit.kernel(fit.radii) - torch.tensor(medium.kernel(fit.radii.numpy()))).abs()
+    assert fit.rho[miss <= 1.96 * fit.kernel_std(fit.radii)].sum() > 0.87

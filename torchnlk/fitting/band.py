@@ -25,6 +25,11 @@ _CLEARLY = 3  # deviations by which larger tiles must raise the variance, to be 
 def error_factor(subject: Subject, variance: float) -> Tensor:
     """F (unknowns, any), where F Fᵀ is the covariance of one column of the unknowns."""
     estimate, factor = subject.estimate, _sandwich(subject, variance)
+    if (rival := estimate.rival) is not None:  # a mixture of the two posteriors
+        completed = subject.own.equations.completed
+        further = completed(rival.factor) - completed(torch.zeros_like(rival.factor))
+        factor[:, : len(estimate.ridge.gains)] *= math.sqrt(1 - rival.chance)
+        factor = torch.cat([factor, math.sqrt(rival.chance) * further], 1)
     if estimate.overruled is None or flattened_peak(estimate) is None:
         return factor
     other = subject.own.equations.completed(estimate.overruled) - estimate.unknowns

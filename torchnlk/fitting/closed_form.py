@@ -16,7 +16,7 @@ from torchnlk.fitting.stability import constrained
 from torchnlk.fitting.sums import Sums
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
-from torchnlk.solver.adapted import adapted_ridge
+from torchnlk.solver.adapted import Adapted, Rival, adapted_ridge
 from torchnlk.solver.prior import gentle_kernels, smooth_kernels
 from torchnlk.solver.ridge import Regression, Ridge
 from torchnlk.solver.strength import select
@@ -34,6 +34,7 @@ class Estimate:
         end: "lower" or "upper" if λ is at that end of the selector's range.
         order: in time, for trajectories.
         overruled: the kernels' coefficients without the guard against model error, if it acted.
+        rival: a prior that was passed over, which the band allows for.
     """
 
     problem: Problem
@@ -48,6 +49,7 @@ class Estimate:
     end: str | None = None
     order: int | None = None
     overruled: Tensor | None = None
+    rival: Rival | None = None
 
     @property
     def kernels(self) -> Tensor:
@@ -66,10 +68,11 @@ def solve(sums: Sums, options: Options, order: int | None = None) -> Estimate:
     """The closed form."""
     problem = Problem.of(sums, options.noise_u)
     nodes, layout = problem.sums.nodes, sums.layout
-    overruled = None
+    overruled = rival = None
     if options.adapted:
         basis, regression = adapted_basis(problem.regression, nodes, layout, options.degree)
-        ridge, overruled = _adapted(problem, basis, regression)
+        adapted = _adapted(problem, basis, regression)
+        ridge, overruled, rival = adapted.ridge, adapted.overruled, adapted.rival
     else:
         basis, regression, ridge = plain_basis(problem.regression, nodes, layout, options)
     if options.strength is None:
@@ -98,6 +101,7 @@ def solve(sums: Sums, options: Options, order: int | None = None) -> Estimate:
         end,
         order,
         overruled,
+        rival,
     )
 
 
@@ -112,11 +116,15 @@ def given(
     regression, nodes = problem.regression(basis), problem.sums.nodes
     options = Options(adapt=basis == default_basis(nodes, sums.layout, basis.degree, basis.size))
     unknowns = problem.completed(basis, coefficients.flatten(1).T)
-    ridge = _adapted(problem, basis, regression)[0] if options.adapt else regression.ridge("rkhs")
-    return Estimate(problem, options, basis, regression, ridge, strength, unknowns, None, "trained")
+    if options.adapt:
+        norm = _adapted(problem, basis, regression)
+    else:
+        norm = Adapted(regression.ridge("rkhs"))
+    known = problem, options, basis, regression, norm.ridge, strength, unknowns
+    return Estimate(*known, amplitudes=None, selector="trained", rival=norm.rival)
 
 
-def _adapted(problem: Problem, basis: Basis, regression: Regression) -> tuple[Ridge, Tensor | None]:
+def _adapted(problem: Problem, basis: Basis, regression: Regression) -> Adapted:
     sums, head = problem.sums, problem.sums.examples.head
 
     def misfit(kernels: Tensor) -> float:

@@ -23,7 +23,7 @@ _UNDER_JUMPS = 0.4  # the share of the weakest power below which white differenc
 _HARMLESS = 2e-3  # noise below this share of the weakest power biases nothing
 _STEP, _STEPS = 1.2, 13  # between the variances that are tried, from the ceiling down to a tenth
 _STEPS_ABOVE = 4
-_INFLATIONS = np.array([1.0, 2, 4, 8])  # of the residual variance, where u has signal
+_INFLATIONS = 2.0 ** np.arange(8)  # of the residual variance, where u has signal
 _SCALES = np.logspace(-2, 16, 37)  # of the prior, as the signal-to-noise ratio of its top direction
 
 

@@ -18,9 +18,10 @@ from torchnlk.solver.ridge import Regression, Ridge
 _ITERATIONS = 12
 _RATIO = 2.5  # between neighbouring length scales
 _CONCENTRATION = 1.5  # of the Dirichlet prior on the shares, which stops one from fitting noise
-_MIRRORED_SCALES = (0.5, 0.3, 0.18)
-# Length scales and rates of decay, in horizons.
-_GENTLE = ((1.0, 0), (0.4, 0), (0.2, 0), (0.4, 2), (0.2, 2), (0.4, 5), (0.15, 4))
+# In horizons: length scales, the widths of Gaussian envelopes, and scales with rates of decay.
+_MIRRORED_SCALES = (0.6, 0.3, 0.15)
+_MIRRORED_WIDTHS = (0.25, 0.4, 0.7)
+_GENTLE = ((1.0, 0), (0.4, 0), (0.6, 3), (0.6, 6), (0.2, 2))
 _RESOLVED = 1e-9  # the share of ‖f‖² below which the loss does not steer the proportions
 
 
@@ -45,8 +46,9 @@ def gentle_kernels(positions: np.ndarray, parity: int) -> Tensor:
 def _mirrored_kernels(t: Tensor, parity: int) -> Iterator[Tensor]:
     for scale in _MIRRORED_SCALES if parity else ():
         covariance = _bell(t, scale) + parity * (-0.5 * ((t[:, None] + t) / scale) ** 2).exp()
-        fading = (-((t / (3 * scale)) ** 2)).exp()
-        yield from (covariance, fading[:, None] * covariance * fading)
+        for width in _MIRRORED_WIDTHS:
+            fading = (-((t / width) ** 2)).exp()
+            yield fading[:, None] * covariance * fading
 
 
 def _bell(t: Tensor, scale: float, envelope: Tensor | None = None) -> Tensor:

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torchnlk.fitting.checks.residual import Gain
 from torchnlk.fitting.checks.subject import SIZEABLE, Cause, Subject
-from torchnlk.kernel.terms import TERMS
+from torchnlk.kernel.terms import TERMS, Term
 
 _RINGS = 6
+_FROM_NOISE = 1.3  # the growth of a gain under twice the noise, past which it is the noise's
 
 
 def applies(subject: Subject) -> bool:
@@ -18,20 +20,16 @@ def applies(subject: Subject) -> bool:
 
 
 def causes(subject: Subject) -> Iterator[Cause]:
-    """Offer the term that is missing: with the fitted kernel, and with a weight for each ring."""
-    window = subject.window
-    own = next(t for t in window.layout.terms if t.name in ("difference", "bond", "shear"))
-    kernel, mixing = window.profile(own)
-    bonds, horizon = window.neighbours, subject.sums.nodes.horizon
-    kernel = kernel * np.trace(mixing) / len(mixing)
-    ring = np.ceil(bonds.r / horizon * _RINGS - 1e-6)
-    weights = np.vstack([kernel, window.rings(np.where(ring <= _RINGS, ring - 1, -1))[1]])
-    other = TERMS["shear" if own.name == "bond" else "bond"]
-    offer = window.residual.offer(window.rows.weigh(bonds.sums(other, weights)[0]))
-    gains = (offer.test(range(count)) for count in (1, len(weights)))
-    gain = max(filter(None, gains), key=lambda gain: gain.merit, default=None)
+    """Offer the term that is missing, unless all that it explains is the noise in u."""
+    own = next(t for t in subject.sums.layout.terms if t.name in ("difference", "bond", "shear"))
+    gain = _gain(subject, own)
     if not gain or gain.size < SIZEABLE:
         return
+    # A further term helps to average noise out. That gain doubles with the noise's variance.
+    if (noisier := subject.noisier()) and (more := _gain(noisier, own)):
+        before, after = (side.window.residual.energy for side in (subject, noisier))
+        if more.share * after > _FROM_NOISE * gain.share * before:
+            return
     if own.mixes:
         message = (
             "u looks like a vector field, and a bond term fits it better than kernels between "
@@ -44,3 +42,17 @@ def causes(subject: Subject) -> Iterator[Cause]:
             'across each bond. Use terms=("bond", "shear") (--terms bond,shear).'
         )
     yield Cause.of("bond", gain, message)
+
+
+def _gain(subject: Subject, own: Term) -> Gain | None:
+    """From the other term: with the fitted kernel, or with a weight for each ring as well."""
+    window = subject.window
+    kernel, mixing = window.profile(own)
+    bonds, horizon = window.neighbours, subject.sums.nodes.horizon
+    kernel = kernel * np.trace(mixing) / len(mixing)
+    ring = np.ceil(bonds.r / horizon * _RINGS - 1e-6)
+    weights = np.vstack([kernel, window.rings(np.where(ring <= _RINGS, ring - 1, -1))[1]])
+    other = TERMS["shear" if own.name == "bond" else "bond"]
+    offer = window.residual.offer(window.rows.weigh(bonds.sums(other, weights)[0]))
+    gains = (offer.test(range(count)) for count in (1, len(weights)))
+    return max(filter(None, gains), key=lambda gain: gain.merit, default=None)

@@ -60,4 +60,6 @@ def correlated(subject: Subject) -> Finding | None:
         "for it. Correlated noise in u, as from a filter or from image correlation, or a missing "
         "term would bias the kernel: fit unfiltered data, or keep only every few points."
     )
+    if not subject.own.noise_u:
+        message += " White noise in a rough u can go unnoticed: if u has any, pass noise_u."
     return Finding("correlated", message, pattern / subject.energy)

@@ -1,6 +1,7 @@
 """A fit under test, with what several checks need of it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +23,7 @@ from torchnlk.rkhs.nodes import GridNodes
 SIZEABLE = 0.1  # the relative change in the kernel, or in f, that is worth a warning
 
 _BULK = 0.95
+_SEED = 0x5EED  # an unusual one, lest the draw repeat the noise of generated data
 _SLIGHT = 0.01  # of the kernel's peak: a smaller jump at the horizon is not worth a test
 _PAST_A_JUMP = 0.07  # of its height, the least weight that an integral has in the next cell
 _VALUES = 2**18  # of f that are looked at, or one sample if that is more
@@ -57,6 +59,19 @@ class Subject:
         batch = batch.take(slice(max(_VALUES // batch.f[0].numel(), sums.examples.leading)))
         model = sums.layout, estimate.basis, sums.model.quadrature
         return cls(estimate, own, batch, predict(batch, *model, estimate.unknowns))
+
+    def noisier(self) -> "Subject | None":
+        """The same fit, on examples with twice the variance of noise in u, if that is white."""
+        batch, transfer = self.batch, self.batch.noise
+        filtered = batch.blend is not None or (transfer and transfer.correlation is not None)
+        if not self.own.noise_u or filtered:
+            return None
+        deviation = self.own.noise_u * math.sqrt(transfer.covariance[0, 0] if transfer else 1)
+        draw = np.random.default_rng(_SEED).normal(0, deviation, batch.u.shape)
+        batch = replace(batch, u=batch.u + torch.from_numpy(draw))
+        model = self.sums.layout, self.estimate.basis, self.sums.model.quadrature
+        prediction = predict(batch, *model, self.estimate.unknowns)
+        return replace(self, batch=batch, prediction=prediction)
 
     @property
     def sums(self) -> Sums:
