@@ -123,3 +123,15 @@ def test_a_fit_that_does_not_fix_the_kernel_says_what_it_does_fix():
 def test_a_drift_alone_has_no_diffusivity():
     assert summarize(replace(of_terms("drift"), order=1))["diffusivity"] is None
     assert summarize(replace(of_terms("difference", "drift"), order=1))["diffusivity"] is not None
+
+
+@pytest.mark.filterwarnings("ignore::torchnlk.KernelWarning")
+def test_a_kernel_that_is_shrunk_to_nothing_keeps_the_band_of_its_diffusivity():
+    random = np.random.default_rng(3)
+    u = np.sin(np.linspace(0, 3, 40) + random.uniform(0, 6, (4, 1))) + random.normal(size=(4, 40))
+    second = np.roll(u, 1, 1) + np.roll(u, -1, 1) - 2 * u
+    f = u + 0.01 * second + 0.5 * random.normal(size=u.shape)
+    fit = nlk.fit_kernel(u, f, dx=1, horizon=3, boundary="periodic", local="u", noise_u=0)
+    summary = summarize(replace(fit, order=1))
+    assert abs(summary["diffusivity"]) < 1e-3  # the evidence sees no kernel
+    assert summary["diffusivity_band"] > 0.01

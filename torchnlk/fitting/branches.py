@@ -36,7 +36,8 @@ def branches(solution: Solution, where: Quadrature | PointCloud, k: np.ndarray) 
     layout = solution.layout
     if not layout.linear or layout.inputs != layout.outputs:
         return []
-    symbol, changes = _symbols(solution, where, k)
+    factors = solution.error_factor, solution.neutral_factor
+    symbol, changes = _symbols(solution, torch.cat(factors, 1), where, k)
     if is_vector(layout) and layout.ndim > 1:  # along an axis, the components do not couple
         labels = ["longitudinal", "transverse"]
         right = np.broadcast_to(np.eye(layout.ndim), symbol.shape)
@@ -48,7 +49,9 @@ def branches(solution: Solution, where: Quadrature | PointCloud, k: np.ndarray) 
     value, change = (
         np.einsum("wba,...wac,wcb->b...w", left, part, right).real for part in (symbol, changes)
     )
-    return list(map(Branch, labels, value, np.linalg.norm(change, axis=1)))
+    by_prior = np.split(change, [layout.columns * factors[0].shape[1]], axis=1)
+    std = np.maximum(*(np.linalg.norm(part, axis=1) for part in by_prior))
+    return list(map(Branch, labels, value, std))
 
 
 def diffusivity(solution: Solution, where: Quadrature | PointCloud) -> tuple[float, float] | None:
@@ -61,12 +64,12 @@ def diffusivity(solution: Solution, where: Quadrature | PointCloud) -> tuple[flo
 
 
 def _symbols(
-    solution: Solution, where: Quadrature | PointCloud, k: np.ndarray
+    solution: Solution, factor: Tensor, where: Quadrature | PointCloud, k: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """−L's matrices (waves, outputs, inputs), and theirs for each independent error of φ."""
+    """−L's matrices (waves, outputs, inputs), and theirs for each error of φ in `factor`."""
     layout, basis = solution.layout, solution.basis
-    errors = solution.error_factor.T.unflatten(1, (layout.slots, basis.size))
-    errors = torch.einsum("po,esn->peosn", torch.eye(layout.columns).double(), errors)
+    errors = factor.T.unflatten(1, (layout.slots, basis.size))
+    errors = torch.einsum("po,esn->eposn", torch.eye(layout.columns).double(), errors)
     kernels = torch.cat([solution.coefficients[None], errors.flatten(0, 1)])
     if isinstance(where, PointCloud):
         matrices = _on_cloud(solution, where, kernels.flatten(1, 2), k)

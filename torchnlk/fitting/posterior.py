@@ -66,6 +66,11 @@ class Solution:
         """(K, any): times its transpose, the covariance of the error in a column's coefficients."""
         return _WIDENING * self.posterior
 
+    @property
+    def neutral_factor(self) -> Tensor:
+        """Like `error_factor`, under a neutral prior, which cannot shrink to 0 with the kernel."""
+        return self._neutral[1]
+
     def functions(self, columns: Tensor, r: Tensor) -> Tensor:
         """Evaluate coefficient vectors (K, count) at r: (count, slots, *r.shape)."""
         return self.basis.evaluate(columns.T.unflatten(1, (-1, self.basis.size)).to(r.device), r)
@@ -99,7 +104,7 @@ class Solution:
 
     def _from_noise(self, r: Tensor) -> Tensor:
         posterior = self.functions(self.error_factor, r).norm(dim=0)
-        cautious = torch.maximum(posterior, self.functions(self._neutral[1], r).norm(dim=0))
+        cautious = torch.maximum(posterior, self.functions(self.neutral_factor, r).norm(dim=0))
         if self.shells is not None:  # between the shells, smoothness is only an assumption
             prior = self.functions(self._neutral[0], r).norm(dim=0)
             cautious = cautious.where(self._on_shell(r), torch.maximum(cautious, prior))
