@@ -17,6 +17,8 @@ from torchnlk.nn.mixing import Stencil, joined, matrices_of, mix, pointwise
 
 Operator = Callable[[Tensor], Tensor]
 
+_SMALL_SYMBOL = 2**14  # values
+
 
 def by_fft(
     stencils: Sequence[Stencil], grid: Sequence[int], boundary: str, dtype: torch.dtype
@@ -43,8 +45,12 @@ def _multiplier(stencils: Sequence[Stencil], sizes: Sequence[int], dtype: torch.
         if chosen:
             factors = [(stencil.coefficients, _symbol(stencil, sizes)) for stencil in chosen]
             parts.append((imaginary, *joined(factors)))
-    learned = any(c.requires_grad or values.requires_grad for _, c, values in parts)
-    if not (stencils[0].mixes or learned or torch.compiler.is_compiling()):
+    # The gradient of a large symbol is quicker in real numbers.
+    costly = any(
+        (c.requires_grad or values.requires_grad) and len(c) * values.shape[1] > _SMALL_SYMBOL
+        for _, c, values in parts
+    )
+    if not (stencils[0].mixes or costly or torch.compiler.is_compiling()):
         # One operation per call, which counts in thousands of small time steps.
         symbol = torch.stack([c[:, 0] @ values * 1j**power for power, c, values in parts]).sum(0)
         symbol = symbol.to(dtype.to_complex()).unflatten(1, (*sizes[:-1], -1))

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_LARGE = 2**16  # values, under which the call of a custom gradient costs more than it saves
+
 
 def real_fft(u: Tensor, sizes: Sequence[int]) -> Tensor:
     """`rfftn` of the last axes, padded to `sizes`."""
@@ -38,7 +40,7 @@ def fast_length(size: int) -> int:
 
 def _own_gradient(x: Tensor) -> bool:
     # A compiler makes its own choice of gradient, and cannot trace a custom forward derivative.
-    return x.requires_grad and not torch.compiler.is_compiling()
+    return x.requires_grad and not torch.compiler.is_compiling() and x.numel() >= _LARGE
 
 
 class _RealFFT(torch.autograd.Function):

@@ -16,9 +16,6 @@ from torchnlk.nn.plan import Integral
 _DIRECT_REACH = 6
 _MATRIX_LENGTH = {True: 80, False: 40}
 
-# Export cannot follow the matrices' layouts with a dynamic batch. torch 2.6 lacks `is_exporting`.
-_is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
-
 
 def bind(
     integrals: Sequence[Integral],
@@ -67,7 +64,8 @@ def choose_path(
     if direct and mixes and len(grid) == 1 and 0 < reach[0] <= min(_DIRECT_REACH, grid[0] - 2):
         return convolution.direct
     longest = max([points + m for points, m in zip(grid, reach, strict=True)])
-    if len(grid) > 1 and longest <= _MATRIX_LENGTH[mixes] and not _is_exporting():
+    # Export cannot follow the matrices' layouts with a dynamic batch.
+    if len(grid) > 1 and longest <= _MATRIX_LENGTH[mixes] and not torch.compiler.is_exporting():
         return convolution.by_matrices
     return convolution.by_fft
 
