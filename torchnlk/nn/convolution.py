@@ -17,18 +17,22 @@ from torchnlk.nn.mixing import Stencil, joined, matrices_of, mix, pointwise
 
 Operator = Callable[[Tensor], Tensor]
 
-_SMALL_SYMBOL = 2**14  # values
+_SMALL = 2**13  # values of a spectrum
 
 
 def by_fft(
-    stencils: Sequence[Stencil], grid: Sequence[int], boundary: str, dtype: torch.dtype
+    stencils: Sequence[Stencil],
+    grid: Sequence[int],
+    boundary: str,
+    dtype: torch.dtype,
+    repeated: bool = False,
 ) -> Operator:
     """The main path, whose cost does not depend on the horizon."""
     reach = stencils[0].reach
     sizes = _periods(grid, reach, boundary)
     if boundary != "periodic":
         sizes = [fast_length(size) for size in sizes]
-    multiply = _multiplier(stencils, sizes, dtype)
+    multiply = _multiplier(stencils, sizes, dtype, repeated)
 
     def operator(u: Tensor) -> Tensor:
         out = inverse_fft(multiply(real_fft(u, sizes)), sizes, grid)
@@ -37,7 +41,9 @@ def by_fft(
     return operator
 
 
-def _multiplier(stencils: Sequence[Stencil], sizes: Sequence[int], dtype: torch.dtype) -> Operator:
+def _multiplier(
+    stencils: Sequence[Stencil], sizes: Sequence[int], dtype: torch.dtype, repeated: bool
+) -> Operator:
     """The product of a spectrum with the symbol."""
     parts = []  # of the symbol: the real one, the imaginary one, or both
     for imaginary in (0, 1):
@@ -45,20 +51,17 @@ def _multiplier(stencils: Sequence[Stencil], sizes: Sequence[int], dtype: torch.
         if chosen:
             factors = [(stencil.coefficients, _symbol(stencil, sizes)) for stencil in chosen]
             parts.append((imaginary, *joined(factors)))
-    # The gradient of a large symbol is quicker in real numbers.
-    costly = any(
-        (c.requires_grad or values.requires_grad) and len(c) * values.shape[1] > _SMALL_SYMBOL
-        for _, c, values in parts
-    )
-    if not (stencils[0].mixes or costly or torch.compiler.is_compiling()):
-        # One operation per call, which counts in thousands of small time steps.
+    groups, mixes = stencils[0].groups, stencils[0].mixes
+    products = [(power, pointwise(c, values, groups, dtype, run=2)) for power, c, values in parts]
+    symbol = None
+    if repeated and not (mixes or torch.compiler.is_compiling()):
         symbol = torch.stack([c[:, 0] @ values * 1j**power for power, c, values in parts]).sum(0)
         symbol = symbol.to(dtype.to_complex()).unflatten(1, (*sizes[:-1], -1))
-        return lambda spectrum: spectrum * symbol
-    groups = stencils[0].groups
-    products = [(power, pointwise(c, values, groups, dtype, run=2)) for power, c, values in parts]
 
     def multiply(spectrum: Tensor) -> Tensor:
+        # Real products are quicker, but one operation per call counts more in small time steps.
+        if symbol is not None and spectrum.numel() < _SMALL:
+            return spectrum * symbol
         interleaved, terms = torch.view_as_real(spectrum).flatten(2), []
         for imaginary, product in products:
             term = torch.view_as_complex(

@@ -1,6 +1,7 @@
 """Integrals on a grid: from kernels and a boundary condition to the cheapest convolution."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -37,8 +38,8 @@ def bind(
     ]
     of_differences = [s for s, each in zip(stencils, integrals, strict=True) if not each.centre]
     path = choose_path(stencils, grid, dtype, len(of_differences) == len(stencils))
-    if repeated and not (stencils[0].mixes or coefficients.requires_grad):
-        path = convolution.by_fft  # a single product, with the symbol ready
+    if repeated and not stencils[0].mixes:
+        path = partial(convolution.by_fft, repeated=True)  # a single product, with the symbol ready
     convolve = path(stencils, grid, "zeros" if boundary == "free" else boundary, dtype)
     if boundary != "free" or not of_differences:
         return convolve
