@@ -16,7 +16,7 @@ from experiments.bench import stepper as bench_stepper
 def main(argv: list[str] | None = None) -> None:
     args = study.arguments("bench", __doc__, argv)
     torch.manual_seed(0)
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads; a few minutes in all")
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads; about 8 minutes in all")
     parts = [bench_layer, bench_cloud, bench_solver, bench_fits]
     parts += [bench_stepper, bench_growth, bench_reading, bench_startup]
     study.publish(args.out, [table for part in parts for table in part.tables(args.quick)], {})

@@ -32,6 +32,14 @@ SCORING: dict[str, Function] = {
     "biweight": lambda t: np.maximum(1 - (t / 0.8) ** 2, 0) ** 2,
     "lorentzian": lambda t: (1 - t**2) / (1 + (t / 0.25) ** 2),
 }
+ROUGH: dict[str, Function] = {
+    "spike": lambda t: (1 - t) / (t + 0.02),
+    "cusp": lambda t: (1 - t) / (1 + 9 * t) ** 2,
+    "hollow": lambda t: t**1.5 * np.exp(-9 * t),
+    "constant": np.ones_like,
+    "two steps": lambda t: (t < 0.3) + 0.5 * (t < 0.7),
+    "wavy": lambda t: np.sin(10 * t) * np.exp(-2 * t) + 0.5 * np.exp(-2 * t),
+}
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import torchnlk as nlk
 from experiments import study
 from experiments.bench.timing import best_times
 from experiments.family import exact_symbol, wavenumbers
-from experiments.noise.evolution import SCORING, Medium
+from experiments.noise.evolution import ROUGH, SCORING, Medium
 
 LEVELS = (0.01, 0.03, 0.1)
 _NOISE_IN_F = 0.02
@@ -23,6 +23,7 @@ _PLANE = {"horizon": 0.5, "ndim": 2}
 SETS = {
     "1-D": ({}, 8, 800),
     "1-D, 8 times the samples": ({}, 64, 800),
+    "1-D, rough kernels": ({}, 8, 800),
     "2-D": (_PLANE, 4, 96),
     "2-D bond forces": (_PLANE | {"bond": True}, 4, 96),
 }
@@ -64,35 +65,40 @@ def fitter(medium: Medium, samples: int, points: int, level: float, seed: int) -
 
 def measure(name: str, shape: str, level: float, seed: int) -> dict:
     settings, samples, points = SETS[name]
-    medium = replace(Medium(SCORING[shape]), **settings)
+    medium = replace(Medium((SCORING | ROUGH)[shape]), **settings)
     fit, noise = fitter(medium, samples, points, level, seed)
     corrected = fit()
     errors = {"error": medium.error(corrected.kernel), "plain": medium.error(fit(noise_u=0).kernel)}
-    return errors | {"found": corrected.noise_u / noise}
+    r, rho = corrected.radii.numpy(), corrected.rho.numpy()
+    miss = np.abs(corrected.kernel(r).numpy() - medium.kernel(r))
+    covered = float(rho @ (miss <= 1.96 * corrected.kernel_std(r).numpy()))
+    return errors | {"found": corrected.noise_u / noise, "covered": covered}
 
 
 def main(argv: list[str] | None = None) -> None:
     arguments = study.arguments("noise.pairs", __doc__, argv)
-    shapes, levels = list(SCORING)[: 1 if arguments.quick else None], LEVELS
-    names = list(SETS)[: 1 if arguments.quick else None]
+    some, levels = slice(1 if arguments.quick else None), LEVELS
+    names = list(SETS)[some]
     jobs = {
         (name, level, shape, draw): partial(measure, name, shape, level, 100 + 10 * place + draw)
         for name in names
         for level in levels
-        for place, shape in enumerate(shapes)
+        for place, shape in enumerate(list(ROUGH if "rough" in name else SCORING)[some])
         for draw in range(3 if name == "1-D" and not arguments.quick else 1)
     }
     results, rows = study.run(jobs, arguments.out), []
     for name in names:
         for level in levels:
             own = [record for key, record in results.items() if key[:2] == (name, level)]
-            error, plain, found = (
-                np.array([r[k] for r in own]) for k in ("error", "plain", "found")
+            error, plain, found, covered = (
+                np.array([r[k] for r in own]) for k in ("error", "plain", "found", "covered")
             )
             means = (float(np.exp(np.log(values).mean())) for values in (error, plain))
             spread = f"{found.min():.2f} to {found.max():.2f}"
             rows.append([name, f"{level:.0%}", *means, float(error.max()), spread])
+            rows[-1].append(f"{covered.mean():.0%} ({covered.min():.0%})")
     header = ["Data", "Noise in u", "Error", "With `noise_u=0`", "Worst", "Noise found / true"]
+    header.append("The band covers (at worst)")
 
     costs = []
     for name in names:
