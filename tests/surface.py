@@ -11,6 +11,14 @@ import typer
 import torchnlk as nlk
 from torchnlk.cli.app import app
 
+# Members that the package's own modules share. The reference leaves them out, so they may change.
+INTERNAL = {
+    "KernelFit": "diagnostics discretization geometry preview solution stability",
+    "NonlocalLayer": "adopt basis coefficients coordinates excited geometry get_extra_state "
+    "new_calibration observe of rebase set_extra_state",
+    "PointCloud": "labels",
+}
+
 
 def arguments(function):
     """[name, kind, default or None] for each parameter."""
@@ -27,7 +35,7 @@ def members(cls):
     return {
         name: arguments(member) if callable(member := getattr(cls, name, None)) else None
         for name in sorted(names)
-        if not name.startswith("_")
+        if not name.startswith("_") and name not in INTERNAL.get(cls.__name__, "").split()
     }
 
 
