@@ -128,7 +128,7 @@ def pair_blocks(
     kinds, kind_of_pair = _kinds(cloud, labels)
     radius = horizon * (1 + EDGE)
     if cloud.cell is not None:  # before the images are made, since they may be as many
-        copies = math.prod(1 + 2 * radius * np.linalg.norm(np.linalg.inv(cloud.cell), axis=0))
+        copies = math.prod(1 + in_cell_widths(2 * radius, cloud.cell))
         images = copies * len(cloud)
         refuse_above(MAX_HELD_PAIRS, images, "periodic images", 64 * images, _SHORTER)
     positions, source = _images(cloud, radius)
@@ -204,15 +204,19 @@ def _kinds(cloud: PointCloud, labels: tuple[Any, ...]) -> tuple[np.ndarray, np.n
     return places[np.searchsorted(cloud.labels, cloud.species)], table
 
 
+def in_cell_widths(length: float, cell: np.ndarray) -> np.ndarray:
+    """A length over the distance between each pair of the cell's opposite faces: (ndim,)."""
+    # That distance is 1 / the length of a reciprocal vector.
+    return length * np.linalg.norm(np.linalg.inv(cell), axis=0)
+
+
 def _images(cloud: PointCloud, margin: float) -> tuple[np.ndarray, np.ndarray]:
     """The points, wrapped into the cell, then their images near it; and the index of each."""
     source = np.arange(len(cloud))
     if cloud.cell is None:
         return cloud.points, source
-    inverse = np.linalg.inv(cloud.cell)
-    fractions = cloud.points @ inverse % 1
-    # The distance between two faces of the cell is 1 / the length of a reciprocal vector.
-    for axis, width in enumerate(margin * np.linalg.norm(inverse, axis=0)):
+    fractions = cloud.points @ np.linalg.inv(cloud.cell) % 1
+    for axis, width in enumerate(in_cell_widths(margin, cloud.cell)):
         shifts = np.arange(1, math.ceil(width) + 2)
         shifts = np.concatenate([[0], shifts, -shifts])
         shift, point = np.nonzero(abs(fractions[:, axis] + shifts[:, None] - 0.5) <= 0.5 + width)

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchnlk.fitting.checks.subject import SIZEABLE, Cause, Subject
 from torchnlk.fitting.checks.window import WIDER
-from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.cloud import PointCloud, in_cell_widths
 from torchnlk.rkhs.batch import Geometry
 
 _RINGS = 6  # past the horizon, each with its own weight
@@ -63,4 +63,4 @@ def _wraps(geometry: Geometry, horizon: float) -> bool:
     """Whether the horizon spans a periodic cell, so that further points are images of near ones."""
     if not isinstance(geometry, PointCloud) or geometry.cell is None:
         return False
-    return bool(2 * horizon * np.linalg.norm(np.linalg.inv(geometry.cell), axis=0).min() > 1)
+    return bool(in_cell_widths(2 * horizon, geometry.cell).min() > 1)
