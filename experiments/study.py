@@ -65,6 +65,11 @@ def relative_error(estimate: Any, exact: np.ndarray, weights: Any = 1.0) -> floa
     return float(np.sqrt(np.sum(weights * (estimate - exact) ** 2) / np.sum(weights * exact**2)))
 
 
+def coverage(fit: nlk.KernelFit, r: np.ndarray, exact: np.ndarray, rho: np.ndarray) -> float:
+    """The share of ρ on which the 95% band holds the exact kernel, all three given at r."""
+    return float(rho @ (np.abs(fit.kernel(r).numpy() - exact) <= 1.96 * fit.kernel_std(r).numpy()))
+
+
 def rate(dx: Sequence[float], errors: Any) -> np.ndarray:
     """The least-squares p in error ∝ dx^p, for errors shaped (spacings,) or (spacings, draws)."""
     return np.polyfit(np.log(dx), np.log(errors), 1)[0]

@@ -48,9 +48,8 @@ def family_scores(method: str, nsr: float, seed: int, count: int | None) -> stud
             coverage.append(0.0)
             continue
         r, rho = known.radii.numpy(), known.rho.numpy()
-        gap = np.abs(result.kernel(r).numpy() - case.kernel(r))
         errors.append(max(FLOOR, study.relative_error(result.kernel(r), case.kernel(r), rho)))
-        coverage.append(float(rho @ (gap <= 1.96 * result.kernel_std(r).numpy())))
+        coverage.append(study.coverage(result, r, case.kernel(r), rho))
     return {"errors": errors, "coverage": coverage}
 
 

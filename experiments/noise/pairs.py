@@ -19,13 +19,13 @@ from experiments.noise.evolution import ROUGH, SCORING, Medium
 LEVELS = (0.01, 0.03, 0.1)
 _NOISE_IN_F = 0.02
 _PLANE = {"horizon": 0.5, "ndim": 2}
-# The medium's settings, the samples and the points along each axis.
+# The kernels, the medium's settings, the samples and the points along each axis.
 SETS = {
-    "1-D": ({}, 8, 800),
-    "1-D, 8 times the samples": ({}, 64, 800),
-    "1-D, rough kernels": ({}, 8, 800),
-    "2-D": (_PLANE, 4, 96),
-    "2-D bond forces": (_PLANE | {"bond": True}, 4, 96),
+    "1-D": (SCORING, {}, 8, 800),
+    "1-D, 8 times the samples": (SCORING, {}, 64, 800),
+    "1-D, rough kernels": (ROUGH, {}, 8, 800),
+    "2-D": (SCORING, _PLANE, 4, 96),
+    "2-D bond forces": (SCORING, _PLANE | {"bond": True}, 4, 96),
 }
 
 
@@ -64,14 +64,13 @@ def fitter(medium: Medium, samples: int, points: int, level: float, seed: int) -
 
 
 def measure(name: str, shape: str, level: float, seed: int) -> dict:
-    settings, samples, points = SETS[name]
-    medium = replace(Medium((SCORING | ROUGH)[shape]), **settings)
+    kernels, settings, samples, points = SETS[name]
+    medium = replace(Medium(kernels[shape]), **settings)
     fit, noise = fitter(medium, samples, points, level, seed)
     corrected = fit()
     errors = {"error": medium.error(corrected.kernel), "plain": medium.error(fit(noise_u=0).kernel)}
-    r, rho = corrected.radii.numpy(), corrected.rho.numpy()
-    miss = np.abs(corrected.kernel(r).numpy() - medium.kernel(r))
-    covered = float(rho @ (miss <= 1.96 * corrected.kernel_std(r).numpy()))
+    r = corrected.radii.numpy()
+    covered = study.coverage(corrected, r, medium.kernel(r), corrected.rho.numpy())
     return errors | {"found": corrected.noise_u / noise, "covered": covered}
 
 
@@ -83,7 +82,7 @@ def main(argv: list[str] | None = None) -> None:
         (name, level, shape, draw): partial(measure, name, shape, level, 100 + 10 * place + draw)
         for name in names
         for level in levels
-        for place, shape in enumerate(list(ROUGH if "rough" in name else SCORING)[some])
+        for place, shape in enumerate(list(SETS[name][0])[some])
         for draw in range(3 if name == "1-D" and not arguments.quick else 1)
     }
     results, rows = study.run(jobs, arguments.out), []
@@ -102,8 +101,10 @@ def main(argv: list[str] | None = None) -> None:
 
     costs = []
     for name in names:
-        settings, samples, points = SETS[name]
-        fit, _ = fitter(replace(Medium(SCORING["cone"]), **settings), samples, points, 0.03, 0)
+        kernels, settings, samples, points = SETS[name]
+        if "cone" not in kernels:
+            continue
+        fit, _ = fitter(replace(Medium(kernels["cone"]), **settings), samples, points, 0.03, 0)
         with warnings.catch_warnings(action="ignore"):
             corrected, plain = best_times(fit, partial(fit, noise_u=0), repeats=3)
         costs.append([name, 1e3 * corrected, corrected / plain])
