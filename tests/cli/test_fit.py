@@ -186,10 +186,14 @@ def test_atoms_give_force_constants_and_a_score_on_another_crystal(no_page, caps
     assert json.loads(capsys.readouterr().out)["validation"] == pytest.approx(0.2)
 
 
-def test_the_shared_crystals(shared):
+def test_the_shared_salt_crystal(shared):
     nacl = fit(f"{shared}/real/nacl.npz --horizon 10 --terms bond,shear")
     assert nacl.held_out < 0.06 and nacl.species == (11, 17)
-    argon = fit(f"{shared}/real/crystal.dump --horizon 1.7 --terms bond,shear --force")
+
+
+def test_the_shared_lammps_crystal(shared):
+    pytest.importorskip("ase")
+    argon = fit(f"{shared}/real/crystal.dump --horizon 1.7 --terms bond,shear")
     assert argon.kernel(1.1225, "bond").item() == pytest.approx(57.15, rel=0.02)
 
 
