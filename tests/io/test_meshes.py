@@ -1,5 +1,8 @@
 import json
+import zlib
+from base64 import b64encode
 
+import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -89,8 +92,15 @@ def test_series_by_index_by_name_and_in_xdmf(tmp_path, plate, monkeypatch):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ('<VTKFile type="ImageData" version="1.0">', "reads no VTK ImageData"),
-        ('<VTKFile type="UnstructuredGrid"><Unstruc', "meshio cannot read this VTK file"),
+        ('<VTKFile type="ImageData" version="1.0">', "reads no VTK ImageData.* legacy .vtk"),
+        ('<VTKFile type="UnstructuredGrid"><Unstruc', "cannot be read .* cut short"),
+        ('<VTKFile type="UnstructuredGrid"><Piece ></Piece><Piece >', "pieces.* Merge Blocks"),
+        ('<VTKFile type="UnstructuredGrid" compressor="vtkLZ4DataCompressor">', "ZLib"),
+        (
+            '<VTKFile type="Collection"><DataSet part="0" file="a"/><DataSet part="1" file="b"/>'
+            "</VTKFile>",
+            "several parts",
+        ),
         ("# vtk DataFile Version 3.0\nt\nASCII\nDATASET POLYDATA\n", "reads no VTK POLYDATA"),
         ('<VTKFile type="Collection"><DataSet timestep="0" file="../a.vtu"/></VTKFile>', "outside"),
     ],
@@ -136,3 +146,129 @@ def test_structured_points(version, tmp_path, plate):
         text += f"{name} 1 30 double\n{' '.join(map(str, getattr(plate, name)[0, 0].T.ravel()))}\n"
     (tmp_path / "plate.vtk").write_text(text, encoding="utf-8")
     assert_array_equal(read_data(tmp_path / "plate.vtk").u, plate.u[:1, 0])
+
+
+def appended_vtu(points, corners, kind, data, *, raw=True, packed=False, word="<u8"):
+    """As VTK writes it: the arrays follow the XML, and a title among them is text."""
+    heavy = b""
+
+    def element(name, values):
+        nonlocal heavy
+        body = values.astype(values.dtype.newbyteorder(word[0])).tobytes()
+        sizes = [1, len(body), 0, len(zlib.compress(body))] if packed else [len(body)]
+        header = np.array(sizes, word).tobytes()
+        parts = [header, zlib.compress(body)] if packed else [header + body]
+        offset, heavy = len(heavy), heavy + b"".join(p if raw else b64encode(p) for p in parts)
+        own = {"f": "Float64", "i": "Int64", "S": "String"}[values.dtype.kind]
+        width = f'NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
+        tag = "Array" if own == "String" else "DataArray"
+        return f'<{tag} type="{own}" Name="{name}" {width} format="appended" offset="{offset}"/>'
+
+    count, width = corners.shape
+    cells = {"connectivity": corners.ravel(), "offsets": width * np.arange(1, count + 1)}
+    cells |= {"types": np.full(count, kind)}
+    text = (
+        f'<VTKFile type="UnstructuredGrid" version="2.2" header_type="UInt{8 * int(word[2])}" '
+        f'byte_order="{"Little" if word[0] == "<" else "Big"}Endian"'
+        + ' compressor="vtkZLibDataCompressor"'
+        * packed
+        + f'><UnstructuredGrid><Piece NumberOfPoints="{len(points)}" NumberOfCells="{count}">'
+        f"<PointData>{''.join(element(*item) for item in data.items())}</PointData>"
+        f"<Points>{element('Points', in_space(points))}</Points>"
+        f"<Cells>{''.join(element(k, v.astype(np.int64)) for k, v in cells.items())}</Cells>"
+        f"</Piece><FieldData>{element('Title', np.array([b'a plate']))}</FieldData>"
+        f'</UnstructuredGrid><AppendedData encoding="{"raw" if raw else "base64"}">\n _'
+    )
+    return text.encode() + heavy + b"\n</AppendedData></VTKFile>"
+
+
+@pytest.mark.parametrize("word", ["<u8", ">u4"])
+@pytest.mark.parametrize("packed", [False, True])
+@pytest.mark.parametrize("raw", [False, True])
+def test_appended_arrays_keep_their_names(raw, packed, word, tmp_path):
+    # With 20 points, the fifth raw array starts where the fourth does once it is encoded.
+    rng, path = np.random.default_rng(0), tmp_path / "plate.vtu"
+    points, fields = rng.random((20, 2)), dict(zip("abcufp", rng.random((6, 20)), strict=True))
+    corners = Delaunay(points).simplices
+    content = appended_vtu(points, corners, 5, fields, raw=raw, packed=packed, word=word)
+    path.write_bytes(content)
+    data = read_data(path)
+    assert_array_equal([data.u[0, 0], data.f[0, 0]], [fields["u"], fields["f"]])
+    path.write_bytes(content[:-200])
+    with pytest.raises(ValueError, match="cut short"):
+        read_data(path)
+
+
+def test_lagrange_cells_have_volumes_and_one_piece_is_followed(tmp_path):
+    rng = np.random.default_rng(0)
+    points, (u, f) = rng.random((20, 2)), rng.random((2, 20))
+    files = {
+        "p0.vtu": appended_vtu(points, Delaunay(points).simplices, 69, {"u": u, "f": f}),
+        "all.pvtu": b'<VTKFile type="PUnstructuredGrid"><Piece Source="p0.vtu"/></VTKFile>',
+        "run.pvd": b'<VTKFile type="Collection"><DataSet part="0" file="all.pvtu"/></VTKFile>',
+    }
+    for name, content in files.items():
+        (tmp_path / name).write_bytes(content)
+    data = read_data(tmp_path / "run.pvd")
+    assert_array_equal(data.u[0, 0], u)
+    assert data.cloud.volumes.sum() == pytest.approx(ConvexHull(points).volume)
+
+
+def test_points_without_cells(tmp_path):
+    rng = np.random.default_rng(0)
+    points, (u, f) = rng.random((20, 2)), rng.random((2, 20))
+    (tmp_path / "a.vtu").write_bytes(appended_vtu(points, np.empty((0, 1)), 1, {"u": u, "f": f}))
+    assert_array_equal(read_data(tmp_path / "a.vtu").cloud.points, points)
+
+
+@pytest.fixture
+def xdmf(tmp_path):
+    """Write a collection per field, as FEniCS does, with ParaView's paths to the heavy data."""
+
+    def save(points, **fields):
+        with h5py.File(tmp_path / "run.h5", "w") as file:
+
+            def item(values):
+                file[name := f"Data{len(file)}"] = values
+                shape = " ".join(map(str, values.shape))
+                return f'<DataItem Dimensions="{shape}" Format="HDF">run.h5:{name}</DataItem>'
+
+            corners = item(Delaunay(points[0]).simplices)
+            text = '<Xdmf Version="3.0"><Domain>'
+            for name, frames in fields.items():
+                text += '<Grid GridType="Collection" CollectionType="Temporal">'
+                for number, frame in enumerate(frames):
+                    text += f'<Grid><Time Value="{number / 4}"/>'
+                    if number < len(points):
+                        text += f'<Topology Type="Triangle">{corners}</Topology>'
+                        text += f'<Geometry Type="XY">{item(points[number])}</Geometry>'
+                    text += f'<Attribute Name="{name}" Center="Node">{item(frame)}</Attribute>'
+                    text += "</Grid>"
+                text += "</Grid>"
+        (tmp_path / "run.xmf").write_text(text + "</Domain></Xdmf>", encoding="utf-8")
+        return tmp_path
+
+    return save
+
+
+def test_every_collection_of_an_xdmf_file_is_read(xdmf):
+    rng = np.random.default_rng(0)
+    points, (u, load) = rng.random((1, 20, 2)), rng.random((2, 4, 20))
+    data = read_data(xdmf(points, load=load, u=u))
+    assert_array_equal([data.u[0, :, 0], data.g[0, :, 0]], [u, load])
+    assert data.dt == 0.25
+
+
+def test_a_field_that_some_frames_lack_is_not_dropped_in_silence(xdmf):
+    rng = np.random.default_rng(0)
+    points, (u, load) = rng.random((1, 20, 2)), rng.random((2, 4, 20))
+    with pytest.raises(ValueError, match="load is missing from some frames"):
+        read_data(xdmf(points, u=u, load=load[:2]))
+    assert read_data(xdmf(points, u=u, load=load[:2]), names={"g": None}).g is None
+
+
+def test_a_mesh_that_moves_is_refused(xdmf):
+    rng = np.random.default_rng(0)
+    u = 0.01 * rng.random((4, 20, 2))
+    with pytest.raises(ValueError, match="undeformed mesh"):
+        read_data(xdmf(rng.random((20, 2)) + u, u=u))

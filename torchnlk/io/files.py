@@ -78,7 +78,7 @@ def _expand(item: Any) -> list[Any]:
     if path.is_dir():
         found = [p for p in path.iterdir() if p.is_file() and not p.name.startswith(".")]
         # Notes, parameters and the heavy data of an index lie beside the data.
-        found = [p for p in found if p.suffix in (".pvd", ".series", ".xdmf")] or found
+        found = [p for p in found if p.suffix in (".pvd", ".series", ".xdmf", ".xmf")] or found
         kinds = Counter(natural(p.suffix)[0][0] for p in found)
         found = [p for p in found if natural(p.suffix)[0][0] == kinds.most_common(1)[0][0]]
     elif not path.exists():

@@ -92,10 +92,10 @@ def refuse_large(name: str, count: int) -> None:
 
 
 @contextmanager
-def decoding(kind: str, library: str = "") -> Iterator[None]:
+def decoding(kind: str, remedy: str = "") -> Iterator[None]:
     """Give one message for the many errors that a library raises on a damaged file.
 
-    Name the `library` if it also fails on some sound files.
+    Give a `remedy` if the library also fails on some sound files.
     """
     try:
         yield
@@ -103,11 +103,8 @@ def decoding(kind: str, library: str = "") -> Iterator[None]:
         raise
     except Exception as error:
         detail = str(error).partition("\n")[0][:120] or type(error).__name__
-        if library:
-            raise ValueError(
-                f"{library} cannot read this {kind} file ({detail}). If it is cut short, copy it "
-                "again; else export it in another format, such as .vtu or .csv."
-            ) from error
+        if remedy:
+            raise ValueError(f"this {kind} file cannot be read ({detail}). {remedy}") from error
         raise ValueError(
             f"this {kind} file is truncated or damaged ({detail}). Copy or save it again."
         ) from error

@@ -1,7 +1,6 @@
 """The lengths, areas or volumes of a mesh's cells, and each node's share of them."""
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from functools import cache
 
@@ -16,7 +15,6 @@ _SIMPLICES = {
     "line": ["01"],
     "triangle": ["012"],
     "quad": ["012", "023"],
-    "pixel": ["013", "032"],
     "tetra": ["0123"],
     "pyramid": ["0124", "0234"],
     "wedge": ["0123", "1234", "2345"],
@@ -27,7 +25,9 @@ _SIMPLICES = {
 def _simplices(kind: str, nodes: int) -> list[list[int]]:
     if kind.startswith("polygon"):
         return [[0, corner, corner + 1] for corner in range(1, nodes - 1)]
-    return [list(map(int, corners)) for corners in _SIMPLICES.get(re.sub(r"\d+$", "", kind), [])]
+    shape = kind.lower().removeprefix("vtk_lagrange_").replace("curve", "line")
+    own = next((own for name, own in _SIMPLICES.items() if shape.startswith(name)), [])
+    return [list(map(int, corners)) for corners in own]
 
 
 def dimension(kind: str, nodes: np.ndarray) -> int:

@@ -2,23 +2,33 @@
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from torchnlk.io.extras import require
 from torchnlk.io.formats.cell_volumes import cell_sizes, dimension, node_shares
 from torchnlk.io.formats.series import join_frames
+from torchnlk.io.formats.vtu import plain_vtu
 from torchnlk.io.names import plays
 from torchnlk.io.options import SPACE
 from torchnlk.io.variable import Variable, decoding, flatten, in_memory
 
 _NEW_STRUCTURED = re.compile(rb"# vtk DataFile Version 5.*DATASET (STRUCT|RECTI)", re.S)
-_UNSUPPORTED = re.compile(rb'DATASET\s+(POLYDATA)|<VTKFile[^>]*\stype="(?!UnstructuredGrid)(\w+)"')
+_KIND = re.compile(rb'DATASET\s+(POLYDATA)|<VTKFile[^>]*\stype="(?!UnstructuredGrid)(\w+)"')
+_AS_LEGACY = "In ParaView, save it as a legacy .vtk file."
+_AS_VTU = "In ParaView, apply Merge Blocks and then Clean to Grid, and save a .vtu."
+_AS_TABLE = (
+    "If it is cut short, copy it again. Else, in ParaView, apply Append Datasets, or Cell Centers "
+    "if the data is on cells, and save a .csv with all its digits."
+)
 
 
 def mesh_kind(head: bytes) -> str | None:
@@ -42,30 +52,43 @@ def mesh_variables(path: Path, kind: str) -> list[Variable]:
         return _frame(meshio, path)
     with decoding(f"VTK {kind}"):
         if kind == "pvd":
-            listed = ElementTree.parse(path).iter("DataSet")
-            entries = [(entry.attrib["file"], float(entry.attrib["timestep"])) for entry in listed]
+            listed = [entry.attrib for entry in ElementTree.parse(path).iter("DataSet")]
+            entries = [(entry["file"], float(entry.get("timestep", 0))) for entry in listed]
         else:
             listed = json.loads(path.read_bytes())["files"]
-            entries = [(entry["name"], float(entry["time"])) for entry in listed]  # type: ignore[index]
+            entries = [(entry["name"], float(entry["time"])) for entry in listed]
+    if len({entry.get("part") for entry in listed}) > 1:
+        raise ValueError(f"each frame has several parts. {_AS_VTU}")
     frames = [_frame(meshio, _beside(path, name)) for name, _ in entries]
     return _series(frames, [time for _, time in entries])
 
 
 def _frame(meshio: Any, path: Path) -> list[Variable]:
-    with path.open("rb") as file:
-        head = file.read(4096)
-    if match := _UNSUPPORTED.search(head):
-        raise ValueError(
-            f"meshio reads no VTK {(match[1] or match[2]).decode()}. In ParaView, apply Append "
-            "Datasets and save a .vtu, or save the data as .csv."
-        )
-    with decoding("VTK", "meshio"), TemporaryDirectory() as folder:
+    content = path.read_bytes()
+    head = content[:4096]
+    if match := _KIND.search(head):
+        kind = (match[1] or match[2]).decode()
+        pieces = set(re.findall(rb'<Piece\s[^>]*Source="([^"]*)"', content))
+        if kind != "PUnstructuredGrid" or len(pieces) != 1:
+            is_grid = re.search("Image|Rectilinear|Structured", kind)
+            raise ValueError(f"meshio reads no VTK {kind}. {_AS_LEGACY if is_grid else _AS_VTU}")
+        content = _beside(path, pieces.pop().decode()).read_bytes()
+        head = content[:4096]
+    if b"vtkLZ4DataCompressor" in head:
+        raise ValueError("meshio lacks LZ4. In ParaView, save it again with the compressor ZLib.")
+    is_legacy = mesh_kind(head) == "vtk"
+    if not is_legacy and content.partition(b"<AppendedData")[0].count(b"<Piece ") > 1:
+        raise ValueError(f"it has several pieces, and meshio keeps one's cells. {_AS_VTU}")
+    with decoding("VTK", _AS_TABLE), TemporaryDirectory() as folder:
         if _NEW_STRUCTURED.match(head):  # meshio reads these only as version 4, which is the same
-            content, path = path.read_bytes(), Path(folder, "older.vtk")
-            path.write_bytes(b"# vtk DataFile Version 4.2\n" + content.partition(b"\n")[2])
-        mesh = (meshio.vtk if mesh_kind(head) == "vtk" else meshio.vtu).read(str(path))
+            content = b"# vtk DataFile Version 4.2\n" + content.partition(b"\n")[2]
+        copy = Path(folder, "mesh")
+        copy.write_bytes(content if is_legacy else plain_vtu(content))
+        mesh = (meshio.vtk if is_legacy else meshio.vtu).read(str(copy))
+        if not (mesh.cells or mesh.point_data):
+            raise ValueError("it does not know these cells")
     numbers = {name: np.squeeze(values) for name, values in (mesh.field_data or {}).items()}
-    return [*_mesh(mesh.points, mesh.cells, mesh.point_data, mesh.cell_data), *flatten("", numbers)]
+    return [*_mesh(mesh), *flatten("", numbers)]
 
 
 def _xdmf(meshio: Any, path: Path) -> list[Variable]:
@@ -73,15 +96,34 @@ def _xdmf(meshio: Any, path: Path) -> list[Variable]:
         tree = ElementTree.parse(path)
     for item in tree.iter("DataItem"):
         if item.get("Format") in ("HDF", "Binary"):
-            _beside(path, (item.text or "").strip().rsplit(":/", 1)[0])
-    with decoding("XDMF", "meshio"):
-        if not any(grid.get("CollectionType") == "Temporal" for grid in tree.iter("Grid")):
-            mesh = meshio.xdmf.read(str(path))
-            return _mesh(mesh.points, mesh.cells, mesh.point_data, mesh.cell_data)
-        with meshio.xdmf.TimeSeriesReader(path) as reader:
-            points, cells = reader.read_points_cells()
-            steps = [reader.read_data(step) for step in range(reader.num_steps)]
-    return _series([_mesh(points, cells, *data) for _, *data in steps], [step[0] for step in steps])
+            _beside(path, (item.text or "").strip().rsplit(":", 1)[0])
+    with decoding("XDMF", _AS_TABLE):
+        steps, reader = _xdmf_steps(tree.getroot()), meshio.xdmf.main.XdmfReader(str(path))
+        meshes = [reader.read_xdmf3(root) for _, root in steps] or [reader.read()]
+    frames = [_mesh(mesh) for mesh in meshes]
+    return _series(frames, [time for time, _ in steps]) if steps else frames[0]
+
+
+def _xdmf_steps(root: Element) -> list[tuple[float, Element]]:
+    """Return each time with a document of its own. meshio would read only the last collection."""
+    steps: dict[tuple[float, int], list[Element]] = {}
+    for collection in root.iterfind(".//Grid[@CollectionType='Temporal']"):
+        seen = Counter[float]()
+        for grid in collection.iterfind("Grid"):
+            time = float(grid.findall("Time")[0].attrib["Value"])
+            seen[time] += 1
+            steps.setdefault((time, seen[time]), []).extend(grid)
+    documents = []
+    for (time, _), own in steps.items():
+        document = Element("Xdmf")
+        grid = ElementTree.SubElement(ElementTree.SubElement(document, "Domain"), "Grid")
+        for tag in ("Topology", "Geometry"):  # a step without its own includes the first
+            grid.append(next(chain((part for part in own if part.tag == tag), root.iter(tag))))
+        grid.extend([part for part in own if part.tag in ("Attribute", "Grid")])
+        if not {"Type", "GeometryType"} & grid[1].attrib.keys():
+            grid[1].set("Type", "XYZ")
+        documents.append((time, document))
+    return documents
 
 
 def _beside(index: Path, name: str) -> Path:
@@ -103,14 +145,10 @@ def _series(frames: Sequence[Sequence[Variable]], times: Sequence[float]) -> lis
     return [*own, in_memory("time", np.array(times), dims=("frame",))]
 
 
-def _mesh(
-    points: np.ndarray,
-    blocks: Sequence[Any],
-    on_points: Mapping[str, Any],
-    on_cells: Mapping[str, Any],
-) -> list[Variable]:
+def _mesh(mesh: Any) -> list[Variable]:
     """List the data on the nodes, or that on the cells' centres if u lives there."""
-    cells = [(block.type, block.data) for block in blocks]
+    points, on_points, on_cells = mesh.points, mesh.point_data, mesh.cell_data
+    cells = [(block.type, block.data) for block in mesh.cells]
     has_u = [any(plays("u", name) for name in data) for data in (on_points, on_cells)]
     if has_u[0] or not (has_u[1] or (on_cells and not on_points)):
         data, shares = on_points, list(node_shares(points, cells))

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from torchnlk.io.names import natural, plays
-from torchnlk.io.options import FIELDS
+from torchnlk.io.options import FIELDS, SPACE
 from torchnlk.io.variable import Variable, in_memory, stack, unreadable
 
 
@@ -47,6 +47,12 @@ def join_frames(
 
         counter = in_memory("frame", np.repeat(numbers, np.diff(starts)), locate=locate)
         joined = [replace(_chained(members, names), locate=locate) for members in shared]
+    lacking = {name for own in by_name for name in own} - {members[0].name for members in shared}
+    joined += [
+        unreadable(name, "is missing from some frames. Save it in all, or leave those frames out.")
+        for name in sorted(lacking)
+        if any(plays(role, name) for role in FIELDS)
+    ]
     return [*(variable for variable in joined if not plays("frame", variable.name)), counter]
 
 
@@ -66,4 +72,7 @@ def _stacked(members: Sequence[Variable]) -> Variable:
     is_field = any(plays(role, first.name) for role in FIELDS)
     if not is_field and all(np.array_equal(first.stored(), m.stored()) for m in members[1:]):
         return first
+    if first.name in tuple(SPACE) and first.dims == ("node",):
+        remedy = "Save the undeformed mesh in each; in ParaView, turn off Apply Displacements."
+        return unreadable(first.name, f"of the nodes changes between the frames. {remedy}")
     return replace(stack(members, "frame"), name=first.name, parts=())
