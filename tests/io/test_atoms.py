@@ -1,4 +1,5 @@
 import gzip
+import re
 
 import numpy as np
 import pytest
@@ -51,7 +52,7 @@ def write(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["run.dump", "run.gz"])
-@pytest.mark.parametrize("positions", ["x y z", "xs ys zs", "xu yu zu"])
+@pytest.mark.parametrize("positions", ["x y z", "xs ys zs", "xu yu zu", "x y zu"])
 def test_atoms_are_matched_by_id_and_unwrapped(positions, name, write):
     data = read_data(write(dump(columns=f"fx fy fz {positions} type id"), name))
     assert_allclose([data.u, data.f], [U.mT, F.mT], atol=1e-10)
@@ -104,6 +105,8 @@ def test_a_reference_that_is_not_at_rest_has_a_remedy(write):
     [
         (dump()[:-200], "truncated"),
         (dump([1]), "one frame"),
+        (dump(columns="id x y z fx"), "columns id x y z fx. Dump"),
+        (dump(columns="id fx fy fz"), "columns id fx fy fz. Dump"),
         (dump([0]) + dump([1]).replace("\n7 ", "\n77 "), "frame 2 has other atoms"),
         (dump([0]) + dump([1]).replace("0 5 1", "0 5.1 1"), "cell changes in frame 2"),
     ],
@@ -117,6 +120,49 @@ def test_bad_dumps_are_explained(text, message, write):
 def test_atoms_without_ids_that_change_order_are_noticed(write):
     with pytest.warns(KernelWarning, match="change their order"):
         read_data(write(dump(columns="x y z fx fy fz")))
+
+
+def test_scaled_positions_start_at_the_corner_of_a_box_that_moves(write):
+    text = ""
+    for frame, positions in enumerate(SITES + U):
+        low, high = positions.min(axis=0), positions.max(axis=0)
+        text += f"ITEM: TIMESTEP\n{frame}\nITEM: NUMBER OF ATOMS\n32\nITEM: BOX BOUNDS ss ss ss\n"
+        text += "".join(f"{a} {b}\n" for a, b in zip(low, high, strict=True))
+        text += "ITEM: ATOMS xs ys zs\n"
+        text += "".join("{} {} {}\n".format(*row) for row in (positions - low) / (high - low))
+    assert_allclose(read_data(write(text), dt=1).u[0], U.mT, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("column", "names", "labels"),
+    [
+        ("element", ("Na", "Cl"), (11, 17)),
+        ("element", ("OW", "HW"), ("HW", "OW")),
+        ("type", ("core", "shell"), ("core", "shell")),
+        ("type", ("1", "200"), (1, 200)),
+    ],
+)
+def test_species_need_not_be_elements(column, names, labels, write):
+    text = dump(columns="id x y z fx fy fz type").replace(" type\n", f" {column}\n")
+    text = re.sub(r"(?m)^((?:\S+ ){7})([12])$", lambda m: m[1] + names[int(m[2]) - 1], text)
+    assert read_data(write(text)).cloud.labels == labels
+
+
+def test_the_xyz_of_lammps_has_types_and_no_cell(write):
+    def xyz(frames):
+        return "".join(
+            f"32\nAtoms. Timestep: {number}\n"
+            + "".join("{} {} {} {}\n".format(t, *row) for t, row in zip(TYPES, own, strict=True))
+            for number, own in enumerate(frames)
+        )
+
+    frames = SITES + U
+    data = read_data(write(xyz(frames)), dt=1)
+    assert_allclose(data.u[0], U.mT, atol=1e-12)
+    assert_array_equal(data.cloud.species, TYPES)
+    frames[2:, 0] += CELL[2]
+    with pytest.warns(KernelWarning, match="no periodic cell"):
+        read_data(write(xyz(frames)), dt=1)
 
 
 @pytest.mark.parametrize("key", ["forces", "REF_forces"])

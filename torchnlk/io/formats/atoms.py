@@ -10,11 +10,16 @@ import numpy as np
 from torchnlk._errors import warn
 from torchnlk.io.extras import require
 from torchnlk.io.names import plays
+from torchnlk.io.options import SPACE
 from torchnlk.io.variable import Variable, decoding, in_memory
 
-_XYZ = re.compile(r"\s*\d+\s*\n(.*(?i:Properties|Lattice)=|.*\n\s*[A-Z][a-z]?(\s+[-+.\deE]+){3})")
+_XYZ = re.compile(
+    r"\s*\d+\s*\n(.*(?i:Properties|Lattice)=| ?Atoms\. Time|.*\n\s*[A-Z][a-z]?(\s+[-+.\deE]+){3})"
+)
+_NUMBERED = re.compile(r"(?m)^ ?Atoms\. Timestep: .*(?=\n\d+ )")  # LAMMPS's XYZ without elements
 _AT_REST = 0.05  # of the other frames' forces: what the reference may have and count as relaxed
 _FAR = 0.5  # of the distance between atoms: a typical displacement past which they have swapped
+_ACROSS = 0.9  # of the body's size: a step that only wrapping into a cell explains
 _OPEN = 1e3  # an axis that is not periodic gets a period of this many times the body's size
 
 
@@ -74,37 +79,56 @@ def atom_variables(texts: Iterable[str]) -> list[Variable]:
 
 def _frames(ase: Any, text: str) -> Iterator[Any]:
     if atoms_kind(text) == "xyz":
+        text = _NUMBERED.sub(r"Properties=type:I:1:pos:R:3", text)
         with decoding("XYZ"):
             yield from ase.read(io.StringIO(text), ":", "extxyz")
         return
     times = re.findall(r"ITEM: TIME\n\s*(\S+)", text)
     for number, frame in enumerate(text.split("ITEM: TIMESTEP")[1:] or [""]):
-        with decoding("LAMMPS dump"):
-            # Its units are kept, since those that ASE calls "metal" need no conversion.
-            atoms = ase.read(io.StringIO(_completed(frame)), 0, "lammps-dump-text", units="metal")
+        atoms = _dumped(ase, frame)
         atoms.info |= {"time": float(times[number])} if number < len(times) else {}
         yield atoms
 
 
-def _completed(frame: str) -> str:
-    """Add the columns that ASE needs and a dump in 2-D or without types lacks. Keep the ids."""
+def _dumped(ase: Any, frame: str) -> Any:
+    """Read one frame of a dump. ASE gets only the box, the positions and the forces."""
     start, _, rest = frame.partition("ITEM: ATOMS")
     header, *rows = rest.partition("ITEM:")[0].strip().split("\n")
-    if len(rows) != int(re.findall(r"NUMBER OF ATOMS\s+(\d+)", start)[0]):
-        raise EOFError("a frame lacks some of its atoms")
-    # ASE would drop the ids, and take the types from the masses.
-    names = [{"id": "i_id", "mass": "d_mass"}.get(name, name) for name in header.split()]
-    along_x = re.findall(r"\b(f?)x(s?u?)\b", header)
-    flat = [f"{lead}{axis}{end}" for lead, end in along_x for axis in "yz"]
-    added = {name: " 0" for name in flat if name not in names}
-    added |= {} if {"type", "element"} & set(names) else {"type": " 1"}
-    padding = "".join(added.values()) + "\n"
-    body = padding.join([*rows, ""])
-    return f"ITEM: TIMESTEP{start}ITEM: ATOMS {' '.join([*names, *added])}\n{body}"
+    with decoding("LAMMPS dump"):
+        if len(rows) != int(re.findall(r"NUMBER OF ATOMS\s+(\d+)", start)[0]):
+            raise EOFError("a frame lacks some of its atoms")
+        columns = dict(zip(header.split(), zip(*map(str.split, rows), strict=True), strict=True))
+    scaled = "s" * columns.keys().isdisjoint(("x", "xu"))
+    kept = {f"{a}{scaled}": columns.get(a + scaled) or columns.get(f"{a}{scaled}u") for a in SPACE}
+    forces = {f"f{a}": columns.get(f"f{a}") for a in SPACE}
+    axes, has_forces = [bool(column) for column in kept.values()], any(forces.values())
+    along = zip(kept.values(), forces.values(), strict=True)
+    lacks_a_force = any(len(set(places or ())) > 1 and not force for places, force in along)
+    if not axes[0] or (has_forces and lacks_a_force):
+        raise ValueError(
+            f"the dump has the columns {header}. Dump id x y z, and for pairs also fx fy fz."
+        )
+    kept |= forces if has_forces else {}
+    table = [("1",) * len(rows), *(column or ("0",) * len(rows) for column in kept.values())]
+    body = "\n".join(map(" ".join, zip(*table, strict=True)))
+    text = f"ITEM: TIMESTEP{start}ITEM: ATOMS type {' '.join(kept)}\n{body}\n"
+    with decoding("LAMMPS dump"):
+        # Its units are kept, since those that ASE calls "metal" need no conversion.
+        atoms = ase.read(io.StringIO(text), 0, "lammps-dump-text", units="metal")
+        if "id" in columns:
+            atoms.arrays["id"] = np.array(columns["id"], dtype=int)
+    if scaled:  # ASE measures these from the box's corner, which moves if the box shrinks to fit
+        atoms.positions += atoms.get_celldisp().ravel() * axes
+    if labels := columns.get("type") or columns.get("element"):
+        numbers = require("ase.data", "atoms").atomic_numbers
+        known = {own: int(own) if own.isdigit() else numbers.get(own) for own in set(labels)}
+        numbered = None not in known.values()
+        atoms.arrays["type"] = np.array([known[own] for own in labels] if numbered else labels)
+    return atoms
 
 
 def _identity(frame: Any) -> np.ndarray:
-    return frame.arrays.get("id", frame.numbers)
+    return frame.arrays.get("id", _species(frame))
 
 
 def _species(frame: Any) -> np.ndarray:
@@ -115,8 +139,6 @@ def _by_id(frame: Any) -> Any:
     """Return the frame with its atoms in the order of their ids, and its forces as an array."""
     if frame.calc is not None and "forces" in frame.calc.results:
         frame.arrays["forces"] = frame.calc.results["forces"]
-    if "i_id" in frame.arrays:
-        frame.arrays["id"] = frame.arrays.pop("i_id")
     order = np.argsort(frame.arrays["id"]) if "id" in frame.arrays else slice(None)
     frame.arrays = {name: values[order] for name, values in frame.arrays.items()}
     return frame
@@ -151,13 +173,20 @@ def _displacements(positions: np.ndarray, cell: np.ndarray | None) -> np.ndarray
 def _check_reference(first: Any, u: np.ndarray, forces: np.ndarray | None) -> None:
     from scipy.spatial import cKDTree
 
-    remedy = "Pass a file with the relaxed structure before this one."
+    remedy = "Pass a file of the same format with the relaxed structure before this one."
     if len(u) == 1:
         raise ValueError(f"it has one frame, and u is the displacement from the first. {remedy}")
     if forces is not None and forces[0].std() > _AT_REST * forces[1:].std():
         warn(f"The first frame is the reference for u, but its forces are not zero. {remedy}")
     distance = np.median(cKDTree(first.positions).query(first.positions, k=2)[0][:, 1])
-    if u.std(axis=1).max() > _FAR * distance:
+    steps, size = abs(np.diff(u, axis=0)), np.ptp(first.positions, axis=0)
+    across = (steps > _ACROSS * np.maximum(size, distance)).any()
+    if across and not first.pbc.any() and np.median(steps) < _FAR * distance:
+        warn(
+            "Some atoms jump across the whole body, but the file has no periodic cell. Save it "
+            "with its cell: in LAMMPS, use dump custom or dump atom."
+        )
+    elif u.std(axis=1).max() > _FAR * distance:
         warn(
             "The atoms move as far as they are apart, so they are no solid or change their order. "
             "Dump their ids too, and leave out frames that have melted."
