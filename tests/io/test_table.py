@@ -376,3 +376,8 @@ def test_times_across_share_one_unit(form, table, wave):
     headings[-1] = form.format(0.8, "s")
     with pytest.raises(ValueError, match="several units"):
         read_data(table(",".join(headings), wave.x, *wave.u[0]))
+
+
+def test_blocks_without_a_time_are_frames_once_dt_is_given(table, wave):
+    path = table("x,u", np.tile(wave.x, 9), wave.u[0].ravel())
+    np.testing.assert_array_equal(read_data(path, dt=0.1).u, wave.u[:1])

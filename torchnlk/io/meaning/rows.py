@@ -42,7 +42,8 @@ def gather_rows(
     for role in (role for role in keys if not found[role].shape):
         found[role].check()
     count = found[keys[0]].flat().shape[-1]
-    locate = found["u"].locate or (lambda row: f"entry {row}")
+    u = found["u"]
+    locate = u.locate or (lambda row: f"entry {row}")
     columns = {role: _key_column(role, found[role], locate) for role in keys}
     levels, codes = {}, {}
     for role in (role for role in keys if role not in SPACE):
@@ -67,8 +68,11 @@ def gather_rows(
     elif "sample" not in codes and _repeats_in_blocks(
         both := _combine([slot, point], count), unused
     ):
-        codes = {"sample": _occurrence(both), **codes}
-        levels = {"sample": np.arange(codes["sample"].max() + 1) + 1, **levels}
+        # A run's blocks are its frames, unless it has those in a key or in numbered columns.
+        framed = codes.keys() & {"t", "frame"} or (u.parts and not are_components(u))
+        block = "frame" if moving and not framed else "sample"
+        codes = {block: _occurrence(both), **codes}
+        levels = {block: np.arange(codes[block].max() + 1) + 1, **levels}
     first = _first_rows(point)
     shape = (*map(len, levels.values()), len(first))
 
