@@ -325,3 +325,27 @@ def test_paths_that_are_no_files(tmp_path):
 def test_reading_needs_no_torch(npz, line):
     code = "import sys, torchnlk; torchnlk.read_data(sys.argv[1]); sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code, npz(**vars(line))]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"Octave-1-L\0\1\0\0\0x", "save -v7"),
+        (b"LAMMPS data file via write_data\n\n2 atoms\n0 4 xlo xhi\n", "unknown"),
+        (b"Number of particles = 2\nA = 1.0 Angstrom\n", "unknown"),
+        (b"    1C\n    1UUSER\n -1 1 0.0 0.0 0.0\n", "unknown"),
+    ],
+    ids=["octave", "lammps", "atomeye", "calculix"],
+)
+def test_the_files_of_other_programs_are_not_called_truncated(content, message, tmp_path):
+    (tmp_path / "data").write_bytes(content)
+    with pytest.raises(ValueError, match=message):
+        read_data(tmp_path / "data")
+
+
+def test_an_opendocument_sheet_is_not_to_be_unpacked(tmp_path):
+    with zipfile.ZipFile(tmp_path / "data.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("content.xml", "<office/>")
+    with pytest.raises(ValueError, match="Save it as .xlsx"):
+        read_data(tmp_path / "data.ods")

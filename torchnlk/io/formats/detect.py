@@ -32,7 +32,10 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _ZIP = b"PK\x03\x04"
 _OLD_TORCH = b"\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19"
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_NO_TABLE = re.compile(r"[\0-\x08]|\A\W*(<[?!a-zA-Z]|[{\[]\s*[\"{\[]|%PDF|\$MeshFormat)")
+_NO_TABLE = re.compile(
+    r"[\0-\x08]|\A\W*(<[?!a-zA-Z]|[{\[]\s*[\"{\[]|%PDF|\$MeshFormat"
+    r"|LAMMPS data file|Number of particles =|1C\s*\n)"  # the last two are AtomEye's and CalculiX's
+)
 _FORMATS = "Save the data as .npz, .mat, HDF5, netCDF, .vtu, Parquet or a text table such as .csv."
 
 
@@ -125,6 +128,8 @@ def _zip_variables(path: Path, options: Options) -> list[Variable]:
         return torch_variables(path)
     if "xl/workbook.xml" in names:
         return workbook_variables(path, size, options)
+    if "content.xml" in names:
+        raise ValueError("this is an OpenDocument file. Save it as .xlsx or .csv.")
     if arrays := [name for name in names if name.endswith(".npy")]:
         return npz_variables(path, arrays)
     return _text_variables(path, options)
@@ -135,8 +140,8 @@ def _text_variables(path: Path, options: Options) -> list[Variable]:
     rest = _text(path)
     first = next(rest, "").lstrip("\ufeff")
     blocks: Iterator[str] = chain([first], rest)
-    if first.startswith("# Created by Octave"):
-        raise ValueError("this is Octave's own text format. In Octave, use save -v7 or save -hdf5.")
+    if first.startswith(("# Created by Octave", "Octave-1-")):
+        raise ValueError("this is Octave's own format. In Octave, use save -v7 or save -hdf5.")
     if _NO_TABLE.search(first) or mesh_kind(first[:4096].encode()):
         raise ValueError(f"the format is unknown. If it is compressed, unpack it. {_FORMATS}")
     if atoms_kind(first):

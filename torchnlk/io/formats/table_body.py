@@ -69,7 +69,8 @@ def cells_by_column(rows: Sequence[Row], named: int = 0, width: int = 0) -> list
         if len(row.cells) < width or any(row.cells[width:]):
             raise ValueError(
                 f"line {row.line} has {row.filled} values where other lines have {width}. "
-                "If the file is truncated, copy it again; else mend or delete that line."
+                "If the file is truncated, copy it again. If it is a program's report, export a "
+                "plain table. Else mend or delete that line."
             )
     return [[row.cells[column] for row in rows] for column in range(width)]
 
