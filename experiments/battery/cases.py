@@ -116,6 +116,11 @@ def cloud(scene: Scene, nsr: float) -> Case:
     return noisy(scene, scene.cloud(bond, 2, periodic).changed(terms="bond"), nsr)
 
 
+@kind(ndim=2)
+def noise_in_u_on_a_mesh(scene: Scene, nsr: float) -> Case:
+    return noisy_u(scene, noisy(scene, scene.mesh(), nsr), scene.rng.uniform(0.02, 0.1))
+
+
 @kind()
 def with_local_term(scene: Scene, nsr: float) -> Case:
     case = scene.continuous()
@@ -225,6 +230,11 @@ def coarse_riemann_sum(scene: Scene, nsr: float) -> Case:
     top = np.abs(kernel(np.linspace(0.3, 1, 20) * support)).max()
     jumps = replace(scene, kernel=lambda r: (r <= support) * (top + 0.3 * kernel(r)), samples=2)
     return plain(replace(jumps, inputs="smooth"), nsr / 10).changed(horizon=support)
+
+
+@kind("irregular", ndim=2)
+def integral_on_a_mesh(scene: Scene, nsr: float) -> Case:
+    return noisy(scene, scene.mesh(integral=True), nsr)
 
 
 @kind("outliers")

@@ -33,6 +33,7 @@ UNSEEN: dict[str, Function] = {
     "root": lambda t: (t + 0.02) ** -0.5 * (1 - t),
     "slow wave": lambda t: np.cos(7 * t) * (1 - t) + 0.3 * (1 - t),
 }
+_SIDE = 28  # of a cloud, in points
 KERNELS = {"tune": family.KERNELS, "score": UNSEEN}
 
 
@@ -130,13 +131,32 @@ class Scene:
 
     def cloud(self, g: Callable, channels: int = 1, periodic: bool = False) -> Case:
         """A jittered lattice in 2-D, with Σ φ g(u(x), u(y), e) · volume for e (2, pairs)."""
-        side, step = 28, self.support / self.rng.uniform(3, 4.5)
-        nodes = np.indices((side, side)).reshape(2, -1).T + 0.5
-        points = (nodes + self.rng.uniform(-0.4, 0.4, nodes.shape)) * step
-        white = self.rng.standard_normal((self.samples, channels, side, side))
+        points, step = self._jittered()
+        white = self.rng.standard_normal((self.samples, channels, _SIDE, _SIDE))
         u = white if self.inputs == "random" else smoothed(white, 1.0, 2)
         u = u.reshape(self.samples, channels, -1)
-        box = side * step if periodic else None
+        return self._summed(u, g, points, step, _SIDE * step if periodic else None)
+
+    def mesh(self, integral: bool = False) -> Case:
+        """Plane waves on such points. f is their sum, or off the edges their `integral`."""
+        points, step = self._jittered()
+        k = self.rng.normal(0, self.rng.uniform(1.5, 3) / self.support, (self.samples, 1, 64, 2))
+        waves = np.cos(k @ points.T + self.rng.uniform(0, 2 * np.pi, (*k.shape[:3], 1))) / 32**0.5
+        case = self._summed(waves.sum(2), difference, points, step, None)
+        if not integral:
+            return case
+        symbol = family.exact_symbol(self.kernel, self.support, np.linalg.norm(k, axis=-1), 2)
+        inside = (abs(points - _SIDE * step / 2) < _SIDE * step / 2 - self.horizon).all(1)
+        return replace(case, f=(symbol[..., None] * waves).sum(2)).changed(mask=inside)
+
+    def _jittered(self) -> tuple[np.ndarray, float]:
+        step = self.support / self.rng.uniform(3, 4.5)
+        nodes = np.indices((_SIDE, _SIDE)).reshape(2, -1).T + 0.5
+        return (nodes + self.rng.uniform(-0.4, 0.4, nodes.shape)) * step, step
+
+    def _summed(
+        self, u: np.ndarray, g: Callable, points: np.ndarray, step: float, box: float | None
+    ) -> Case:
         pairs = cKDTree(points, boxsize=box).query_pairs(self.support, output_type="ndarray")
         x, y = np.concatenate([pairs, pairs[:, ::-1]]).T
         xi = (points[y] - points[x]).T

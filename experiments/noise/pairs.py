@@ -1,7 +1,7 @@
 """The error of fits to pairs with noise in u, and what the correction costs.
 
-f comes from the continuous operator, by its exact symbol, and has 2% noise of its own. The fits
-get the horizon and nothing else.
+On grids f comes from the continuous operator, by its exact symbol. It has 2% noise of its own. The
+fits get the horizon and nothing else.
 """
 
 import warnings
@@ -12,12 +12,15 @@ import numpy as np
 
 import torchnlk as nlk
 from experiments import study
+from experiments.battery.cases import noisy, noisy_u
+from experiments.battery.scenes import Scene
 from experiments.bench.timing import best_times
-from experiments.family import exact_symbol, wavenumbers
+from experiments.family import exact_symbol, scaled, wavenumbers
 from experiments.noise.evolution import ROUGH, SCORING, Medium
 
 LEVELS = (0.01, 0.03, 0.1)
 _NOISE_IN_F = 0.02
+_MESH = "2-D mesh"
 _PLANE = {"horizon": 0.5, "ndim": 2}
 # The kernels, the medium's settings, the samples and the points along each axis.
 SETS = {
@@ -74,6 +77,22 @@ def measure(name: str, shape: str, level: float, seed: int) -> dict:
     return errors | {"found": corrected.noise_u / noise, "covered": covered}
 
 
+def on_a_mesh(shape: str, level: float, seed: int) -> dict:
+    """The same on jittered points, where f is a sum over them and the error is in L²(ρ)."""
+    rng, kernel = np.random.default_rng(seed), scaled(SCORING[shape], 1.0)
+    scene = Scene(rng, shape, kernel, 1.0, ndim=2, dx=0.0, points=0, samples=8, inputs="smooth")
+    exact = noisy(scene, scene.mesh(), _NOISE_IN_F)
+    case = noisy_u(scene, exact, level)
+    fit, plain = (nlk.fit_kernel(case.u, case.f, noise_u=n, **case.options) for n in (None, 0))
+    r, rho = fit.radii.numpy(), fit.rho.numpy()
+    return {
+        "error": study.relative_error(fit.kernel(r).numpy(), kernel(r), rho),
+        "plain": study.relative_error(plain.kernel(r).numpy(), kernel(r), rho),
+        "found": fit.noise_u / (case.u - exact.u).std(),
+        "covered": study.coverage(fit, r, kernel(r), rho),
+    }
+
+
 def main(argv: list[str] | None = None) -> None:
     arguments = study.arguments("noise.pairs", __doc__, argv)
     some, levels = slice(1 if arguments.quick else None), LEVELS
@@ -85,8 +104,13 @@ def main(argv: list[str] | None = None) -> None:
         for place, shape in enumerate(list(SETS[name][0])[some])
         for draw in range(3 if name == "1-D" and not arguments.quick else 1)
     }
+    jobs |= {
+        (_MESH, level, shape, 0): partial(on_a_mesh, shape, level, 100 + place)
+        for level in levels
+        for place, shape in enumerate(list(SCORING)[some])
+    }
     results, rows = study.run(jobs, arguments.out), []
-    for name in names:
+    for name in (*names, _MESH):
         for level in levels:
             own = [record for key, record in results.items() if key[:2] == (name, level)]
             error, plain, found, covered = (

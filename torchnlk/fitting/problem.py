@@ -12,7 +12,9 @@ from torchnlk.fitting.basis_size import FIRST_SIZE, default_basis
 from torchnlk.fitting.sums import Sums
 from torchnlk.kernel.basis import Basis
 from torchnlk.rkhs.equations import Equations
+from torchnlk.rkhs.nodes import CloudNodes
 from torchnlk.rkhs.statistics import Statistics, require_signal
+from torchnlk.rkhs.witness import Witness
 from torchnlk.solver import detection, noise, prior
 from torchnlk.solver.ridge import Regression
 
@@ -96,6 +98,12 @@ def estimate_noise(sums: Sums) -> float:
     ceiling = detection.Ceiling.of(directions, statistics.typical_roughness)
     if not ceiling.variance:
         return 0.0
+    scattered = isinstance(nodes, CloudNodes) and not nodes.lattice
+    if scattered and layout.linear and layout.inputs == layout.outputs:
+        batch = sums.examples.batch.thinned(nodes.horizon)
+        witness = Witness.of(batch, replace(nodes, span=basis), layout, sums.model.local)
+        if witness and (variance := detection.witnessed_variance(data, directions, witness)):
+            return math.sqrt(variance)
 
     smooth = prior.smooth_kernels(basis.positions, nodes.step / nodes.horizon).mean(0)
     size = layout.slots * basis.size

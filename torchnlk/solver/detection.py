@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchnlk.rkhs.equations import Equations
+from torchnlk.rkhs.witness import Witness
 from torchnlk.solver.noise import MOST_NOISE, Directions
 
 _DECISIVE = 12.0  # in −2 log evidence: odds of 400 to 1
@@ -25,6 +26,8 @@ _STEP, _STEPS = 1.2, 13  # between the variances that are tried, from the ceilin
 _STEPS_ABOVE = 4
 _INFLATIONS = 2.0 ** np.arange(8)  # of the residual variance, where u has signal
 _SCALES = np.logspace(-2, 16, 37)  # of the prior, as the signal-to-noise ratio of its top direction
+_TRIALS = 512  # variances that are put to a witness
+_ROOM = 1.1  # times the residual, that noise may be expected to leave if it is all there is
 
 
 @dataclass(frozen=True)
@@ -104,3 +107,29 @@ def noise_variance(
                 break
     best = min(scores, key=lambda variance: scores[variance])
     return best if scores[best] < exact - _DECISIVE else 0.0
+
+
+def witnessed_variance(data: Equations, directions: Directions, witness: Witness) -> float:
+    """The σ² that accounts for all that the residual shares with a witness.
+
+    It is 0 if that may be chance, or if no noise that the residual has room for would do.
+    """
+    sums = data.right, witness.design, witness.noise
+    fitted, seen, passed = ((directions.vectors.T @ own).numpy() for own in sums)
+    residual = max(data.total - np.vdot(fitted, fitted), 1e-14 * data.total)
+    spare = max(data.count - fitted.size, 1)
+    chance = (witness.energy - np.vdot(seen, seen)) * residual / spare
+    power = directions.power.numpy()
+    through = np.square(fitted).sum(1) @ (1 / power)  # what passes through L per unit variance
+    if min(chance, through) <= 0:
+        return 0.0
+    variances = _ROOM * residual / through * np.linspace(0, 1, _TRIALS) ** 2
+    signal = 1 - variances[:, None] / power
+    # 1 / signal, fading to 0 where `corrected` would drop the direction.
+    gains = signal.clip(min=0) / np.square(signal).clip(min=(1 - MOST_NOISE) ** 2)
+    shared = witness.response - gains @ (fitted * seen).sum(1)
+    shared += variances * (gains @ (fitted * passed).sum(1))
+    before_root = int(np.cumprod(shared * shared[0] > 0).sum())
+    scores = shared[: before_root + 1] ** 2 / chance
+    found = scores.min() < min(scores[0] - _DECISIVE, _DECISIVE)
+    return float(variances[scores.argmin()]) if found else 0.0

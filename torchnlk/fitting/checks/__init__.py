@@ -6,6 +6,7 @@ from torchnlk.fitting.checks import (
     bonds,
     boundary,
     direction,
+    irregular,
     jumps,
     local,
     noise,
@@ -30,6 +31,7 @@ _RICHER_MODELS = {
     boundary: ("boundary",),
     reach: ("horizon",),
     quadrature: ("quadrature",),
+    irregular: ("irregular",),
 }
 _CUT_OFF = 0.9  # a share of the residual that only a real tail explains
 _JUMPS = 3  # the largest squared error of a jump's place, over the mean one

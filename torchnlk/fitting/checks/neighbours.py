@@ -117,7 +117,7 @@ class OnGrid(Neighbours):
 
 
 class OnCloud(Neighbours):
-    """Sums over the pairs of as many points, drawn at random, as have about `most` of them."""
+    """Sums over the `pairs` of as many points, drawn at random, as have about `most` of them."""
 
     def __init__(self, batch: Batch, layout: Layout, radius: float, most: int) -> None:
         cloud = batch.geometry
@@ -131,9 +131,9 @@ class OnCloud(Neighbours):
         place = np.empty(len(cloud), int)
         place[self.rows.points] = np.arange(len(self.rows.points))
         row = place[np.concatenate([block.centre for block in blocks])]
-        self._pairs = Pairs(**joined | {"centres": self.rows.points, "row": row})
-        self.xi, self.r, self.label = self._pairs.xi, self._pairs.r, self._pairs.label
-        self.volume = cloud.volumes[self._pairs.neighbour]
+        self.pairs = Pairs(**joined | {"centres": self.rows.points, "row": row})
+        self.xi, self.r, self.label = self.pairs.xi, self.pairs.r, self.pairs.label
+        self.volume = cloud.volumes[self.pairs.neighbour]
         self.complete = np.ones(len(self.rows.points), bool)
 
     def supports(self, term: Term) -> bool:
@@ -144,7 +144,7 @@ class OnCloud(Neighbours):
         """See `Neighbours.sums`. The weights may be a sparse array."""
         entries = sparse.csc_array(weights)
         used = (np.diff(entries.indptr) > 0) & (term.centre | (self.r > 0))
-        pairs, entries, points = self._pairs.where(used), entries[:, used], len(self.rows.points)
+        pairs, entries, points = self.pairs.where(used), entries[:, used], len(self.rows.points)
         each = np.diff(entries.indptr)
         data = entries.data * np.repeat(self.volume[used], each)
         places = entries.indices * points + np.repeat(pairs.row, each)
