@@ -31,6 +31,12 @@ _FIELDS: dict[str, Callable[[Tensor, Any], Tensor]] = {
 LOCAL_TERMS = (*_FIELDS, VELOCITY)
 
 
+def terms_on(geometry: Grid | PointCloud | None) -> list[str]:
+    """The local terms that a field on this geometry has by itself."""
+    line = isinstance(geometry, Grid) and geometry.ndim == 1
+    return [name for name in _FIELDS if line or name != _ADVECTION]
+
+
 def resolve_local(local: Any, geometry: Grid | PointCloud | None) -> tuple[str, ...]:
     """The local terms that a user names, in a list or as "u,u^2"."""
     if isinstance(local, str):
@@ -39,7 +45,7 @@ def resolve_local(local: Any, geometry: Grid | PointCloud | None) -> tuple[str, 
     names = tuple(_checks.choice("local", name, LOCAL_TERMS) for name in given)
     if len(set(names)) < len(names):
         raise ValueError(f"local={names} holds a term twice. Name each term once.")
-    if _ADVECTION in names and not (isinstance(geometry, Grid) and geometry.ndim == 1):
+    if _ADVECTION in names and _ADVECTION not in terms_on(geometry):
         raise ValueError(f'The local term "{_ADVECTION}" needs a grid in 1-D. Leave it out.')
     return names
 

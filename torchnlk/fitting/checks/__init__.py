@@ -61,7 +61,8 @@ def run(
 
 def _best_cause(subject: Subject, modules: list[ModuleType]) -> Finding | None:
     """The richer model that explains most, or else what is wrong with the noise."""
-    causes = [cause for module in modules for cause in module.causes(subject)]
+    tested = [] if subject.only_noise else modules
+    causes = [cause for module in tested for cause in module.causes(subject)]
     best = max(causes, key=lambda cause: cause.merit).finding if causes else None
     outliers = noise.outliers(subject)
     if outliers and not (best and (best.share or 0) > (outliers.share or 0) / 2):

@@ -9,8 +9,7 @@ from torchnlk.fitting.checks.residual import Gain, Offer
 from torchnlk.fitting.checks.subject import SIZEABLE, Cause, Subject
 from torchnlk.fitting.checks.window import Window
 from torchnlk.fitting.examples import on_equations
-from torchnlk.geometry.grid import Grid
-from torchnlk.kernel.local import LOCAL_TERMS, VELOCITY, local_field
+from torchnlk.kernel.local import local_field, terms_on
 
 _MOST_TERMS = 3  # that are suggested at once
 _LOCAL = SIZEABLE / 2  # of f. A local term stands in for a large change in the kernel.
@@ -26,11 +25,8 @@ def causes(subject: Subject) -> Iterator[Cause]:
     """Offer each local term, and the lowest powers of u inside and outside the integral."""
     window, least = subject.window, _FROM_NOISE * subject.passed
     batch, layout = window.batch, window.layout
-    line = isinstance(batch.geometry, Grid) and layout.ndim == 1
-    absent = (name for name in LOCAL_TERMS if name not in (*subject.sums.model.local, VELOCITY))
-    names = [
-        name for name in absent if layout.inputs == layout.outputs and (line or "_" not in name)
-    ]
+    possible = terms_on(batch.geometry) if layout.inputs == layout.outputs else []
+    names = [name for name in possible if name not in subject.sums.model.local]
     fields = [local_field(name, batch.u, batch.geometry) for name in names]
     local = [window.rows(on_equations(batch, torch.stack(fields)))] if names else []
     offer = window.residual.offer(np.concatenate([*local, _powers(window)]))

@@ -43,9 +43,4 @@ def causes(subject: Subject) -> Iterator[Cause]:
                 "regions, and the fit is their average. Fit each region alone with mask, or give "
                 "the points species on a PointCloud."
             )
-            # The equations of trajectories mix frames, which hides a function of u from its test.
-            if subject.estimate.order and not subject.sums.model.local:
-                message += (
-                    ' A missing nonlinear term can look the same: try local="u*u_x" or "u^2".'
-                )
             yield Cause.of("space", gain, message)

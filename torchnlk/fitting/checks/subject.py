@@ -23,6 +23,7 @@ from torchnlk.rkhs.nodes import GridNodes
 SIZEABLE = 0.1  # the relative change in the kernel, or in f, that is worth a warning
 
 _BULK = 0.95
+_SCATTERS = 2  # by which a residual must exceed the noise of the frames, to be more than that
 _SEED = 0x5EED  # an unusual one, lest the draw repeat the noise of generated data
 _SLIGHT = 0.01  # of the kernel's peak: a smaller jump at the horizon is not worth a test
 _PAST_A_JUMP = 0.07  # of its height, the least weight that an integral has in the next cell
@@ -121,6 +122,16 @@ class Subject:
             return 0.0
         noise = self.own.noise_u**2 * statistics.noise.loss(unknowns)
         return noise / max(statistics.equations.loss(unknowns), noise) if noise else 0.0
+
+    @property
+    def only_noise(self) -> bool:
+        """Whether the noise that the frames show, without any model, accounts for the residual.
+
+        Columns made of noisy frames may explain some of that, but no richer model would.
+        """
+        scatter = math.sqrt(2 / self.sums.statistics.independent)
+        measured = self.estimate.order is not None and self.passed > 0
+        return measured and 1 - self.passed < _SCATTERS * scatter
 
     @cached_property
     def extent(self) -> float:

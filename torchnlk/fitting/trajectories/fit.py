@@ -12,6 +12,7 @@ from torchnlk._errors import warn
 from torchnlk._threads import serial_numpy
 from torchnlk.fitting.closed_form import Estimate, solve
 from torchnlk.fitting.describe import describe
+from torchnlk.fitting.diagnostics import Finding
 from torchnlk.fitting.inputs import geometry_of
 from torchnlk.fitting.options import Options
 from torchnlk.fitting.pairs import gather
@@ -19,6 +20,7 @@ from torchnlk.fitting.result import KernelFit
 from torchnlk.fitting.sums import Model
 from torchnlk.fitting.trajectories.frames import Frames
 from torchnlk.fitting.trajectories.hindcast import forecast_held_out
+from torchnlk.fitting.trajectories.missing_terms import missing_terms
 from torchnlk.fitting.trajectories.order import choose_order
 from torchnlk.fitting.trajectories.recording import Recording, resembles_grid
 from torchnlk.fitting.trajectories.weak_form import WeakForm
@@ -168,7 +170,13 @@ def fit_recordings(
     if average is not None and linear:
         # A periodic medium's response does fall away towards the wavenumber of its period, which
         # the checks would take for the work of correlated noise.
-        fit = _without_finding(fit, "noise_u")
+        fit = _with_findings(fit, [f for f in fit.diagnostics.findings if f.check != "noise_u"])
+    if on_order or fit.diagnostics.findings:
+        found = missing_terms(forms, replace(model, horizon=fit.horizon), order, geometry)
+        forms.cache_clear()
+        if found:  # what else explains a share of the residual only imitates those terms
+            others = [f for f in fit.diagnostics.findings if f.share is None]
+            fit, on_order = _with_findings(fit, [found, *others]), []
 
     def refit(others: Frames) -> list[Estimate]:
         batches = form.of(others).head(_REFIT_VALUES)
@@ -210,12 +218,9 @@ def weak_form(
     return WeakForm(frames, order, resolve_local(local, geometry), linear)
 
 
-def _without_finding(fit: KernelFit, check: str) -> KernelFit:
-    findings = fit.diagnostics.findings
-    dropped = {finding.message for finding in findings if finding.check == check}
-    kept = tuple(finding for finding in findings if finding.check != check)
-    warnings = tuple(message for message in fit.warnings if message not in dropped)
-    return replace(fit, warnings=warnings, diagnostics=replace(fit.diagnostics, findings=kept))
+def _with_findings(fit: KernelFit, findings: list[Finding]) -> KernelFit:
+    diagnostics = replace(fit.diagnostics, findings=tuple(findings))
+    return replace(fit, warnings=tuple(f.message for f in findings), diagnostics=diagnostics)
 
 
 def _trial_horizon(frames: Frames) -> float:
