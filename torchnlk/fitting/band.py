@@ -12,6 +12,8 @@ from torchnlk.fitting.checks import jumps, tiles
 from torchnlk.fitting.checks.overall import flattened_peak
 from torchnlk.fitting.checks.subject import Subject
 from torchnlk.fitting.checks.window import Window
+from torchnlk.fitting.held_out import unknowns_without
+from torchnlk.fitting.problem import Problem
 from torchnlk.fitting.resolution import Resolution
 from torchnlk.rkhs.nodes import GridNodes
 
@@ -30,6 +32,10 @@ def error_factor(subject: Subject, variance: float) -> Tensor:
         further = completed(rival.factor) - completed(torch.zeros_like(rival.factor))
         factor[:, : len(estimate.ridge.gains)] *= math.sqrt(1 - rival.chance)
         factor = torch.cat([factor, math.sqrt(rival.chance) * further], 1)
+    if (own := subject.own).noise_error:
+        less = Problem.of(own.sums, own.noise_u * (1 - own.noise_error))
+        other, same = (unknowns_without(estimate, None, problem) for problem in (less, own))
+        factor = torch.cat([factor, (other - same) / math.sqrt(same.shape[1])], 1)
     if estimate.overruled is None or flattened_peak(estimate) is None:
         return factor
     other = subject.own.equations.completed(estimate.overruled) - estimate.unknowns

@@ -143,7 +143,7 @@ def gather(
         collector.all_reduce()
     sums = collector.result()
     projected = checked.num_basis is not None and sums.nodes.span is not None
-    if projected and checked.noise_u is None and estimate_noise(sums) == 0:
+    if projected and checked.noise_u is None and not estimate_noise(sums).deviation:
         # With u known to be exact, a second pass can sum in the basis that was asked for.
         settings: dict[str, Any] = {
             "terms": model.terms,

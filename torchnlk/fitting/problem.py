@@ -16,6 +16,7 @@ from torchnlk.rkhs.nodes import CloudNodes
 from torchnlk.rkhs.statistics import Statistics, require_signal
 from torchnlk.rkhs.witness import Witness
 from torchnlk.solver import detection, noise, prior
+from torchnlk.solver.detection import NoiseLevel
 from torchnlk.solver.ridge import Regression
 
 _FREE = 1e4  # the prior variance of a local coefficient, relative to that of a whole kernel
@@ -29,22 +30,26 @@ class Problem:
         sums: the data's own, from which residuals come.
         noise_u: the deviation of the noise in u, as given or found.
         equations: over (slot, node) and the local terms.
+        noise_error: the relative standard error of `noise_u`.
     """
 
     sums: Sums
     noise_u: float
     equations: Equations
+    noise_error: float = 0.0
 
     @classmethod
     def of(cls, sums: Sums, noise_u: float | None, keep_nodes: bool = False) -> "Problem":
         """Estimate the noise in u if it is None, and correct for it."""
         require_signal(sums.statistics, sums.layout)
-        noise_u = estimate_noise(sums) if noise_u is None else float(noise_u)
+        level = estimate_noise(sums) if noise_u is None else NoiseLevel(float(noise_u))
+        noise_u = level.deviation
         if noise_u and sums.nodes.span is None and not keep_nodes:
             # Each further unknown adds a direction whose share of noise must be measured.
             basis = default_basis(sums.nodes, sums.layout, 2)
             sums = sums.in_span(basis) if basis.size < sums.nodes.size else sums
-        return cls(sums, noise_u, _corrected(sums.statistics, noise_u, len(sums.model.local)))
+        equations = _corrected(sums.statistics, noise_u, len(sums.model.local))
+        return cls(sums, noise_u, equations, level.error)
 
     def without(self, fold: int) -> "Problem":
         """The problem of the other folds, still divided by the number of all samples."""
@@ -82,11 +87,11 @@ class Problem:
         return self.in_basis(basis).completed(kernels) if self.sums.model.local else kernels
 
 
-def estimate_noise(sums: Sums) -> float:
-    """The deviation of white noise in u, or 0 if the data gives no evidence of any."""
+def estimate_noise(sums: Sums) -> NoiseLevel:
+    """The white noise in u, which is 0 if the data gives no evidence of any."""
     statistics, nodes, layout = sums.statistics, sums.nodes, sums.layout
     if statistics.noise is None:
-        return 0.0
+        return NoiseLevel(0.0)
     basis = default_basis(nodes, layout, 2)
     if nodes.span is None and layout.ndim == 1 and nodes.size > FIRST_SIZE:
         basis = replace(basis, grading=2.0)  # only cell-sized splines can isolate the noise
@@ -97,13 +102,13 @@ def estimate_noise(sums: Sums) -> float:
     directions = noise.Directions.of(data, unit, statistics.independent)
     ceiling = detection.Ceiling.of(directions, statistics.typical_roughness)
     if not ceiling.variance:
-        return 0.0
+        return NoiseLevel(0.0)
     scattered = isinstance(nodes, CloudNodes) and not nodes.lattice
     if scattered and layout.linear and layout.inputs == layout.outputs:
         batch = sums.examples.batch.thinned(nodes.horizon)
         witness = Witness.of(batch, replace(nodes, span=basis), layout, sums.model.local)
-        if witness and (variance := detection.witnessed_variance(data, directions, witness)):
-            return math.sqrt(variance)
+        if witness and (level := detection.witnessed_noise(data, directions, witness)):
+            return level
 
     smooth = prior.smooth_kernels(basis.positions, nodes.step / nodes.horizon).mean(0)
     size = layout.slots * basis.size
@@ -113,7 +118,7 @@ def estimate_noise(sums: Sums) -> float:
     scales = torch.where(scales > 0, 1 / scales, 0.0)
     kernels = torch.kron(scales[: layout.slots].diag(), smooth)
     covariance = torch.block_diag(kernels, scales[layout.slots :].diag())
-    return math.sqrt(detection.noise_variance(data, directions, ceiling, covariance))
+    return NoiseLevel(math.sqrt(detection.noise_variance(data, directions, ceiling, covariance)))
 
 
 def _corrected(statistics: Statistics, noise_u: float, local: int) -> Equations:

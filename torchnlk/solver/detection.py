@@ -31,6 +31,14 @@ _ROOM = 1.1  # times the residual, that noise may be expected to leave if it is 
 
 
 @dataclass(frozen=True)
+class NoiseLevel:
+    """The deviation of the noise in u, and its relative standard `error` where that matters."""
+
+    deviation: float
+    error: float = 0.0
+
+
+@dataclass(frozen=True)
 class Ceiling:
     """The most noise that u could hold, and how far u alone already looks that noisy.
 
@@ -109,10 +117,10 @@ def noise_variance(
     return best if scores[best] < exact - _DECISIVE else 0.0
 
 
-def witnessed_variance(data: Equations, directions: Directions, witness: Witness) -> float:
-    """The σ² that accounts for all that the residual shares with a witness.
+def witnessed_noise(data: Equations, directions: Directions, witness: Witness) -> NoiseLevel | None:
+    """The noise that accounts for all that the residual shares with a witness.
 
-    It is 0 if that may be chance, or if no noise that the residual has room for would do.
+    None if that may be chance, or if no noise that the residual has room for would do.
     """
     sums = data.right, witness.design, witness.noise
     fitted, seen, passed = ((directions.vectors.T @ own).numpy() for own in sums)
@@ -122,7 +130,7 @@ def witnessed_variance(data: Equations, directions: Directions, witness: Witness
     power = directions.power.numpy()
     through = np.square(fitted).sum(1) @ (1 / power)  # what passes through L per unit variance
     if min(chance, through) <= 0:
-        return 0.0
+        return None
     variances = _ROOM * residual / through * np.linspace(0, 1, _TRIALS) ** 2
     signal = 1 - variances[:, None] / power
     # 1 / signal, fading to 0 where `corrected` would drop the direction.
@@ -131,5 +139,6 @@ def witnessed_variance(data: Equations, directions: Directions, witness: Witness
     shared += variances * (gains @ (fitted * passed).sum(1))
     before_root = int(np.cumprod(shared * shared[0] > 0).sum())
     scores = shared[: before_root + 1] ** 2 / chance
-    found = scores.min() < min(scores[0] - _DECISIVE, _DECISIVE)
-    return float(variances[scores.argmin()]) if found else 0.0
+    if scores.min() >= min(scores[0] - _DECISIVE, _DECISIVE):
+        return None
+    return NoiseLevel(math.sqrt(variances[scores.argmin()]), 0.5 / math.sqrt(scores[0]))
