@@ -148,3 +148,12 @@ def test_the_band_allows_for_a_cusp_that_the_noise_hides():
     fit = nlk.fit_kernel(*measured(0.03, medium=medium)[:2], **OPTIONS)
     miss = (fit.kernel(fit.radii) - torch.tensor(medium.kernel(fit.radii.numpy()))).abs()
     assert fit.rho[miss <= 1.96 * fit.kernel_std(fit.radii)].sum() > 0.87
+
+
+@quiet
+def test_a_kernel_that_ignores_short_waves_does_not_make_rough_u_noisy():
+    rng, k = np.random.default_rng(0), 2 * np.pi * np.fft.rfftfreq(600, 0.05)
+    spectra = np.fft.rfft(rng.standard_normal((4, 600))) * (1 + (k / 3) ** 2) ** -0.25
+    u = np.fft.irfft(spectra)
+    f = noisy(np.fft.irfft(spectra * k**2 * np.exp(-((k / 8) ** 2))), 0.02, 1)  # of a Mexican hat
+    assert nlk.fit_kernel(u, f, dx=0.05, horizon=1.2, boundary="periodic").noise_u < 0.1 * u.std()

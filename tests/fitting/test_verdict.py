@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import torchnlk as nlk
+from tests.oracles import pairwise_sum
 from tests.report.fits import blind, crystal, decay, fitted, of_terms, trajectory
 from torchnlk.fitting.branches import branches
 from torchnlk.fitting.verdict.summary import compare, summarize
@@ -135,3 +136,13 @@ def test_a_kernel_that_is_shrunk_to_nothing_keeps_the_band_of_its_diffusivity():
     summary = summarize(replace(fit, order=1))
     assert abs(summary["diffusivity"]) < 1e-3  # the evidence sees no kernel
     assert summary["diffusivity_band"] > 0.01
+
+
+@pytest.mark.parametrize(("cells", "coarse"), [(3, True), (12, False)])
+def test_a_kernel_of_a_few_cells_is_claimed_for_the_sum_alone(cells, coarse):
+    rng = np.random.default_rng(0)
+    u = rng.standard_normal((4, 1, 300))
+    f = pairwise_sum(lambda r: 1.2 - r / cells, u, (1.0,), cells, "periodic")
+    f = f + 0.01 * rng.standard_normal(u.shape)
+    fit = nlk.fit_kernel(u, f, dx=1, ndim=1, horizon=cells, boundary="periodic")
+    assert ("spans only a few cells" in " ".join(str(fit).split())) == coarse

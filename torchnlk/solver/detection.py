@@ -99,15 +99,17 @@ def noise_variance(
 
     if not (directions.noise_share(ceiling.variance) < MOST_NOISE).any():
         return 0.0  # too few values to tell: noise of that size would be all there is
-    exact, top = score(0.0), ceiling.variance
+    most = _room(data, directions)
+    exact, top = score(0.0), min(ceiling.variance, most)
     scores = {top: score(top)}
-    if scores[top] < exact + ceiling.credit:
+    if top < most and scores[top] < exact + ceiling.credit:
         return top
     # On a cloud the weakest power may be that of a few close pairs, so also look above it.
     for factor, steps in ((1 / _STEP, _STEPS), (_STEP, 0 if ceiling.firm else _STEPS_ABOVE)):
         variance = top
         for _ in range(steps):
-            variance *= factor
+            if (variance := variance * factor) > most:
+                break
             scores[variance] = score(variance)
             # The scores have one minimum. Stop past it, or if the data makes no difference.
             idle = all(abs(value - exact) < 1 for value in scores.values())
@@ -127,12 +129,10 @@ def witnessed_noise(data: Equations, directions: Directions, witness: Witness) -
     residual = max(data.total - np.vdot(fitted, fitted), 1e-14 * data.total)
     spare = max(data.count - fitted.size, 1)
     chance = (witness.energy - np.vdot(seen, seen)) * residual / spare
-    power = directions.power.numpy()
-    through = np.square(fitted).sum(1) @ (1 / power)  # what passes through L per unit variance
-    if min(chance, through) <= 0:
+    if chance <= 0 or (most := _room(data, directions)) == math.inf:
         return None
-    variances = _ROOM * residual / through * np.linspace(0, 1, _TRIALS) ** 2
-    signal = 1 - variances[:, None] / power
+    variances = most * np.linspace(0, 1, _TRIALS) ** 2
+    signal = 1 - variances[:, None] / directions.power.numpy()
     # 1 / signal, fading to 0 where `corrected` would drop the direction.
     gains = signal.clip(min=0) / np.square(signal).clip(min=(1 - MOST_NOISE) ** 2)
     shared = witness.response - gains @ (fitted * seen).sum(1)
@@ -142,3 +142,14 @@ def witnessed_noise(data: Equations, directions: Directions, witness: Witness) -
     if scores.min() >= min(scores[0] - _DECISIVE, _DECISIVE):
         return None
     return NoiseLevel(math.sqrt(variances[scores.argmin()]), 0.5 / math.sqrt(scores[0]))
+
+
+def _room(data: Equations, directions: Directions) -> float:
+    """The largest σ² that the residual of least squares has room for, since noise passes L."""
+    fitted = directions.vectors.T @ data.right
+    residual = max(data.total - float(fitted.square().sum()), 1e-14 * data.total)
+    through = float(fitted.square().sum(1) @ (1 / directions.power))
+    # The residual scatters, and the more so where few values are left over.
+    slack = _ROOM + 2 * directions.scatter / math.sqrt(len(fitted))
+    spare = 1 - fitted.numel() / data.count
+    return slack * residual / (spare * through) if min(spare, through) > 0 else math.inf

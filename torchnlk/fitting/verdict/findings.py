@@ -178,6 +178,11 @@ def _identified(summary: Summary) -> Finding:
         where = ", ".join(spans[:_MOST_LISTED]) + " and more" * (len(spans) > _MOST_LISTED)
         where = f"φ for r = {where}" if spans else "only some of the kernels at each radius"
         detail = f"The data determines {where}. There {width}."
+    if summary["coarse"]:
+        detail += (
+            " That holds for a sum over this grid. The kernel spans only a few cells, so that of "
+            "an integral may differ by 10% or more."
+        )
     return Finding("Identified", headline, detail, "good" if sound else "doubt")
 
 

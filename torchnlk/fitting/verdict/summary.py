@@ -25,7 +25,7 @@ def summarize(
     With `truth`, "error" is the relative distance to it in L²(ρ). `validation` is the relative
     residual on other data.
     """
-    kernels = profiles.profiles(fit.solution, fit.radii)
+    kernels, band = profiles.profiles(fit.solution, fit.radii), fit.solution.band
     summary = {
         "torchnlk_version": __version__,
         **_model(fit),
@@ -37,6 +37,7 @@ def summarize(
         "noise": fit.noise,
         "noise_u": fit.noise_u,
         "rank": fit.rank,
+        "coarse": fit.cloud is None and band is not None and band.resolution is None,
         **_identified(kernels, fit.radii.numpy()),
         **_in_time(fit),
         "warnings": list(fit.warnings),
