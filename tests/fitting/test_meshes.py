@@ -7,6 +7,7 @@ import pytest
 from scipy import special
 
 import torchnlk as nlk
+from experiments import study
 from tests.oracles import distance
 from torchnlk.kernel.interpolation import gauss
 
@@ -68,6 +69,15 @@ def test_noise_in_u_is_found_and_exact_u_is_left_alone(ndim, channels, term):
     fit = nlk.fit_kernel(noisy(u, 0.1, 3), f, **options)
     assert fit.noise_u == pytest.approx(0.1, rel=0.1)
     assert error(fit) < 0.5 * error(quiet_fit(noisy(u, 0.1, 3), f, noise_u=0, **options))
+
+
+def test_strong_noise_raises_no_false_alarm_and_stays_in_the_band():
+    points, volume = mesh(2)
+    u = waves(points)[1].sum(2)
+    f, cloud = dense_sum(u, points, volume, "difference"), nlk.PointCloud(points, volumes=volume)
+    fits = [nlk.fit_kernel(noisy(u, 0.2, seed), f, cloud=cloud, horizon=1) for seed in range(3, 7)]
+    r = fits[0].radii.numpy()
+    assert np.mean([study.coverage(fit, r, cone(r), fit.rho.numpy()) for fit in fits]) > 0.85
 
 
 def test_noise_is_found_with_gaps_local_terms_and_no_horizon():

@@ -1,11 +1,14 @@
 """Noise in u, on data from the continuous operator."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torchnlk as nlk
+from experiments.battery import scenes
 from experiments.noise.evolution import TUNING, Medium
 from experiments.noise.pairs import pairs
 from tests.oracles import distance, pairwise_sum
@@ -157,3 +160,19 @@ def test_a_kernel_that_ignores_short_waves_does_not_make_rough_u_noisy():
     u = np.fft.irfft(spectra)
     f = noisy(np.fft.irfft(spectra * k**2 * np.exp(-((k / 8) ** 2))), 0.02, 1)  # of a Mexican hat
     assert nlk.fit_kernel(u, f, dx=0.05, horizon=1.2, boundary="periodic").noise_u < 0.1 * u.std()
+
+
+@pytest.mark.parametrize("boundary", ["free", "valid"])
+def test_noise_in_rough_displacements_is_found_at_three_cells(boundary):
+    rng, kernel = np.random.default_rng(0), lambda r: 4 - r
+    scene = scenes.Scene(rng, "cone", kernel, 3.1, 2, 1.0, 48, 4, "rough")
+    u = scene.filtered(rng.standard_normal((4, 2, 48, 48)), (1 + 16 * scene.k**2) ** -0.75)
+    f = noisy(scene.lattice_sum(u, scenes.bond, "free"), 0.02, 1)
+    options = {"dx": 1, "ndim": 2, "horizon": 3.1, "terms": "bond", "boundary": boundary}
+    assert nlk.fit_kernel(u, f, **options).noise_u == 0
+    fit = nlk.fit_kernel(noisy(u, 0.1, 2), f, **options)
+    assert fit.noise_u == pytest.approx(0.1 * u.std(), rel=0.1)
+    with warnings.catch_warnings(action="ignore", category=nlk.KernelWarning):
+        plain = nlk.fit_kernel(noisy(u, 0.1, 2), f, noise_u=0, **options)
+    after, before = (distance(own.kernel(fit.radii), kernel(fit.radii)) for own in (fit, plain))
+    assert after < before / 3

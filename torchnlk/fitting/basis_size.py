@@ -28,7 +28,7 @@ def default_basis(nodes: Nodes, layout: Layout, degree: int, size: int = FIRST_S
     if nodes.span is not None and (nodes.span.kind, nodes.span.degree) == ("bspline", degree):
         return nodes.span
     most = int(np.clip(_resolved(nodes, layout) + degree + 1e-6, degree + 1, _LARGEST))
-    grading = 1.0 if _shell_by_shell(nodes, layout) else GRADING
+    grading = 1.0 if shell_by_shell(nodes, layout) else GRADING
     return Basis("bspline", nodes.horizon, min(size, most), degree, grading)
 
 
@@ -59,7 +59,7 @@ def plain_basis(
         return problem(options.num_basis)
     fewest = options.degree + 1 if options.basis == "bspline" else 1
     most = int(np.clip(0.9 * _resolved(nodes, layout), fewest, _LARGEST))
-    if _shell_by_shell(nodes, layout):
+    if shell_by_shell(nodes, layout):
         most = default_basis(nodes, layout, options.degree, _LARGEST).size
     sizes = np.unique(np.geomspace(min(max(fewest, 3), most), most, _SIZES).round().astype(int))
     # The L-curve has no score that compares two bases, and the least loss favours the largest.
@@ -67,7 +67,8 @@ def plain_basis(
     return min(map(problem, sizes), key=lambda found: select(found[2], judge).score)
 
 
-def _shell_by_shell(nodes: Nodes, layout: Layout) -> bool:
+def shell_by_shell(nodes: Nodes, layout: Layout) -> bool:
+    """Whether the default basis gives each shell a value of its own."""
     few = not layout.plain and len(nodes.radii) <= _FEW_SHELLS
     return nodes.pointwise and (few or isinstance(nodes, CloudNodes))
 
@@ -75,7 +76,7 @@ def _shell_by_shell(nodes: Nodes, layout: Layout) -> bool:
 def _resolved(nodes: Nodes, layout: Layout) -> float:
     """How many values of the kernel the geometry can tell apart."""
     cells = nodes.horizon / nodes.step
-    if _shell_by_shell(nodes, layout):
+    if shell_by_shell(nodes, layout):
         return nodes.horizon / np.diff(nodes.radii).min(initial=nodes.horizon)
     if isinstance(nodes, CloudNodes):
         return nodes.size / 2  # coarser than the nodes, on which other bases are projected

@@ -13,8 +13,8 @@ from torchnlk.fitting.basis_size import FIRST_SIZE, default_basis
 from torchnlk.fitting.closed_form import solve
 from torchnlk.fitting.describe import describe
 from torchnlk.fitting.horizon import estimate_horizon
+from torchnlk.fitting.noise_level import estimate_noise
 from torchnlk.fitting.options import Options
-from torchnlk.fitting.problem import estimate_noise
 from torchnlk.fitting.result import KernelFit
 from torchnlk.fitting.stability import check_constraints
 from torchnlk.fitting.sums import Collector, Model, Sums

@@ -1,6 +1,5 @@
 """From the sums to the triplet (A, b, B) in any basis, corrected for the noise in u."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,18 +7,18 @@ import torch
 from torch import Tensor
 
 from torchnlk._limits import MAX_UNKNOWNS, refuse_above
-from torchnlk.fitting.basis_size import FIRST_SIZE, default_basis
+from torchnlk.fitting.basis_size import default_basis
+from torchnlk.fitting.noise_level import estimate_noise
 from torchnlk.fitting.sums import Sums
 from torchnlk.kernel.basis import Basis
 from torchnlk.rkhs.equations import Equations
 from torchnlk.rkhs.nodes import CloudNodes
 from torchnlk.rkhs.statistics import Statistics, require_signal
-from torchnlk.rkhs.witness import Witness
-from torchnlk.solver import detection, noise, prior
+from torchnlk.solver import noise
 from torchnlk.solver.detection import NoiseLevel
 from torchnlk.solver.ridge import Regression
 
-_FREE = 1e4  # the prior variance of a local coefficient, relative to that of a whole kernel
+_FEWEST = 14  # splines on scattered points under strong noise
 
 
 @dataclass(frozen=True)
@@ -44,10 +43,8 @@ class Problem:
         require_signal(sums.statistics, sums.layout)
         level = estimate_noise(sums) if noise_u is None else NoiseLevel(float(noise_u))
         noise_u = level.deviation
-        if noise_u and sums.nodes.span is None and not keep_nodes:
-            # Each further unknown adds a direction whose share of noise must be measured.
-            basis = default_basis(sums.nodes, sums.layout, 2)
-            sums = sums.in_span(basis) if basis.size < sums.nodes.size else sums
+        if noise_u and not keep_nodes:
+            sums = _coarsened(sums, noise_u)
         equations = _corrected(sums.statistics, noise_u, len(sums.model.local))
         return cls(sums, noise_u, equations, level.error)
 
@@ -87,38 +84,20 @@ class Problem:
         return self.in_basis(basis).completed(kernels) if self.sums.model.local else kernels
 
 
-def estimate_noise(sums: Sums) -> NoiseLevel:
-    """The white noise in u, which is 0 if the data gives no evidence of any."""
-    statistics, nodes, layout = sums.statistics, sums.nodes, sums.layout
-    if statistics.noise is None:
-        return NoiseLevel(0.0)
-    basis = default_basis(nodes, layout, 2)
-    if nodes.span is None and layout.ndim == 1 and nodes.size > FIRST_SIZE:
-        basis = replace(basis, grading=2.0)  # only cell-sized splines can isolate the noise
-    weights = torch.from_numpy(nodes.weights(basis))
-    data, unit = (
-        e.projected(weights, layout.slots) for e in (statistics.equations, statistics.noise)
-    )
-    directions = noise.Directions.of(data, unit, statistics.independent)
-    ceiling = detection.Ceiling.of(directions, statistics.typical_roughness)
-    if not ceiling.variance:
-        return NoiseLevel(0.0)
-    scattered = isinstance(nodes, CloudNodes) and not nodes.lattice
-    if scattered and layout.linear and layout.inputs == layout.outputs:
-        batch = sums.examples.batch.thinned(nodes.horizon)
-        witness = Witness.of(batch, replace(nodes, span=basis), layout, sums.model.local)
-        if witness and (level := detection.witnessed_noise(data, directions, witness)):
-            return level
-
-    smooth = prior.smooth_kernels(basis.positions, nodes.step / nodes.horizon).mean(0)
-    size = layout.slots * basis.size
-    blocks = data.normal[:size, :size].reshape((layout.slots, basis.size) * 2)
-    responses = torch.einsum("aiaj,ij->a", blocks, smooth)
-    scales = torch.cat([responses, data.normal.diagonal()[size:] / _FREE])
-    scales = torch.where(scales > 0, 1 / scales, 0.0)
-    kernels = torch.kron(scales[: layout.slots].diag(), smooth)
-    covariance = torch.block_diag(kernels, scales[layout.slots :].diag())
-    return NoiseLevel(math.sqrt(detection.noise_variance(data, directions, ceiling, covariance)))
+def _coarsened(sums: Sums, noise_u: float) -> Sums:
+    """Fewer unknowns, since each adds a direction whose share of noise must be measured."""
+    nodes, statistics = sums.nodes, sums.statistics
+    basis = default_basis(nodes, sums.layout, 2)
+    if isinstance(nodes, CloudNodes) and basis == nodes.span and statistics.noise is not None:
+        # A narrow spline holds few pairs, and strong noise in so few does not average out.
+        directions = noise.Directions.of(
+            statistics.equations, statistics.noise, statistics.independent
+        )
+        if directions.power.median() < noise.CLEAR * noise_u**2:
+            basis = replace(basis, size=max(_FEWEST, round(2 * nodes.horizon / nodes.step) + 2))
+    elif nodes.span is not None:
+        return sums
+    return sums.in_span(basis) if basis.size < nodes.size else sums
 
 
 def _corrected(statistics: Statistics, noise_u: float, local: int) -> Equations:

@@ -1,9 +1,11 @@
-"""A witness to noise on scattered points: q, the error in interpolating u from its neighbours.
+"""A witness to noise: q, the error in interpolating u from its neighbours.
 
-On an irregular cloud no radial sum cancels the slope of u, so none is mostly noise. q is, and
-unlike roughness, the noise in it goes with the residual.
+In 2-D and 3-D, and on irregular points, no radial sum gives q. The residual of exact u is then
+independent of q, however rough u is, and noise enters both.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -14,6 +16,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchnlk.geometry.cloud import PointCloud, pair_blocks
+from torchnlk.geometry.grid import Grid, crop
 from torchnlk.geometry.pairs import Pairs
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.local import local_field
@@ -21,7 +24,7 @@ from torchnlk.rkhs.batch import Batch
 from torchnlk.rkhs.nodes import Nodes
 from torchnlk.rkhs.products import normal_equations, root_weights
 
-# The interpolant is kriging's. Its constants change how much q shows, but bias nothing.
+# On a cloud the interpolant is kriging's. Its constants change how much q shows, but bias nothing.
 _NEIGHBOURS = 20
 _LENGTH = 0.45  # of the Gaussian covariance, in distances to the furthest of those
 _MEAN, _NUGGET = 1e3, 1e-4  # the variances of a constant and of white noise, beside that one's
@@ -43,31 +46,45 @@ class Witness:
         cls, batch: Batch, nodes: Nodes, layout: Layout, local: tuple[str, ...]
     ) -> "Witness | None":
         """For linear terms, and a `restricted` batch with u shaped like f, if it has equations."""
-        cloud, u = batch.geometry, batch.u
-        assert isinstance(cloud, PointCloud)
-        # Neighbours are taken within the horizon, where an equation is known to have no gaps.
-        blocks = pair_blocks(cloud, nodes.horizon, layout.species, layout.centre)
-        errors = reduce(add, (_errors(pairs.where(pairs.r > 0), len(cloud)) for pairs in blocks))
+        geometry, u = batch.geometry, batch.u
+        q = _on_cloud(geometry, nodes, layout) if isinstance(geometry, PointCloud) else _on_grid
+        rim = [(a - b) // 2 for a, b in zip(u.shape[2:], batch.f.shape[2:], strict=True)]
 
         def with_q(part: Batch) -> Batch:
-            q = part.u.flatten(0, 1).numpy() @ errors.T
-            return replace(part, f=torch.from_numpy(q).reshape(u.shape))
+            return replace(part, f=crop(q(part.u), rim))
 
-        draw = torch.from_numpy(np.random.default_rng(_SEED).standard_normal(u.shape))
+        draw = torch.from_numpy(np.random.default_rng(_SEED).choice([-1.0, 1.0], u.shape))
         probe = replace(batch, u=draw)
         if batch.local is not None:
             step = _STEP * float(u.square().mean().sqrt())
-            moved = torch.stack([local_field(name, u + step * draw, cloud) for name in local], 1)
-            probe = replace(probe, local=(moved - batch.local) / step)
+            moved, fields = (
+                torch.stack([local_field(name, v, geometry) for name in local], 1)
+                for v in (u + step * draw, u)
+            )
+            probe = replace(probe, local=crop(moved - fields, rim) / step)
         seen, one_fold = with_q(batch), np.zeros((1, 1), int)
         data = normal_equations(seen, nodes, layout, one_fold)
         unit = normal_equations(with_q(probe), nodes, layout, one_fold)
         if not data:
             return None
-        roots = root_weights(batch)
-        assert roots is not None
-        response = float((roots.square()[:, None] * seen.f * batch.f).sum())
+        products, roots = (seen.f * batch.f).sum(1).flatten(1), root_weights(batch)
+        response = float((products if roots is None else roots.square() * products).sum())
+        response *= math.prod(geometry.spacing) if isinstance(geometry, Grid) else 1.0
         return cls(data[0].right, unit[0].right, response, data[0].total)
+
+
+def _on_grid(u: Tensor) -> Tensor:
+    """The second difference along every axis in turn. What wraps around an edge biases nothing."""
+    for axis in range(2, u.ndim):
+        u = 2 * u - u.roll(1, axis) - u.roll(-1, axis)
+    return u
+
+
+def _on_cloud(cloud: PointCloud, nodes: Nodes, layout: Layout) -> Callable[[Tensor], Tensor]:
+    # Neighbours are taken within the horizon, where an equation is known to have no gaps.
+    blocks = pair_blocks(cloud, nodes.horizon, layout.species, layout.centre)
+    errors = reduce(add, (_errors(pairs.where(pairs.r > 0), len(cloud)) for pairs in blocks))
+    return lambda u: torch.from_numpy(u.flatten(0, 1).numpy() @ errors.T).reshape(u.shape)
 
 
 def _errors(pairs: Pairs, points: int) -> sparse.csr_array:

@@ -21,7 +21,7 @@ _REDUNDANT = 1e-7  # combinations of unknowns with less effect would magnify rou
 MOST_NOISE = 0.5  # the share in a direction that is kept; weaker ones bring more bias than news
 _FEW = 3  # directions of the kernel that are kept however weak, for the prior to weigh
 _NO_SIGNAL = 0.9  # a share of noise that leaves nothing to fit
-_CLEAR = 20.0  # powers this many times σ² are signal, whatever their scatter
+CLEAR = 20.0  # powers this many times σ² are signal, whatever their scatter
 _EM_STEPS = 30
 _PRIOR_FREEDOM = 4  # the weight of the model's residual variance against that seen in the folds
 
@@ -62,7 +62,7 @@ class Directions:
         and each share is a posterior mean.
         """
         shares = (variance / self.power).numpy()
-        doubtful = shares > 1 / _CLEAR
+        doubtful = shares > 1 / CLEAR
         if doubtful.any():
             measured = self.scatter**2 / 2 - np.log(shares[doubtful])
             true = np.union1d(measured.clip(min=0), 0.0)  # logarithms of p / σ²

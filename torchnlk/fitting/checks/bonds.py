@@ -1,6 +1,7 @@
 """Is u a vector field, on which forces act along the bonds or across them?"""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from torchnlk.fitting.checks.subject import SIZEABLE, Cause, Subject
 from torchnlk.kernel.terms import TERMS, Term
 
 _RINGS = 6
-_FROM_NOISE = 1.3  # the growth of a gain under twice the noise, past which it is the noise's
 
 
 def applies(subject: Subject) -> bool:
@@ -23,13 +23,9 @@ def causes(subject: Subject) -> Iterator[Cause]:
     """Offer the term that is missing, unless all that it explains is the noise in u."""
     own = next(t for t in subject.sums.layout.terms if t.name in ("difference", "bond", "shear"))
     gain = _gain(subject, own)
-    if not gain or gain.size < SIZEABLE:
+    # A further term also helps to average noise out.
+    if not gain or gain.size < SIZEABLE or subject.from_noise(gain, partial(_gain, own=own)):
         return
-    # A further term helps to average noise out. That gain doubles with the noise's variance.
-    if (noisier := subject.noisier()) and (more := _gain(noisier, own)):
-        before, after = (side.window.residual.energy for side in (subject, noisier))
-        if more.share * after > _FROM_NOISE * gain.share * before:
-            return
     if own.mixes:
         message = (
             "u looks like a vector field, and a bond term fits it better than kernels between "

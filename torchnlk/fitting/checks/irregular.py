@@ -13,6 +13,7 @@ import torch
 from scipy import sparse
 
 from torchnlk.fitting.checks.neighbours import OnCloud
+from torchnlk.fitting.checks.residual import Gain
 from torchnlk.fitting.checks.subject import Cause, Subject
 from torchnlk.fitting.checks.window import Window
 from torchnlk.kernel.terms import StencilTerm
@@ -34,19 +35,9 @@ def applies(subject: Subject) -> bool:
 
 
 def causes(subject: Subject) -> Iterator[Cause]:
-    """Offer the error that the sum makes of the integral."""
-    window = subject.window
-    bonds = window.neighbours
-    assert isinstance(bonds, OnCloud)
-    total = _by_point(bonds, bonds.volume)
-    offset = np.linalg.norm(total @ bonds.xi.T, axis=1)
-    inner = offset < _OFF_CENTRE * bonds.r.max() * total.sum(1)
-    if not window.errors[..., inner].any():
-        return
-    residual = window.residual.where(inner)
-    error = window.rows.weigh(_error_of_the_sum(window, bonds, inner))[None, ..., inner]
-    gain = replace(residual, signal=_SLIGHT * residual.signal).test(error)
-    if gain and gain.coefficients[0] < -_ABSENT:
+    """Offer the error that the sum makes of the integral, unless it holds mostly noise."""
+    gain = _gain(subject)
+    if gain and gain.coefficients[0] < -_ABSENT and not subject.from_noise(gain, _gain):
         message = (
             "f is smoother than a sum over these points, as if it came from an integral or a "
             "differential equation. The kernel bends to hide the irregular spacing, and may be far "
@@ -54,6 +45,20 @@ def causes(subject: Subject) -> Iterator[Cause]:
             'if u has no noise, and pass quadrature="interpolated".'
         )
         yield Cause.of("irregular", gain, message)
+
+
+def _gain(subject: Subject) -> Gain | None:
+    window = subject.window
+    bonds = window.neighbours
+    assert isinstance(bonds, OnCloud)
+    total = _by_point(bonds, bonds.volume)
+    offset = np.linalg.norm(total @ bonds.xi.T, axis=1)
+    inner = offset < _OFF_CENTRE * bonds.r.max() * total.sum(1)
+    if not window.errors[..., inner].any():
+        return None
+    residual = window.residual.where(inner)
+    error = window.rows.weigh(_error_of_the_sum(window, bonds, inner))[None, ..., inner]
+    return replace(residual, signal=_SLIGHT * residual.signal).test(error)
 
 
 def _error_of_the_sum(window: Window, bonds: OnCloud, inner: np.ndarray) -> np.ndarray:

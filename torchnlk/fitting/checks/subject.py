@@ -1,6 +1,7 @@
 """A fit under test, with what several checks need of it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -23,6 +24,7 @@ from torchnlk.rkhs.nodes import GridNodes
 SIZEABLE = 0.1  # the relative change in the kernel, or in f, that is worth a warning
 
 _BULK = 0.95
+_FROM_NOISE = 1.3  # the growth of a gain under twice the noise, past which it is the noise's
 _SCATTERS = 2  # by which a residual must exceed the noise of the frames, to be more than that
 _SEED = 0x5EED  # an unusual one, lest the draw repeat the noise of generated data
 _SLIGHT = 0.01  # of the kernel's peak: a smaller jump at the horizon is not worth a test
@@ -61,7 +63,15 @@ class Subject:
         model = sums.layout, estimate.basis, sums.model.quadrature
         return cls(estimate, own, batch, predict(batch, *model, estimate.unknowns))
 
-    def noisier(self) -> "Subject | None":
+    def from_noise(self, gain: Gain, test: Callable[["Subject"], Gain | None]) -> bool:
+        """Whether the `gain` of a test is the work of noise in u: it then grows with more of it."""
+        noisier = self._noisier()
+        if noisier is None or (more := test(noisier)) is None:
+            return False
+        before, after = (side.window.residual.energy for side in (self, noisier))
+        return more.share * after > _FROM_NOISE * gain.share * before
+
+    def _noisier(self) -> "Subject | None":
         """The same fit, on examples with twice the variance of noise in u, if that is white."""
         batch, transfer = self.batch, self.batch.noise
         filtered = batch.blend is not None or (transfer and transfer.correlation is not None)
