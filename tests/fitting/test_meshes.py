@@ -78,6 +78,7 @@ def test_strong_noise_raises_no_false_alarm_and_stays_in_the_band():
     fits = [nlk.fit_kernel(noisy(u, 0.2, seed), f, cloud=cloud, horizon=1) for seed in range(3, 7)]
     r = fits[0].radii.numpy()
     assert np.mean([study.coverage(fit, r, cone(r), fit.rho.numpy()) for fit in fits]) > 0.85
+    assert error(quiet_fit(noisy(u, 0.2, 3), f, cloud=cloud, horizon=1, num_basis=30)) < 0.6
 
 
 def test_noise_is_found_with_gaps_local_terms_and_no_horizon():

@@ -33,7 +33,7 @@ def error_factor(subject: Subject, variance: float) -> Tensor:
         factor[:, : len(estimate.ridge.gains)] *= math.sqrt(1 - rival.chance)
         factor = torch.cat([factor, math.sqrt(rival.chance) * further], 1)
     if (own := subject.own).noise_error:
-        less = Problem.of(own.sums, own.noise_u * (1 - own.noise_error))
+        less = Problem.of(own.sums, own.noise_u * (1 - own.noise_error), keep_nodes=True)
         other, same = (unknowns_without(estimate, None, problem) for problem in (less, own))
         factor = torch.cat([factor, (other - same) / math.sqrt(same.shape[1])], 1)
     if estimate.overruled is None or flattened_peak(estimate) is None:
