@@ -238,3 +238,10 @@ def test_other_peoples_simulations(shared):
     for label, row in errors.items():
         limit = most.get(label) or most[label.split(",")[0]]
         assert max(float(error.strip("%")) for error in row.split(", ")) < limit, label
+
+
+def test_gaps_that_leave_no_equation_are_refused_with_the_cause():
+    u = frames(1)
+    u[..., ::10] = np.nan
+    with pytest.raises(ValueError, match="gaps in u lie within a horizon of every point"):
+        nlk.fit_trajectories(u, t=T[1], terms=lambda u_x, u_y, xi: u_y - u_x, **GIVEN)

@@ -70,7 +70,6 @@ def _error_of_the_sum(window: Window, bonds: OnCloud, inner: np.ndarray) -> np.n
     axes = itertools.combinations_with_replacement(range(ndim + 1), degree)
     factors = np.vstack([np.ones(near.sum()), bonds.xi[:, near] / horizon])
     monomials = np.stack([factors[list(own)].prod(0) for own in axes], 1)  # the constant is first
-
     adding = _by_point(bonds, bonds.volume)[:, near]
 
     def moments(values: np.ndarray) -> np.ndarray:
@@ -84,9 +83,7 @@ def _error_of_the_sum(window: Window, bonds: OnCloud, inner: np.ndarray) -> np.n
     u = window.batch.u.numpy()
     here = u[..., bonds.pairs.centres]
     changes = moments(u[..., bonds.pairs.neighbour[near]] - here[..., bonds.pairs.row[near]])
-    coefficients = np.linalg.solve(gram, changes.reshape(*gram.shape[:2], -1)).reshape(
-        changes.shape
-    )
+    coefficients = np.einsum("pmn,pnsc->pmsc", np.linalg.inv(gram), changes)
     error = np.zeros(())
     for term in window.layout.terms:
         assert isinstance(term, StencilTerm)

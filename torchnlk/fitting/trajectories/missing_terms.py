@@ -17,7 +17,7 @@ def missing_terms(forms: Forms, model: Model, order: int, geometry: Geometry) ->
     """The fewest terms that make an equation of either order far better than the fitted one."""
     absent = [name for name in terms_on(geometry) if name not in model.local]
     own = Trial.of(forms(order, model.local), model)
-    if own.statistics.equations.right.numel() > _UNKNOWNS:
+    if not own.statistics.folds or own.statistics.equations.right.numel() > _UNKNOWNS:
         return None
     # u_t = L[u] + ... may hold at second order too, so the first goes first.
     for other in (2,) if VELOCITY in model.local else (1, 2):

@@ -96,9 +96,10 @@ class Trial:
 
     @cached_property
     def _result(self) -> tuple[float, float]:
-        data, noise, variance = self.statistics.equations, self.statistics.noise, self.variance
-        if noise is None or not data.count or not data.normal.any():
+        noise, folds = self.statistics.noise, self.statistics.folds.values()
+        if noise is None or not any(sums.count and sums.normal.any() for sums in folds):
             return 1.0, 0.0  # the fit itself says what is wrong with such data
+        data, variance = self.statistics.equations, self.variance
         directions = Directions.of(data, noise, self.statistics.independent)
         kept = directions.noise_share(variance) < _MOST_NOISE
         vectors, signal = directions.vectors[:, kept], 1 - variance / directions.power[kept, None]
