@@ -1,6 +1,5 @@
 """Each way to break the model is named, sound data raises nothing, and the band holds."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +11,7 @@ from torch.testing import assert_close
 import torchnlk as nlk
 from experiments import family, plane_waves
 from experiments.battery import cases, measure, scenes
+from tests.fitting.quiet import quietly
 from tests.oracles import distance, pairwise_sum
 from torchnlk.datasets.synthetic import add_noise
 from torchnlk.fitting.checks.residual import Residual
@@ -22,11 +22,6 @@ bell = family.scaled(family.KERNELS["bell"], 1.0)
 def scene(seed=0, ndim=1, points=400, cells=20, samples=6, inputs="rough"):
     rng = np.random.default_rng(seed)
     return scenes.Scene(rng, "bell", bell, 1.0, ndim, 1 / cells, points, samples, inputs)
-
-
-def quietly(fit, *args, **options):
-    with warnings.catch_warnings(action="ignore", category=nlk.KernelWarning):
-        return fit(*args, **options)
 
 
 def checks(fit):

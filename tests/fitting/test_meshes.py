@@ -1,13 +1,12 @@
 """Scattered points: noise in u is found there, and an integral is told from a sum."""
 
-import warnings
-
 import numpy as np
 import pytest
 from scipy import special
 
 import torchnlk as nlk
 from experiments import study
+from tests.fitting.quiet import quietly
 from tests.oracles import distance
 from torchnlk.kernel.interpolation import gauss
 
@@ -50,11 +49,6 @@ def error(fit):
     return distance(fit.kernel(r).numpy().reshape(-1, len(r))[0], cone(r), fit.rho.numpy())
 
 
-def quiet_fit(*args, **options):
-    with warnings.catch_warnings(action="ignore", category=nlk.KernelWarning):
-        return nlk.fit_kernel(*args, **options)
-
-
 SUMS = [(1, 1, "difference"), (2, 1, "difference"), (2, 2, "difference"), (2, 2, "bond")]
 
 
@@ -68,7 +62,9 @@ def test_noise_in_u_is_found_and_exact_u_is_left_alone(ndim, channels, term):
     assert nlk.fit_kernel(u, f, **options).noise_u == 0
     fit = nlk.fit_kernel(noisy(u, 0.1, 3), f, **options)
     assert fit.noise_u == pytest.approx(0.1, rel=0.1)
-    assert error(fit) < 0.5 * error(quiet_fit(noisy(u, 0.1, 3), f, noise_u=0, **options))
+    assert error(fit) < 0.5 * error(
+        quietly(nlk.fit_kernel, noisy(u, 0.1, 3), f, noise_u=0, **options)
+    )
 
 
 def test_strong_noise_raises_no_false_alarm_and_stays_in_the_band():
@@ -78,7 +74,10 @@ def test_strong_noise_raises_no_false_alarm_and_stays_in_the_band():
     fits = [nlk.fit_kernel(noisy(u, 0.2, seed), f, cloud=cloud, horizon=1) for seed in range(3, 7)]
     r = fits[0].radii.numpy()
     assert np.mean([study.coverage(fit, r, cone(r), fit.rho.numpy()) for fit in fits]) > 0.85
-    assert error(quiet_fit(noisy(u, 0.2, 3), f, cloud=cloud, horizon=1, num_basis=30)) < 0.6
+    assert (
+        error(quietly(nlk.fit_kernel, noisy(u, 0.2, 3), f, cloud=cloud, horizon=1, num_basis=30))
+        < 0.6
+    )
 
 
 def test_noise_is_found_with_gaps_local_terms_and_no_horizon():
@@ -88,7 +87,7 @@ def test_noise_is_found_with_gaps_local_terms_and_no_horizon():
     u = noisy(u, 0.08, 3)
     u[0, :, 100] = np.nan
     cloud, mask = nlk.PointCloud(points, volumes=volume), np.ones(len(points), bool)
-    fit = quiet_fit(u, f, cloud=cloud, local="u", mask=mask)
+    fit = quietly(nlk.fit_kernel, u, f, cloud=cloud, local="u", mask=mask)
     assert fit.noise_u == pytest.approx(0.08, rel=0.1)
     assert fit.local["u"] == pytest.approx(0.2, rel=0.02) and error(fit) < 0.06
 

@@ -1,7 +1,5 @@
 """Noise in u, on data from the continuous operator."""
 
-import warnings
-
 import numpy as np
 import pytest
 import torch
@@ -11,6 +9,7 @@ import torchnlk as nlk
 from experiments.battery import scenes
 from experiments.noise.evolution import TUNING, Medium
 from experiments.noise.pairs import pairs
+from tests.fitting.quiet import quietly
 from tests.oracles import distance, pairwise_sum
 
 MEDIUM = Medium(TUNING["parabola"])
@@ -172,7 +171,6 @@ def test_noise_in_rough_displacements_is_found_at_three_cells(boundary):
     assert nlk.fit_kernel(u, f, **options).noise_u == 0
     fit = nlk.fit_kernel(noisy(u, 0.1, 2), f, **options)
     assert fit.noise_u == pytest.approx(0.1 * u.std(), rel=0.1)
-    with warnings.catch_warnings(action="ignore", category=nlk.KernelWarning):
-        plain = nlk.fit_kernel(noisy(u, 0.1, 2), f, noise_u=0, **options)
+    plain = quietly(nlk.fit_kernel, noisy(u, 0.1, 2), f, noise_u=0, **options)
     after, before = (distance(own.kernel(fit.radii), kernel(fit.radii)) for own in (fit, plain))
     assert after < before / 3

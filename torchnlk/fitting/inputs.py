@@ -12,12 +12,11 @@ from torchnlk import _checks
 from torchnlk._arrays import real_tensor
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import BOUNDARIES, Grid, crop
-from torchnlk.kernel.local import VELOCITY, local_field
+from torchnlk.kernel.local import VELOCITY, linearized
 from torchnlk.rkhs.batch import Batch, Geometry, NoiseTransfer
 
 _BLOCK = 2**21  # values of u converted to float64 at once
 _CLOUD_BLOCK = 2**24  # the same on a cloud, where each batch searches the pairs anew
-_PROBE = 1e-5  # the step, relative to u, of the difference that linearizes a local term
 
 
 @dataclass(frozen=True)
@@ -156,13 +155,9 @@ def _checked_block(
 
 
 def _with_local(batch: Batch, names: tuple[str, ...], rim: list[int]) -> Batch:
-    def fields(u: Tensor) -> Tensor:
-        return torch.stack([local_field(name, u, batch.geometry) for name in names], 1)
-
-    u, values = batch.u, fields(batch.u)
+    u = batch.u
     draw = torch.randn(u.shape, dtype=u.dtype, generator=torch.Generator().manual_seed(0)).to(u)
-    step = _PROBE * (float(u.square().mean().sqrt()) or 1.0)
-    changes = (fields(u + step * draw) - values) / step
+    values, changes = linearized(names, u, draw, batch.geometry)
     noises = torch.cat([draw[:, None], changes, torch.zeros_like(changes[:, :1])], 1)
     rows = noises.transpose(0, 1).flatten(1)
     covariance = (rows @ rows.T / draw.square().sum()).cpu().numpy()

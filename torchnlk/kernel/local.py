@@ -13,6 +13,7 @@ from torchnlk.geometry.grid import Grid
 
 VELOCITY = "u_t"  # known only from trajectories
 _ADVECTION = "u*u_x"
+_PROBE = 1e-5  # the step, relative to u, of the difference that linearizes a term
 
 
 def _advection(u: Tensor, grid: Grid) -> Tensor:
@@ -53,3 +54,15 @@ def resolve_local(local: Any, geometry: Grid | PointCloud | None) -> tuple[str, 
 def local_field(name: str, u: Tensor, geometry: Grid | PointCloud) -> Tensor:
     """A local term other than `VELOCITY`, at every point of u (..., *points)."""
     return _FIELDS[name](u, geometry)
+
+
+def linearized(
+    names: tuple[str, ...], u: Tensor, along: Tensor, geometry: Grid | PointCloud
+) -> tuple[Tensor, Tensor]:
+    """The terms at u (samples, ...), and their change `along` a field: (samples, terms, ...)."""
+    step = _PROBE * (float(u.square().mean().sqrt()) or 1.0)
+    values, moved = (
+        torch.stack([local_field(name, at, geometry) for name in names], 1)
+        for at in (u, u + step * along)
+    )
+    return values, (moved - values) / step

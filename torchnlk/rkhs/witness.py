@@ -19,7 +19,7 @@ from torchnlk.geometry.cloud import PointCloud, pair_blocks
 from torchnlk.geometry.grid import Grid, crop
 from torchnlk.geometry.pairs import Pairs
 from torchnlk.kernel.layout import Layout
-from torchnlk.kernel.local import local_field
+from torchnlk.kernel.local import linearized
 from torchnlk.rkhs.batch import Batch
 from torchnlk.rkhs.nodes import Nodes
 from torchnlk.rkhs.products import normal_equations, root_weights
@@ -28,7 +28,6 @@ from torchnlk.rkhs.products import normal_equations, root_weights
 _NEIGHBOURS = 20
 _LENGTH = 0.45  # of the Gaussian covariance, in distances to the furthest of those
 _MEAN, _NUGGET = 1e3, 1e-4  # the variances of a constant and of white noise, beside that one's
-_STEP = 1e-5  # relative to u, of the difference that linearizes a local term
 _SEED = 0xC10D  # an unusual one, lest the draw repeat the noise of generated data
 
 
@@ -56,12 +55,7 @@ class Witness:
         draw = torch.from_numpy(np.random.default_rng(_SEED).choice([-1.0, 1.0], u.shape))
         probe = replace(batch, u=draw)
         if batch.local is not None:
-            step = _STEP * float(u.square().mean().sqrt())
-            moved, fields = (
-                torch.stack([local_field(name, v, geometry) for name in local], 1)
-                for v in (u + step * draw, u)
-            )
-            probe = replace(probe, local=crop(moved - fields, rim) / step)
+            probe = replace(probe, local=crop(linearized(local, u, draw, geometry)[1], rim))
         seen, one_fold = with_q(batch), np.zeros((1, 1), int)
         data = normal_equations(seen, nodes, layout, one_fold)
         unit = normal_equations(with_q(probe), nodes, layout, one_fold)

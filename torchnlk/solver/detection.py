@@ -84,8 +84,7 @@ def noise_variance(
 ) -> float:
     """The σ² of most evidence, if the unknowns have the covariance `prior` times any factor."""
     covariance = directions.design @ prior @ directions.design.T
-    target = directions.vectors.T @ data.right
-    residual = max(data.total - float(target.square().sum()), 1e-14 * data.total)
+    target, residual = _least_squares(data, directions)
     errors = _INFLATIONS[:, None, None] * residual / max(data.count - target.numel(), 1)
 
     def score(variance: float) -> float:
@@ -124,9 +123,9 @@ def witnessed_noise(data: Equations, directions: Directions, witness: Witness) -
 
     None if that may be chance, or if no noise that the residual has room for would do.
     """
-    sums = data.right, witness.design, witness.noise
-    fitted, seen, passed = ((directions.vectors.T @ own).numpy() for own in sums)
-    residual = max(data.total - np.vdot(fitted, fitted), 1e-14 * data.total)
+    target, residual = _least_squares(data, directions)
+    fitted = target.numpy()
+    seen, passed = ((directions.vectors.T @ own).numpy() for own in (witness.design, witness.noise))
     spare = max(data.count - fitted.size, 1)
     chance = (witness.energy - np.vdot(seen, seen)) * residual / spare
     if chance <= 0 or (most := _room(data, directions)) == math.inf:
@@ -144,10 +143,15 @@ def witnessed_noise(data: Equations, directions: Directions, witness: Witness) -
     return NoiseLevel(math.sqrt(variances[scores.argmin()]), 0.5 / math.sqrt(scores[0]))
 
 
+def _least_squares(data: Equations, directions: Directions) -> tuple[Tensor, float]:
+    """The uncorrected fit along the directions, (rank, columns), and its squared residual."""
+    fitted = directions.vectors.T @ data.right
+    return fitted, max(data.total - float(fitted.square().sum()), 1e-14 * data.total)
+
+
 def _room(data: Equations, directions: Directions) -> float:
     """The largest σ² that the residual of least squares has room for, since noise passes L."""
-    fitted = directions.vectors.T @ data.right
-    residual = max(data.total - float(fitted.square().sum()), 1e-14 * data.total)
+    fitted, residual = _least_squares(data, directions)
     through = float(fitted.square().sum(1) @ (1 / directions.power))
     # The residual scatters, and the more so where few values are left over.
     slack = _ROOM + 2 * directions.scatter / math.sqrt(len(fitted))

@@ -1,7 +1,6 @@
 """A missing local term is named, the remedy works, and noise is not taken for one."""
 
 import re
-import warnings
 
 import numpy as np
 import pytest
@@ -9,6 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.io import loadmat
 
 import torchnlk as nlk
+from tests.fitting.quiet import quietly
 
 POINTS, DX = 200, 0.05
 K = 2 * np.pi * np.fft.rfftfreq(POINTS, DX)
@@ -35,11 +35,6 @@ def frames(order, further, mean, size, noise):
     return u + noise * u.std() * rng.standard_normal(u.shape), t
 
 
-def quiet_fit(u, **options):
-    with warnings.catch_warnings(action="ignore", category=nlk.KernelWarning):
-        return nlk.fit_trajectories(u, **options)
-
-
 @pytest.mark.parametrize(
     ("order", "further", "mean", "size", "expected"),
     [
@@ -52,7 +47,7 @@ def quiet_fit(u, **options):
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_the_warning_names_the_terms_that_mend_the_fit(order, further, mean, size, expected, noise):
     u, t = frames(order, further, mean, size, noise)
-    (message,) = quiet_fit(u, t=t, **OPTIONS).warnings
+    (message,) = quietly(nlk.fit_trajectories, u, t=t, **OPTIONS).warnings
     mended = nlk.fit_trajectories(u, t=t, local=re.findall('local="(.*?)"', message)[0], **OPTIONS)
     assert mended.order == order
     assert mended.local == pytest.approx(expected, rel=0.05)
@@ -61,7 +56,7 @@ def test_the_warning_names_the_terms_that_mend_the_fit(order, further, mean, siz
 def test_a_kernel_that_varies_in_space_is_no_local_term():
     change = 0.4 * np.sin(2 * np.pi * np.arange(POINTS) / POINTS)
     u, t = frames(1, lambda u: change * filtered(SYMBOL, u), 0, 1, 0.2)
-    (message,) = quiet_fit(u, t=t, **OPTIONS).warnings
+    (message,) = quietly(nlk.fit_trajectories, u, t=t, **OPTIONS).warnings
     assert "varies in space" in message
 
 
@@ -70,4 +65,6 @@ def test_strong_noise_on_two_solitons_raises_no_false_alarm(shared):
     u, dx = data["usol"].real.T, float(np.diff(data["x"].ravel()).mean())
     u = u + 0.3 * u.std() * np.random.default_rng(0).standard_normal(u.shape)
     model = {"terms": "drift", "local": "u*u_x", "boundary": "periodic"}
-    assert not quiet_fit(u, t=data["t"].ravel(), dx=dx, horizon=6 * dx, **model).warnings
+    assert not quietly(
+        nlk.fit_trajectories, u, t=data["t"].ravel(), dx=dx, horizon=6 * dx, **model
+    ).warnings

@@ -51,18 +51,25 @@ def _gain(subject: Subject) -> Gain | None:
     window = subject.window
     bonds = window.neighbours
     assert isinstance(bonds, OnCloud)
-    total = _by_point(bonds, bonds.volume)
+    count = len(bonds.volume)
+    entries = bonds.volume, bonds.pairs.row, np.arange(count + 1)
+    total = sparse.csc_array(entries, (len(bonds.pairs.centres), count))
     offset = np.linalg.norm(total @ bonds.xi.T, axis=1)
     inner = offset < _OFF_CENTRE * bonds.r.max() * total.sum(1)
     if not window.errors[..., inner].any():
         return None
     residual = window.residual.where(inner)
-    error = window.rows.weigh(_error_of_the_sum(window, bonds, inner))[None, ..., inner]
+    error = window.rows.weigh(_error_of_the_sum(window, bonds, total, inner))[None, ..., inner]
     return replace(residual, signal=_SLIGHT * residual.signal).test(error)
 
 
-def _error_of_the_sum(window: Window, bonds: OnCloud, inner: np.ndarray) -> np.ndarray:
-    """(samples, outputs, points): each moment's departure from its mean, times u's coefficient."""
+def _error_of_the_sum(
+    window: Window, bonds: OnCloud, total: sparse.csc_array, inner: np.ndarray
+) -> np.ndarray:
+    """(samples, outputs, points): each moment's departure from its mean, times u's coefficient.
+
+    `total` (points, bonds) adds up each point's bonds by their volumes.
+    """
     horizon, ndim = window.estimate.basis.horizon, window.layout.ndim
     near = bonds.r <= horizon
     each = near.sum() / len(inner) / _PER_MONOMIAL
@@ -70,7 +77,7 @@ def _error_of_the_sum(window: Window, bonds: OnCloud, inner: np.ndarray) -> np.n
     axes = itertools.combinations_with_replacement(range(ndim + 1), degree)
     factors = np.vstack([np.ones(near.sum()), bonds.xi[:, near] / horizon])
     monomials = np.stack([factors[list(own)].prod(0) for own in axes], 1)  # the constant is first
-    adding = _by_point(bonds, bonds.volume)[:, near]
+    adding = total[:, near]
 
     def moments(values: np.ndarray) -> np.ndarray:
         """From (..., near bonds) to (points, monomials, ...)."""
@@ -97,9 +104,3 @@ def _error_of_the_sum(window: Window, bonds: OnCloud, inner: np.ndarray) -> np.n
             part = mixing * np.einsum("pmab,pmsb->sap", own, coefficients)
         error = error + part
     return error
-
-
-def _by_point(bonds: OnCloud, weights: np.ndarray) -> sparse.csc_array:
-    """The matrix (points, bonds) that adds up each point's bonds with these weights."""
-    shape = len(bonds.pairs.centres), len(weights)
-    return sparse.csc_array((weights, bonds.pairs.row, np.arange(len(weights) + 1)), shape)

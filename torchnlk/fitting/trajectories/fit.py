@@ -172,7 +172,7 @@ def fit_recordings(
         # the checks would take for the work of correlated noise.
         fit = _with_findings(fit, [f for f in fit.diagnostics.findings if f.check != "noise_u"])
     if on_order or fit.diagnostics.findings:
-        found = missing_terms(forms, replace(model, horizon=fit.horizon), order, geometry)
+        found = missing_terms(forms, form, replace(model, horizon=fit.horizon))
         forms.cache_clear()
         if found:  # what else explains a share of the residual only imitates those terms
             others = [f for f in fit.diagnostics.findings if f.share is None]

@@ -6,17 +6,17 @@ A power of filtered frames is not the filtered power, so the checks of a fit can
 from torchnlk.fitting.diagnostics import Finding
 from torchnlk.fitting.sums import Model
 from torchnlk.fitting.trajectories.trial import ORDINAL, Forms, Trial
+from torchnlk.fitting.trajectories.weak_form import WeakForm
 from torchnlk.kernel.local import VELOCITY, terms_on
-from torchnlk.rkhs.batch import Geometry
 
 _NEEDED = 0.02  # of the gain from all terms, that is lost without those that are worth naming
 _UNKNOWNS = 1024  # past which the search would take longer than the fit
 
 
-def missing_terms(forms: Forms, model: Model, order: int, geometry: Geometry) -> Finding | None:
-    """The fewest terms that make an equation of either order far better than the fitted one."""
-    absent = [name for name in terms_on(geometry) if name not in model.local]
-    own = Trial.of(forms(order, model.local), model)
+def missing_terms(forms: Forms, fitted: WeakForm, model: Model) -> Finding | None:
+    """The fewest terms that make an equation of either order far better than the `fitted` one."""
+    absent = [name for name in terms_on(fitted.frames.geometry) if name not in model.local]
+    own = Trial.of(fitted, model)
     if not own.statistics.folds or own.statistics.equations.right.numel() > _UNKNOWNS:
         return None
     # u_t = L[u] + ... may hold at second order too, so the first goes first.
@@ -25,7 +25,7 @@ def missing_terms(forms: Forms, model: Model, order: int, geometry: Geometry) ->
         if not trial.beats(own):
             continue
         enough = max(trial.unexplained, 0) + _NEEDED * (own.unexplained - trial.unexplained)
-        while spare := [trial.without([name]) for name in absent if name in trial.local]:
+        while spare := [trial.without(name) for name in absent if name in trial.local]:
             simpler = min(spare, key=lambda trial: trial.unexplained)
             if simpler.unexplained > enough:
                 break
@@ -33,9 +33,9 @@ def missing_terms(forms: Forms, model: Model, order: int, geometry: Geometry) ->
         if trial.local == model.local:  # the order alone is at fault, which has its own warning
             return None
         terms = ",".join(trial.local)
-        remedy = f"Pass local=\"{terms}\" (--local '{terms}')" + f" and order={other}" * (
-            other != order
-        )
+        remedy = f"Pass local=\"{terms}\" (--local '{terms}')"
+        if other != own.order:
+            remedy += f" and order={other}"
         name = f"one of {ORDINAL[other]} order that has it"
         return Finding("local", f"A local term is missing. {own.against(trial, name, remedy)}")
     return None

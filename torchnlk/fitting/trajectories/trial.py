@@ -1,12 +1,13 @@
 """A quick fit to some of the equations, by which equations in time are compared."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 
+from torchnlk.fitting.examples import on_equations
 from torchnlk.fitting.sums import Collector, Model
 from torchnlk.fitting.trajectories.weak_form import WeakForm
 from torchnlk.geometry.grid import Grid
@@ -54,17 +55,17 @@ class Trial:
         restoring = sum(_opposition(batch, variance) for batch in batches) > 0
         return cls(form.order, form.local, statistics, variance, restoring)
 
-    def without(self, names: Collection[str]) -> "Trial":
-        """The same with fewer local terms."""
+    def without(self, name: str) -> "Trial":
+        """The same without one of its local terms."""
         whole, noise = self.statistics.equations, self.statistics.noise
         kept = torch.ones(len(whole.normal), dtype=torch.bool)
-        kept[len(kept) - len(self.local) :] = torch.tensor([n not in names for n in self.local])
+        kept[self.local.index(name) - len(self.local)] = False
 
         def part(sums: Equations) -> Equations:
             return replace(sums, normal=sums.normal[kept][:, kept], right=sums.right[kept])
 
         statistics = replace(self.statistics, folds={0: part(whole)}, noise=noise and part(noise))
-        local = tuple(name for name in self.local if name not in names)
+        local = tuple(other for other in self.local if other != name)
         return replace(self, local=local, statistics=statistics)
 
     @property
@@ -114,8 +115,8 @@ class Trial:
 
 def _opposition(batch: Batch, variance: float) -> float:
     """−Σ f u about the mean of u, less the part of the noise that both hold."""
-    u = batch.u if batch.blend is None else torch.tensordot(batch.blend, batch.u, 1)
-    u = u.flatten(2) - u.flatten(2).mean(2, keepdim=True)
+    u = on_equations(batch, batch.u).flatten(2)
+    u = u - u.mean(2, keepdim=True)
     counted = torch.ones_like(batch.f) if batch.observed is None else batch.observed
     shared = batch.noise.covariance[0, -1] * variance if batch.noise else 0.0
     products = (batch.f * counted).flatten(2) * u
