@@ -8,8 +8,8 @@ import pytest
 import torchnlk as nlk
 
 PACKAGE = Path(nlk.__file__).parent
-ROWS = ["geometry", "kernel", "rkhs", "nn solver", "wave", "fitting"]
-ROWS += ["training datasets io report", "cli"]
+ROWS = ["geometry", "kernel", "operator", "assembly", "solver", "nn", "wave", "trajectories"]
+ROWS += ["diagnostics", "fitting", "training datasets io report", "cli"]
 ROW = {folder: index for index, row in enumerate(ROWS) for folder in row.split()}
 HEAVY = {"torch", "scipy", "matplotlib", "lightning", "tensorboard", "neuralop", "pandas"}
 # `import scipy` and `scipy.signal.f(...)` load these on first use, which a small fit never makes.

@@ -8,7 +8,7 @@ import numpy as np
 import torchnlk as nlk
 from experiments import study
 from torchnlk.datasets.bar_packets import PacketTest
-from torchnlk.kernel.zone import growing_mode
+from torchnlk.operator.zone import growing_mode
 
 BAR = nlk.datasets.LayeredBar()
 DT = 0.02

@@ -10,11 +10,11 @@ import numpy as np
 from experiments import family, study
 from experiments.battery import cases, scenes
 from experiments.battery.measure import measure
-from torchnlk.fitting.closed_form import solve
+from torchnlk.assembly.inputs import PairBatches
 from torchnlk.fitting.describe import describe
-from torchnlk.fitting.inputs import PairBatches
-from torchnlk.fitting.pairs import gather
+from torchnlk.fitting.fit_kernel import gather
 from torchnlk.geometry.grid import Grid
+from torchnlk.solver.closed_form import solve
 
 LEVELS = (0.0, 0.01, 0.1, 0.5)
 FIRST_SEED = 100  # earlier ones are for tuning

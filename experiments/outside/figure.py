@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from experiments.outside import atoms, equations
-from torchnlk.fitting.profiles import BAND, profiles
+from torchnlk.diagnostics.profiles import BAND, profiles
 from torchnlk.report import style
 
 ELEMENTS = {11: "Na", 17: "Cl"}

@@ -8,8 +8,8 @@ from scipy.optimize import least_squares
 
 import torchnlk as nlk
 from experiments.study import relative_error, table
-from torchnlk.fitting.verdict.summary import summarize
-from torchnlk.fitting.verdict.wording import with_band
+from torchnlk.diagnostics.verdict.wording import with_band
+from torchnlk.fitting.summary import summarize
 
 DX, HORIZON = 50.0, 200.0  # µm
 REPLICATES = 3  # behind each mean density

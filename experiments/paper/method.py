@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from torchnlk.assembly.absolute_differences import pair_sums
+from torchnlk.assembly.batch import Batch
+from torchnlk.assembly.spectrum import orthonormal_frame
+from torchnlk.assembly.sums import Collector, Model
 from torchnlk.datasets.synthetic import Problem
-from torchnlk.fitting.problem import Problem as LeastSquares
-from torchnlk.fitting.sums import Collector, Model
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
 from torchnlk.kernel.terms import resolve
-from torchnlk.rkhs.absolute_differences import pair_sums
-from torchnlk.rkhs.batch import Batch
-from torchnlk.rkhs.spectrum import orthonormal_frame
+from torchnlk.solver.problem import Problem as LeastSquares
 from torchnlk.solver.ridge import REGULARIZERS, Regression, Ridge
 from torchnlk.solver.strength import lcurve, select
 

@@ -7,14 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from torchnlk.fitting.stability import constrained, stability
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import quadrature_rule
 from torchnlk.kernel.stencils import stencil
-from torchnlk.kernel.symbol import Symbol
+from torchnlk.operator.symbol import Symbol
 from torchnlk.solver.ridge import Ridge
+from torchnlk.solver.stability import constrained, stability
 
 BASIS = Basis("bspline", 2.3, 3, 1)
 

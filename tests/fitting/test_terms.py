@@ -237,7 +237,7 @@ def test_the_shared_solids_and_crystal(shared):
 
 def test_a_large_cloud_is_checked_on_patches_with_their_whole_neighbourhoods(monkeypatch):
     for name, value in (("_LARGE_CLOUD", 100), ("_PATCHES", 2), ("_PATCH_POINTS", 20)):
-        monkeypatch.setattr(f"torchnlk.rkhs.batch.{name}", value)
+        monkeypatch.setattr(f"torchnlk.assembly.batch.{name}", value)
     u, f, cloud = crystal(side=16)
     preview = nlk.fit_kernel(u, f, cloud=cloud, terms="bond", horizon=1.5).preview
     seen = preview.f.isfinite()

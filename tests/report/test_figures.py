@@ -6,7 +6,7 @@ import pytest
 
 import torchnlk as nlk
 from tests.report.fits import crystal, decay, fitted, of_terms, squared, trajectory
-from torchnlk.fitting.profiles import Name, Profile
+from torchnlk.diagnostics.profiles import Name, Profile
 from torchnlk.report import style
 from torchnlk.report.chart import Axis, Band, Chart, Dots, Line, Panel
 from torchnlk.report.dynamics import dispersion_chart

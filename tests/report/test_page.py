@@ -6,7 +6,7 @@ import pytest
 
 import torchnlk as nlk
 from tests.report.fits import crystal, fitted, of_terms, squared, trajectory
-from torchnlk.fitting.verdict.summary import compare
+from torchnlk.fitting.summary import compare
 from torchnlk.report import page as report
 
 

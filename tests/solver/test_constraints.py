@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import torchnlk as nlk
-from torchnlk.kernel.symbol import omega_squared, omega_squared_on_grid
+from torchnlk.operator.symbol import omega_squared, omega_squared_on_grid
 from torchnlk.solver.constraints import constrain
 
 

@@ -8,15 +8,16 @@ from typing import Any
 
 from torch import distributed
 
+from torchnlk.assembly import inputs
+from torchnlk.assembly.batch import Batch, Geometry
 from torchnlk.cli import console
-from torchnlk.fitting import KernelFit, inputs
-from torchnlk.fitting.pairs import fit_sums, gather
-from torchnlk.fitting.trajectories.fit import fit_recordings, weak_form
+from torchnlk.fitting import KernelFit
+from torchnlk.fitting.fit_kernel import fit_sums, gather
+from torchnlk.fitting.fit_trajectories import fit_recordings, weak_form
 from torchnlk.fitting.validation import residual_on
 from torchnlk.io import DataStream
 from torchnlk.kernel.local import resolve_local
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE
-from torchnlk.rkhs.batch import Batch, Geometry
 
 
 def closed_form(

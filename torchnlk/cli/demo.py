@@ -105,7 +105,7 @@ def _with_noise_in_u(level: float, seed: int, page: Path) -> dict[str, dict[str,
     """Fit one data set with and without the correction, write their page, and summarize both."""
     from torchnlk.datasets.smooth_fields import smooth_fields
     from torchnlk.fitting import fit_kernel
-    from torchnlk.fitting.verdict.summary import compare
+    from torchnlk.fitting.summary import compare
     from torchnlk.report.page import render
 
     problem = smooth_fields(nsr=_NOISE_IN_F, nsr_u=level, seed=seed)

@@ -9,8 +9,8 @@ if TYPE_CHECKING:
 
 def describe(fit: "KernelFit", validation: float | None = None) -> str:
     """What `print(fit)` shows, but for the warnings, which were printed when they arose."""
-    from torchnlk.fitting.verdict.printout import printout
-    from torchnlk.fitting.verdict.summary import summarize
+    from torchnlk.diagnostics.verdict.printout import printout
+    from torchnlk.fitting.summary import summarize
 
     return printout(summarize(fit, validation=validation), warnings=False)
 

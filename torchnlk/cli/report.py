@@ -67,9 +67,9 @@ def report(
         raise ValueError("The flags for reading files apply to --data. Pass it, or leave them out.")
 
     with loading():
+        from torchnlk.diagnostics.verdict.printout import printout
         from torchnlk.fitting import load
-        from torchnlk.fitting.verdict.printout import printout
-        from torchnlk.fitting.verdict.summary import compare
+        from torchnlk.fitting.summary import compare
         from torchnlk.report.page import render
 
     paths = [path / "kernel.pt" if path.is_dir() else path for path in kernels]
@@ -99,7 +99,7 @@ def _scores(
 
 
 def _comparison(summaries: Sequence[dict[str, Any]]) -> str:
-    from torchnlk.fitting.verdict.wording import percent
+    from torchnlk.diagnostics.verdict.wording import percent
 
     heads = {"distance": "Distance", "held_out": "Held out", "validation": "Other data"}
     keys = [key for key in heads if any(summary[key] is not None for summary in summaries)]

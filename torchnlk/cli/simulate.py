@@ -105,9 +105,9 @@ def simulate(
     from torchnlk.fitting.forecast import medium_of, order_of
     from torchnlk.io import read_state
     from torchnlk.io.export import require_writer, write_netcdf, write_paraview
+    from torchnlk.operator.physics import natural_order
     from torchnlk.report.style import png
     from torchnlk.report.waves import run_figure
-    from torchnlk.wave.meaning import natural_order
     from torchnlk.wave.scenario import bump
 
     for name in exports:

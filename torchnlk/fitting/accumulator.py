@@ -7,18 +7,19 @@ from typing import Any
 import torch
 
 from torchnlk import _checks
-from torchnlk.fitting import closed_form, inputs
+from torchnlk.assembly import inputs
+from torchnlk.assembly.sums import Collector, Model
 from torchnlk.fitting.describe import describe
-from torchnlk.fitting.options import Options
-from torchnlk.fitting.pairs import fit_sums
+from torchnlk.fitting.fit_kernel import fit_sums
 from torchnlk.fitting.result import KernelFit
-from torchnlk.fitting.sums import Collector, Model
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import BOUNDARIES, Grid
 from torchnlk.kernel.local import resolve_local
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, quadrature_rule
 from torchnlk.kernel.terms import DEFAULT_TERMS, resolve
 from torchnlk.nn import NonlocalLayer
+from torchnlk.solver import closed_form
+from torchnlk.solver.options import Options
 
 
 class KernelAccumulator:

@@ -6,19 +6,19 @@ import numpy as np
 import torch
 
 from torchnlk._threads import serial_numpy
-from torchnlk.fitting import checks
-from torchnlk.fitting.band import error_factor, resolution
-from torchnlk.fitting.checks.subject import Subject
-from torchnlk.fitting.closed_form import Estimate
-from torchnlk.fitting.diagnostics import Diagnostics
-from torchnlk.fitting.excitation import spectrum_of
-from torchnlk.fitting.held_out import held_out, in_own_basis
-from torchnlk.fitting.posterior import Band, Solution
-from torchnlk.fitting.preview import preview
+from torchnlk.assembly.nodes import CloudNodes
+from torchnlk.diagnostics import checks
+from torchnlk.diagnostics.band import error_factor, resolution
+from torchnlk.diagnostics.checks.subject import Subject
+from torchnlk.diagnostics.excitation import spectrum_of
+from torchnlk.diagnostics.held_out import held_out, in_own_basis
+from torchnlk.diagnostics.preview import preview
+from torchnlk.diagnostics.record import Diagnostics
 from torchnlk.fitting.result import KernelFit
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import Grid
-from torchnlk.rkhs.nodes import CloudNodes
+from torchnlk.solver.closed_form import Estimate
+from torchnlk.solver.posterior import Band, Solution
 from torchnlk.solver.strength import trace
 
 _FEW_CELLS = 5.5  # a Riemann sum within this many cells has force constants rather than a curve

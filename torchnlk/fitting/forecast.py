@@ -13,12 +13,12 @@ from torchnlk._arrays import real_tensor
 from torchnlk._checks import integer, positive
 from torchnlk._errors import warn
 from torchnlk._limits import MAX_ARRAY, refuse_above
-from torchnlk.fitting.stability import stability
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.operator.physics import natural_order
+from torchnlk.solver.stability import stability
 from torchnlk.wave.equation import Equation, Load
 from torchnlk.wave.excitation import warn_if_unexcited
 from torchnlk.wave.inputs import broadcasts, finite_tensor, like
-from torchnlk.wave.meaning import natural_order
 from torchnlk.wave.medium import Medium
 
 if TYPE_CHECKING:

@@ -9,22 +9,24 @@ from torch import Tensor
 
 from torchnlk import _checks
 from torchnlk._arrays import real_tensor
-from torchnlk.fitting import inputs, storage
-from torchnlk.fitting.diagnostics import Diagnostics
+from torchnlk.assembly import inputs
+from torchnlk.assembly.batch import Geometry
+from torchnlk.diagnostics.preview import Preview
+from torchnlk.diagnostics.record import Diagnostics
+from torchnlk.diagnostics.verdict.printout import printout
+from torchnlk.fitting import storage
 from torchnlk.fitting.forecast import TOLERANCE, forecast
-from torchnlk.fitting.posterior import Solution
-from torchnlk.fitting.preview import Preview
-from torchnlk.fitting.stability import Stability, stability
-from torchnlk.fitting.verdict.printout import printout
-from torchnlk.fitting.verdict.summary import summarize
+from torchnlk.fitting.summary import summarize
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import crop
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.local import VELOCITY, local_field
 from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
 from torchnlk.kernel.terms import resolve
-from torchnlk.nn import NonlocalLayer, functional
-from torchnlk.rkhs.batch import Geometry
+from torchnlk.nn import NonlocalLayer
+from torchnlk.operator import functional
+from torchnlk.solver.posterior import Solution
+from torchnlk.solver.stability import Stability, stability
 from torchnlk.solver.strength import Curve
 
 

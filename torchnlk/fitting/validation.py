@@ -6,13 +6,13 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchnlk.fitting.examples import predict
+from torchnlk.assembly.batch import Batch
+from torchnlk.assembly.coverage import restricted
+from torchnlk.assembly.examples import predict
+from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes
 from torchnlk.fitting.result import KernelFit
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.quadrature import quadrature_rule
-from torchnlk.rkhs.batch import Batch
-from torchnlk.rkhs.coverage import restricted
-from torchnlk.rkhs.nodes import CloudNodes, GridNodes, Nodes
 
 
 def residual_on(fit: KernelFit, batches: Iterable[Batch]) -> float:

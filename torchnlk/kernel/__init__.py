@@ -1,1 +1,1 @@
-"""Bases on [0, R], quadrature from a kernel to a stencil, and the stencil's symbol."""
+"""What is learned: bases, terms and their quadrature."""

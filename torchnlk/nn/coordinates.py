@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
-from torchnlk.rkhs.spectrum import Spectrum
+from torchnlk.assembly.spectrum import Spectrum
 
 _LARGEST_WEIGHT = 0.5
 

@@ -13,13 +13,13 @@ from torch import Tensor, nn
 from torchnlk._arrays import real_tensor
 from torchnlk._errors import warn
 from torchnlk._limits import MAX_DIRECTIONS, MAX_UNKNOWNS, refuse_above
+from torchnlk.assembly.spectrum import Spectrum
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.terms import DEFAULT_TERMS
 from torchnlk.nn import state
 from torchnlk.nn.coordinates import Coordinates, forget_history
-from torchnlk.nn.precision import no_autocast, working_dtype
-from torchnlk.rkhs.spectrum import Spectrum
+from torchnlk.operator.precision import no_autocast, working_dtype
 
 # Calibration changes a weight's meaning for every layer that shares it, and a weight does not know
 # its layers. So each layer is noted, weakly.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchnlk import _checks
+from torchnlk.assembly.calibration import Calibration
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import BOUNDARIES, Grid
 from torchnlk.kernel import stencils
@@ -14,14 +15,13 @@ from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, quadrature_rule
 from torchnlk.kernel.terms import DEFAULT_TERMS
-from torchnlk.nn import functional
 from torchnlk.nn.batches import inputs_of
-from torchnlk.nn.convolution import Operator
 from torchnlk.nn.kernels import Kernels
-from torchnlk.nn.plan import plan_of
-from torchnlk.nn.precision import no_autocast, working_dtype
-from torchnlk.nn.tables import stencil_table
-from torchnlk.rkhs.calibration import Calibration
+from torchnlk.operator import functional
+from torchnlk.operator.convolution import Apply
+from torchnlk.operator.plan import plan_of
+from torchnlk.operator.precision import no_autocast, working_dtype
+from torchnlk.operator.tables import stencil_table
 
 Spacing = float | Sequence[float] | Tensor
 Where = Spacing | PointCloud
@@ -202,7 +202,7 @@ class NonlocalLayer(Kernels):
         grouped = coefficients.unflatten(0, (self.groups, -1))
         return stencils.stencil(self.layout, rule, self.basis, grouped).flatten(0, 1)
 
-    def bind(self, grid: Sequence[int] | PointCloud, dx: Where | None = None) -> Operator:
+    def bind(self, grid: Sequence[int] | PointCloud, dx: Where | None = None) -> Apply:
         """Precompute u -> L[u] for the present kernel: `bind(grid, dx)`, or `bind(cloud)`."""
         if isinstance(grid, PointCloud):
             grid, dx = (len(grid),), grid

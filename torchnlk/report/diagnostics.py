@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchnlk.fitting.preview import Preview
+from torchnlk.diagnostics.preview import Preview
 from torchnlk.report.chart import (
     GREY,
     INK,

@@ -4,11 +4,9 @@ import math
 
 import numpy as np
 
-from torchnlk.fitting.branches import branches
-from torchnlk.fitting.posterior import Solution
-from torchnlk.fitting.profiles import BAND
-from torchnlk.fitting.trajectories.preview import ForecastPreview
-from torchnlk.fitting.verdict.wording import percent
+from torchnlk.diagnostics.branches import branches
+from torchnlk.diagnostics.profiles import BAND
+from torchnlk.diagnostics.verdict.wording import percent
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.kernel.quadrature import Quadrature
 from torchnlk.report.chart import (
@@ -25,6 +23,8 @@ from torchnlk.report.chart import (
     zero_line,
 )
 from torchnlk.report.diagnostics import dot_size
+from torchnlk.solver.posterior import Solution
+from torchnlk.trajectories.preview import ForecastPreview
 
 _WAVES = 160
 _BEYOND = 2.0  # times the highest excited wavenumber that is drawn, if the points resolve that

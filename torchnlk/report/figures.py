@@ -9,8 +9,8 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
-from torchnlk.fitting.preview import Preview
-from torchnlk.fitting.profiles import Truth
+from torchnlk.diagnostics.preview import Preview
+from torchnlk.diagnostics.profiles import Truth
 from torchnlk.report import style
 from torchnlk.report.chart import DIVERGING, GREY, Band, Chart, Dots, Image, Line, Mark, Panel
 from torchnlk.report.diagnostics import Selection, data_chart, selector_chart, spectrum_chart

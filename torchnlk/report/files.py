@@ -8,10 +8,10 @@ from typing import Any
 
 from torchnlk._errors import warn
 from torchnlk._text import plain, strict_json
-from torchnlk.fitting.profiles import BAND, Name, Truth, profiles
+from torchnlk.diagnostics.profiles import BAND, Name, Truth, profiles
+from torchnlk.diagnostics.verdict.findings import Summary, validation_warnings
 from torchnlk.fitting.result import KernelFit
-from torchnlk.fitting.verdict.findings import Summary, validation_warnings
-from torchnlk.fitting.verdict.summary import compare
+from torchnlk.fitting.summary import compare
 from torchnlk.report import page
 
 _COLUMNS = ("r", "phi", "std", "lower", "upper", "rho", "identified")

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from torchnlk.fitting.posterior import Solution
-from torchnlk.fitting.profiles import (
+from torchnlk.diagnostics.profiles import (
     BAND,
     Name,
     Profile,
@@ -32,6 +31,7 @@ from torchnlk.report.chart import (
     shortened,
     zero_line,
 )
+from torchnlk.solver.posterior import Solution
 
 _POINTS = 400  # of a curve, and the most bins of ρ
 _MOST_CHANNELS = 4  # drawn along each side of a matrix of kernels

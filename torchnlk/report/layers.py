@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torchnlk.fitting.profiles import Profile, Truth, places
+from torchnlk.diagnostics.profiles import Profile, Truth, places
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.report.diagnostics import spectrum_chart
 from torchnlk.report.figures import figure_of

@@ -7,11 +7,11 @@ from typing import Any
 import jinja2
 
 from torchnlk._text import plain
-from torchnlk.fitting.profiles import BAND, Profile, Truth
+from torchnlk.diagnostics.profiles import BAND, Profile, Truth
+from torchnlk.diagnostics.verdict.findings import LEFT_SIDES, Summary
+from torchnlk.diagnostics.verdict.printout import settings
+from torchnlk.diagnostics.verdict.wording import percent, with_band
 from torchnlk.fitting.result import KernelFit
-from torchnlk.fitting.verdict.findings import LEFT_SIDES, Summary
-from torchnlk.fitting.verdict.printout import settings
-from torchnlk.fitting.verdict.wording import percent, with_band
 from torchnlk.report.chart import Chart, colour
 from torchnlk.report.diagnostics import Selection, data_chart, selector_chart, spectrum_chart
 from torchnlk.report.dynamics import dispersion_chart, forecast_chart

@@ -1,1 +1,1 @@
-"""Priors, λ and constraints, on matrices alone."""
+"""From sums to coefficients: the SIDA-RKHS, priors, λ, noise in u and constraints."""

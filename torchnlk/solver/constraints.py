@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchnlk._checks import positive
 from torchnlk._errors import warn
-from torchnlk.kernel.symbol import Symbol, long_wave_limit
-from torchnlk.kernel.zone import Zone
+from torchnlk.operator.symbol import Symbol, long_wave_limit
+from torchnlk.operator.zone import Zone
 
 # From coefficients (n,) to rows (cuts, n): ω² of each growing mode, over the size of its terms.
 Cuts = Callable[[Tensor], Tensor]

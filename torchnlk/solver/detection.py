@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnlk.rkhs.equations import Equations
-from torchnlk.rkhs.witness import Witness
+from torchnlk.assembly.equations import Equations
+from torchnlk.assembly.witness import Witness
 from torchnlk.solver.noise import MOST_NOISE, Directions
 
 _DECISIVE = 12.0  # in −2 log evidence: odds of 400 to 1

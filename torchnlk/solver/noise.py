@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnlk.rkhs.equations import Equations
+from torchnlk.assembly.equations import Equations
 
 _ROUND_OFF = 1e-14  # powers below this share of the mean power are not resolved
 _REDUNDANT = 1e-7  # combinations of unknowns with less effect would magnify round-off

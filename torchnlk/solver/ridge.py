@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnlk.rkhs.equations import Equations
-from torchnlk.rkhs.spectrum import Spectrum, eigenpairs, orthonormal_frames
+from torchnlk.assembly.equations import Equations
+from torchnlk.assembly.spectrum import Spectrum, eigenpairs, orthonormal_frames
 
 REGULARIZERS = ("rkhs", "l2", "L2")
 

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchnlk.assembly.batch import Batch
+from torchnlk.assembly.equations import Equations
+from torchnlk.diagnostics.record import Diagnostics
 from torchnlk.fitting import KernelFit
-from torchnlk.fitting.diagnostics import Diagnostics
 from torchnlk.fitting.validation import squares
 from torchnlk.nn.layer import NonlocalLayer
-from torchnlk.rkhs.batch import Batch
-from torchnlk.rkhs.equations import Equations
 from torchnlk.training.module import OperatorRegression
 from torchnlk.training.monitor import distance_to
 from torchnlk.training.quadratic import Quadratic

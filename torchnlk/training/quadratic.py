@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torchnlk._errors import warn
-from torchnlk.fitting import inputs
-from torchnlk.fitting.problem import Problem
-from torchnlk.fitting.sums import WIDE, Collector, Model
+from torchnlk.assembly import batch as rkhs
+from torchnlk.assembly import inputs
+from torchnlk.assembly.equations import Equations
+from torchnlk.assembly.sums import WIDE, Collector, Model
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import quadrature_rule
 from torchnlk.nn.layer import NonlocalLayer, Where
-from torchnlk.rkhs import batch as rkhs
-from torchnlk.rkhs.equations import Equations
+from torchnlk.solver.problem import Problem
 from torchnlk.solver.ridge import Regression, Ridge
 from torchnlk.solver.strength import select
 from torchnlk.training.objective import Batch

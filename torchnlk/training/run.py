@@ -18,8 +18,8 @@ from tqdm import tqdm
 
 from torchnlk._atomic import atomic_path
 from torchnlk._errors import KernelWarning
+from torchnlk.assembly.batch import Batch
 from torchnlk.fitting import KernelFit
-from torchnlk.rkhs.batch import Batch
 from torchnlk.training import checkpoint
 from torchnlk.training.baseline import BaselineRegression
 from torchnlk.training.module import OperatorRegression

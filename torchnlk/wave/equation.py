@@ -14,7 +14,7 @@ from tqdm import tqdm
 from torchnlk.geometry.cloud import PointCloud, all_pairs
 from torchnlk.geometry.grid import DERIVATIVE_REACH
 from torchnlk.kernel.local import VELOCITY, local_field
-from torchnlk.nn.convolution import Operator
+from torchnlk.operator.convolution import Apply
 from torchnlk.wave.integrators import exponential, runge_kutta
 from torchnlk.wave.medium import Medium
 
@@ -98,7 +98,7 @@ class Equation:
             yield fft.irfftn(spectrum, shape, axes, "forward")
 
     @cached_property
-    def _operator(self) -> Operator:
+    def _operator(self) -> Apply:
         return self.medium.operator(self.u0)
 
     def _with_collar(self, t: float, u: Tensor) -> Tensor:

@@ -11,13 +11,13 @@ from torch import Tensor
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import Grid, crop, require_interior
 from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
-from torchnlk.kernel.symbol import Symbol
-from torchnlk.nn import functional
-from torchnlk.nn.convolution import Operator
-from torchnlk.nn.fourier import fast_length
 from torchnlk.nn.layer import NonlocalLayer
+from torchnlk.operator import functional
+from torchnlk.operator.convolution import Apply
+from torchnlk.operator.fourier import fast_length
+from torchnlk.operator.stiffness import Stiffness
+from torchnlk.operator.symbol import Symbol
 from torchnlk.wave.inputs import finite_tensor
-from torchnlk.wave.stiffness import Stiffness
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ class Medium:
             )
         return moving & ~held.to(field.device)
 
-    def operator(self, field: Tensor) -> Operator:
+    def operator(self, field: Tensor) -> Apply:
         """Return u -> L[u] for fields like this one. Its values in a "valid" collar are junk."""
         layer, shape = self.layer, (self.layer.in_channels, *field.shape[-self.axes :])
         if self.boundary == "valid":

@@ -11,10 +11,10 @@ from torch import Tensor
 from torchnlk._checks import choice
 from torchnlk._limits import MAX_BRANCHES, refuse_above
 from torchnlk.geometry.cloud import PointCloud
-from torchnlk.kernel.symbol import LONG_WAVE, eigenvalues
 from torchnlk.nn.layer import NonlocalLayer
+from torchnlk.operator.physics import FIRST_ORDER, is_vector, require_linear, require_second_order
+from torchnlk.operator.symbol import LONG_WAVE, eigenvalues
 from torchnlk.wave.inputs import broadcasts, finite_tensor
-from torchnlk.wave.meaning import FIRST_ORDER, is_vector, require_linear, require_second_order
 from torchnlk.wave.medium import Medium
 
 BRANCHES = ("longitudinal", "transverse")

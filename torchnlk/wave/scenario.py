@@ -8,8 +8,8 @@ import torch
 from torchnlk._checks import integer, positive
 from torchnlk._limits import MAX_ARRAY, refuse_above
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.operator.physics import is_elastic
 from torchnlk.wave.equation import Equation
-from torchnlk.wave.meaning import is_elastic
 from torchnlk.wave.medium import Medium
 from torchnlk.wave.plane_waves import group_velocity
 from torchnlk.wave.stability import max_stable_dt

@@ -10,11 +10,11 @@ from torch import Tensor
 from torchnlk._errors import warn
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.kernel.stencils import stencil
-from torchnlk.kernel.zone import Mode, Zone
 from torchnlk.nn.layer import NonlocalLayer
-from torchnlk.wave.meaning import FIRST_ORDER, is_vector, require_linear, require_second_order
+from torchnlk.operator.modes import extreme_modes, fastest_growth, only_springs
+from torchnlk.operator.physics import FIRST_ORDER, is_vector, require_linear, require_second_order
+from torchnlk.operator.zone import Mode, Zone
 from torchnlk.wave.medium import Medium
-from torchnlk.wave.modes import extreme_modes, fastest_growth, only_springs
 
 _EDGE_DEPTH = 16  # in stencil radii; a wider grid only moves its edge modes further apart
 # A free body's rotation has ω² = 0, which the least error in a kernel turns negative. A mode this

@@ -11,9 +11,9 @@ from torchnlk._checks import integer, positive
 from torchnlk._errors import warn
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.nn.layer import NonlocalLayer
+from torchnlk.operator.physics import FIRST_ORDER, require_linear, require_second_order
 from torchnlk.wave.excitation import warn_if_unexcited
 from torchnlk.wave.inputs import finite_tensor, is_finite, like, schedule
-from torchnlk.wave.meaning import FIRST_ORDER, require_linear, require_second_order
 from torchnlk.wave.medium import Medium
 from torchnlk.wave.stability import require_stable_run
 

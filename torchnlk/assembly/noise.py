@@ -1,0 +1,222 @@
+"""N: what white noise of variance 1 in u adds, on average, to the normal equations.
+
+For a linear term it depends on the geometry alone: the inner products of the nodes' stencils.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from torchnlk.assembly import design, products
+from torchnlk.assembly.batch import Batch, NoiseTransfer
+from torchnlk.assembly.equations import Equations
+from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes
+from torchnlk.geometry.cloud import PointCloud, pair_blocks
+from torchnlk.geometry.grid import DERIVATIVE_REACH, Grid
+from torchnlk.kernel.interpolation import sparse_rows
+from torchnlk.kernel.layout import Layout
+from torchnlk.kernel.quadrature import Powers
+from torchnlk.kernel.terms import LinearTerm
+
+_SAMPLED_PAIRS = 2**19  # of a cloud; more are thinned to about this many
+_PROBE = 1e-6  # the step, relative to u, of the difference that linearizes a term
+
+# A family of stencils, one for each node: its monomial, whether it has u(y) for δu, its species.
+_Family = tuple[Powers, bool, int]
+
+
+def noise_equations(batch: Batch, nodes: Nodes, layout: Layout, count: float) -> Equations:
+    """The expected equations of the noise alone, for a batch with `count` observed values."""
+    transfer = batch.noise or NoiseTransfer(np.diag([1.0, 0.0]))
+    roots = products.root_weights(batch)
+    weight = float(batch.f[:, 0].numel() if roots is None else roots.square().sum())
+    if isinstance(batch.geometry, Grid):
+        weight *= math.prod(batch.geometry.spacing)
+    sides = torch.from_numpy(transfer.covariance[1:, 1:] * weight * layout.outputs)
+    cross = torch.zeros(layout.slots * nodes.size, len(sides), layout.columns, dtype=torch.float64)
+    if not layout.linear:
+        kernels = _linearized(batch, nodes, layout)
+    else:
+        couplings = _couplings(layout)
+        if isinstance(nodes, GridNodes):
+            inner, own = _on_grid(batch, nodes, list(couplings), transfer)
+        else:
+            assert isinstance(nodes, CloudNodes)
+            inner, own = _on_cloud(batch, nodes, layout, list(couplings))
+        matrices = torch.from_numpy(np.stack(list(couplings.values())))
+        overlap = torch.einsum("psab,qtab->psqt", matrices, matrices)
+        inner = (weight * transfer.covariance[0, 0]) * inner
+        blocks = torch.from_numpy(inner).view(len(couplings), nodes.size, len(couplings), -1)
+        kernels = torch.einsum("psqt,piqj->sitj", overlap, blocks).reshape(len(cross), -1)
+        shared = transfer.covariance[:1, 1:]
+        if transfer.slope is not None:
+            shared = np.stack([shared[0], transfer.covariance[0, 0] * transfer.slope])
+        if shared.any():  # which needs as many outputs as inputs
+            # Each output's noise goes with that of its own input.
+            onto = matrices.diagonal(0, 2, 3).sum(2, True) if layout.stacked else matrices[:, :, 0]
+            at_x = torch.from_numpy(weight * own @ shared).view(len(couplings), nodes.size, -1)
+            cross = torch.einsum("pso,pie->sieo", onto, at_x).flatten(0, 1)
+    if len(sides) == 1:
+        return Equations(kernels, cross[:, 0], float(sides), count)
+    whole = torch.cat(
+        [torch.cat([kernels, cross[..., 0]], 1), torch.cat([cross[..., 0].T, sides], 1)]
+    )
+    return Equations(whole[:-1, :-1], whole[:-1, -1:], float(sides[-1, -1]), count)
+
+
+def _couplings(layout: Layout) -> dict[_Family, np.ndarray]:
+    """How each family enters each slot: (slots, outputs of a column, inputs)."""
+    rows = layout.outputs // layout.columns
+    found: dict[_Family, np.ndarray] = defaultdict(
+        lambda: np.zeros((layout.slots, rows, layout.inputs))
+    )
+    for term, pair, part in layout.measures:
+        assert isinstance(term, LinearTerm)
+        places = layout.places(term)[pair, part]
+        for powers, matrix in term.coupling(layout.ndim).items():
+            coupling = found[powers, term.centre, pair]
+            if term.mixes:
+                coupling[(places[:rows], *np.indices(coupling.shape[1:]))] = matrix[part, 0, 0]
+            else:
+                coupling[places.item()] = matrix[part]
+    return found
+
+
+def _on_grid(
+    batch: Batch, nodes: GridNodes, families: list[_Family], transfer: NoiseTransfer
+) -> tuple[np.ndarray, np.ndarray]:
+    """The stencils' mean inner products, and their covariance with the noise at x and its slope."""
+    assert isinstance(batch.geometry, Grid)
+    boundary, shape, reach = batch.geometry.boundary, batch.u.shape[2:], nodes.rule.reach
+    parts = [nodes.stencils(powers, centre) for powers, centre, _ in families]
+    stencils = parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+    middle = stencils.shape[1] // 2
+    at_x = np.eye(stencils.shape[1], 1, -middle)
+    if transfer.slope is not None:
+        impulses = torch.from_numpy(np.pad(at_x[:, 0], DERIVATIVE_REACH))
+        slope = -replace(batch.geometry, boundary="valid").derivative(impulses, 0).numpy()
+        at_x = np.column_stack([at_x, slope])
+    if transfer.correlation is not None:
+        axes = (_toeplitz(c, 2 * m + 1) for c, m in zip(transfer.correlation, reach, strict=True))
+        spread = stencils @ reduce(sparse.kron, axes)
+        return (spread @ stencils.T).toarray(), spread @ at_x
+    covariance = stencils @ at_x
+    if boundary == "periodic" and any(2 * m >= n for m, n in zip(reach, shape, strict=True)):
+        stencils, middle = stencils @ _wrapping(reach, shape), 0
+
+    own = stencils[:, [middle]].toarray()
+    share = np.ones(stencils.shape[1])  # of the points x for which an offset is on the grid
+    if boundary in ("zeros", "free"):
+        lines = (1 - abs(np.arange(-m, m + 1)) / n for m, n in zip(reach, shape, strict=True))
+        share = reduce(np.multiply.outer, lines).clip(min=0).ravel()
+    share[middle] = 0  # the one dense column, which is added below
+    inner = (stencils.multiply(share) @ stencils.T).toarray()
+    weights = np.ones(1)
+    if boundary == "free":  # near an edge, the centre balances fewer neighbours
+        felt, weights = _weight_on_grid(stencils.toarray(), shape, reach)
+        differences = np.repeat([not centre for _, centre, _ in families], nodes.size)
+        own = own - differences[:, None] * felt
+    covariance[:, 0] = own @ weights
+    return inner + (own * weights) @ own.T, covariance
+
+
+def _wrapping(reach: tuple[int, ...], shape: tuple[int, ...]) -> sparse.csr_array:
+    """The matrix that takes each offset of the box to its place on a periodic grid."""
+    offsets = np.ix_(*(np.arange(-m, m + 1) for m in reach))
+    place = np.ravel_multi_index(offsets, tuple(shape), mode="wrap").ravel()
+    entries = np.ones(len(place)), place, np.arange(len(place) + 1)
+    return sparse.csr_array(entries, (len(place), math.prod(shape)))
+
+
+def _toeplitz(correlation: np.ndarray, size: int) -> sparse.csr_array:
+    lags = np.arange(1 - min(len(correlation), size), min(len(correlation), size))
+    return sparse.diags_array(correlation[abs(lags)], offsets=lags, shape=(size, size)).tocsr()
+
+
+def _weight_on_grid(
+    stencils: np.ndarray, shape: tuple[int, ...], reach: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weights' sum over the grid for each kind of point x, and the share of each kind."""
+    felt, shares = stencils.reshape(-1, *(2 * m + 1 for m in reach)), np.ones(())
+    for n, m in zip(shape, reach, strict=True):
+        at = np.arange(n)
+        ends = np.stack([m - np.minimum(at, m), m + 1 + np.minimum(at[::-1], m)])
+        (first, last), counts = np.unique(ends, axis=1, return_counts=True)
+        running = np.insert(np.moveaxis(felt, 1, -1).cumsum(-1), 0, 0, -1)
+        felt, shares = (
+            running[..., last] - running[..., first],
+            np.multiply.outer(shares, counts / n),
+        )
+    return felt.reshape(len(felt), -1), shares.ravel()
+
+
+def _on_cloud(
+    batch: Batch, nodes: CloudNodes, layout: Layout, families: list[_Family]
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `_on_grid`, with the mean taken over the observed points by their volumes."""
+    cloud = batch.geometry
+    assert isinstance(cloud, PointCloud)
+    if batch.observed is None and nodes.cache.get("noise", (None,))[0] is cloud:
+        return nodes.cache["noise"][1]
+    weights = cloud.volumes
+    if batch.observed is not None:
+        weights = weights * batch.observed.sum((0, 1)).cpu().numpy()
+    size = len(families) * nodes.size
+    inner, own, total = np.zeros((size, size)), np.zeros(size), np.finfo(float).tiny
+    blocks = pair_blocks(cloud, nodes.horizon, layout.species, layout.centre, _SAMPLED_PAIRS)
+    for pairs in filter(len, blocks):
+        e, points = pairs.xi / np.where(pairs.r > 0, pairs.r, 1), len(pairs.centres)
+        factors = np.stack(
+            [
+                e[np.repeat(range(len(e)), p)].prod(0) * (pairs.label == kind)
+                for p, _, kind in families
+            ]
+        )
+        root, itself = np.sqrt(weights[pairs.centres]), pairs.neighbour == pairs.centre
+        factors *= cloud.volumes[pairs.neighbour] * root[pairs.row]
+        # Each pair's weights, (pairs, (family, node)).
+        values = nodes.at(pairs.r)
+        radial, node = (a.reshape(len(pairs), 1, -1) for a in (values.data, values.indices))
+        node = node + nodes.size * np.arange(len(families))[:, None]
+        entries = (radial * factors.T[..., None]).reshape(len(pairs), -1)
+        rows = sparse_rows(node.reshape(entries.shape), entries, size)
+        # In a small cell, several pairs are images of one point and carry the same noise.
+        _, bond = np.unique(pairs.row * len(cloud) + pairs.neighbour, return_inverse=True)
+        apart, to_itself, to_all = (
+            sparse_rows(group[:, None], 1.0 * used[:, None], count).T.tocsr() @ rows
+            for group, used, count in (
+                (bond, ~itself, len(pairs)),
+                (pairs.row, itself, points),
+                (pairs.row, pairs.r >= 0, points),
+            )
+        )
+        differences = np.repeat([not centre for _, centre, _ in families], nodes.size)
+        at_centres = to_itself.toarray() - differences * to_all.toarray()
+        inner += (apart.T @ apart).toarray() + at_centres.T @ at_centres
+        own, total = own + root @ at_centres, total + root @ root
+    if batch.observed is None:
+        nodes.cache["noise"] = cloud, (inner / total, own[:, None] / total)
+    return inner / total, own[:, None] / total
+
+
+def _linearized(batch: Batch, nodes: Nodes, layout: Layout) -> torch.Tensor:
+    """For terms that are not linear: the design's response to one draw of the noise."""
+    step = _PROBE * (float(batch.u.square().mean().sqrt()) or 1.0)
+    draw = torch.randn(
+        batch.u.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
+    )
+    # The clamp keeps u within the domain of a root or a logarithm.
+    moved = (batch.u + step * draw.to(batch.u)).clamp(batch.u.min(), batch.u.max())
+    before, after = (design.blocks(replace(batch, u=u), nodes, layout) for u in (batch.u, moved))
+    changes = (
+        old._replace(terms=[(b - a) / step for a, b in zip(old.terms, new.terms, strict=True)])
+        for old, new in zip(before, after, strict=True)
+    )
+    folds = products.from_blocks(changes, batch, layout, np.zeros((1, 1), int))
+    size = layout.slots * nodes.size
+    return folds[0].normal[:size, :size] if folds else torch.zeros(size, size, dtype=torch.float64)

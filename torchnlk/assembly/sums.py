@@ -1,0 +1,260 @@
+"""The running statistics of one model, over batches, geometries, files and processes."""
+
+import copy
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import distributed
+
+from torchnlk._limits import MAX_RADII, refuse_above
+from torchnlk.assembly.batch import Batch, Geometry
+from torchnlk.assembly.coverage import restricted
+from torchnlk.assembly.examples import Examples
+from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes
+from torchnlk.assembly.statistics import Statistics, collect
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.grid import Grid
+from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.layout import Layout
+from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
+from torchnlk.kernel.terms import Term
+
+WIDE = 2048  # shells over all kernels, past which their sums take too much memory to prefer them
+
+_FOLDS = 8
+_FOLD_VALUES = 2**20  # of G in all folds together, past which there are fewer, down to two
+
+
+@dataclass(frozen=True)
+class Model:
+    """The equation to fit: Σ terms + Σ local = f. `species` are taken from the data if None.
+
+    `reach` is set if the horizon was estimated: a radius that the kernel is unlikely to pass.
+    """
+
+    terms: tuple[Term, ...]
+    horizon: float
+    quadrature: str
+    local: tuple[str, ...] = ()
+    species: tuple[Any, ...] | None = None
+    reach: float | None = None
+
+    def layout(self, batch: Batch) -> Layout:
+        """The kernels that this model has for such data."""
+        geometry, species = batch.geometry, self.species
+        if isinstance(geometry, PointCloud):
+            species = geometry.labels if species is None else species
+            for term in self.terms:
+                term.check_cloud()
+        channels = batch.u.shape[1], batch.f.shape[1]
+        return Layout.checked(self.terms, geometry.ndim, *channels, species, bool(self.local))
+
+    def rule_or_cloud(self, geometry: Geometry) -> Quadrature | PointCloud:
+        """What turns this model's integrals into sums."""
+        if isinstance(geometry, PointCloud):
+            return geometry
+        return quadrature_rule(self.quadrature, self.horizon, geometry.spacing)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """The statistics of some data, with what is needed to read them.
+
+    Attributes:
+        geometry: the first batch's.
+        examples: some samples, to check and draw a fit on.
+        groups: how many independent samples or runs there were.
+        blocked: the folds are blocks in space, as there is only one group.
+    """
+
+    model: Model
+    layout: Layout
+    geometry: Geometry
+    nodes: Nodes
+    statistics: Statistics
+    examples: Examples
+    groups: int
+    blocked: bool
+
+    def merged(self, other: "Sums", span: Basis | None = None, shift: int | None = None) -> "Sums":
+        """Add other data, whose folds move on by `shift`: by default, to follow these."""
+        if replace(self.layout, terms=()) != replace(other.layout, terms=()):
+            raise ValueError(
+                "These pairs have other numbers of channels, dimensions or species than the "
+                "earlier ones. Give every batch as (samples, channels, *grid) with the same "
+                "channels, and name all species beforehand with species=."
+            )
+        nodes = _joined(self.nodes, other.nodes, span)
+        count = _fold_count(self.layout, nodes)
+        ours, theirs = (side._on(nodes)._whole_groups() for side in (self, other))
+        shift = self.groups if shift is None else shift
+        statistics = _refolded(ours, 0, count) + _refolded(theirs, shift, count)
+        return replace(
+            self,
+            nodes=nodes,
+            statistics=statistics,
+            examples=self.examples.merged(other.examples, self.statistics.samples),
+            groups=self.groups + other.groups,
+            blocked=False,
+        )
+
+    def in_span(self, basis: Basis) -> "Sums":
+        """The same sums, for the kernels of one basis only."""
+        weights = torch.from_numpy(self.nodes.weights(basis))
+        statistics = self.statistics.projected(weights, self.layout.slots)
+        return replace(self, nodes=replace(self.nodes, span=basis), statistics=statistics)
+
+    def _whole_groups(self) -> Statistics:
+        folds = {0: self.statistics.equations} if self.blocked else self.statistics.folds
+        return replace(self.statistics, folds=folds) if self.statistics.folds else self.statistics
+
+    def _on(self, nodes: Nodes) -> "Sums":
+        """Move a lattice's sums to nodes that hold its shells."""
+        if not isinstance(nodes, CloudNodes) or nodes is self.nodes or not self.nodes.pointwise:
+            return self
+        weights = torch.from_numpy(nodes.at(self.nodes.radii).toarray().T)
+        statistics = self.statistics.projected(weights, self.layout.slots)
+        rho = statistics.exploration
+        if rho.numel():
+            ring = torch.from_numpy(nodes.ring(self.nodes.radii))
+            rho = rho.new_zeros(len(rho), len(nodes.radii)).index_add_(1, ring, rho)
+        return replace(self, nodes=nodes, statistics=replace(statistics, exploration=rho))
+
+
+@dataclass
+class Collector:
+    """Turns batches into `Sums`.
+
+    Attributes:
+        span: a basis that the fit is known to use. It saves work on a grid with more shells, and
+            makes that basis exact on scattered points.
+        noise: False if u is known to be exact.
+        brief: skip ρ and the folds, which the search for the horizon does not need.
+    """
+
+    model: Model
+    span: Basis | None = None
+    noise: bool = True
+    brief: bool = False
+    sums: Sums | None = None
+    _last: tuple[Geometry, Nodes] | None = None
+
+    def add(self, batches: Iterable[Batch]) -> "Collector":
+        """Add batches. If one is refused, none is added."""
+        trial = copy.copy(self)
+        for batch in batches:
+            trial._add(batch)
+        self.sums, self._last = trial.sums, trial._last
+        return self
+
+    def merge(self, other: Sums | None) -> None:
+        """Add the sums of other data for the same model."""
+        if other is not None:
+            self.sums = other if self.sums is None else self.sums.merged(other, self.span)
+
+    def all_reduce(self, group: Any = None) -> None:
+        """Give every process of a torch.distributed group the sums of all."""
+        if not distributed.is_initialized():
+            raise ValueError(
+                "all_reduce needs a process group. Call torch.distributed.init_process_group first."
+            )
+        # Processes may hold other clouds, or no data, so their sums have no common shape. This
+        # call also finds the device that the group's backend needs. A function need not pickle.
+        everyone: list[Any] = [None] * distributed.get_world_size(group)
+        distributed.all_gather_object(everyone, _with_terms(self.sums, ()), group)
+        self.sums = None
+        for sums in everyone:
+            self.merge(sums and _with_terms(sums, self.model))
+
+    def result(self) -> Sums:
+        """The sums so far."""
+        if self.sums is None:
+            raise ValueError("There are no pairs to fit. Call update(u, f) first.")
+        return self.sums
+
+    def _add(self, batch: Batch) -> None:
+        earlier = self.sums
+        model = self.model
+        if earlier is not None and model.species is None and earlier.layout.species:
+            model = replace(model, species=earlier.layout.species)
+        layout = model.layout(batch)
+        nodes = self._nodes(batch.geometry, layout)
+        batch = restricted(batch, nodes, layout)
+        count = 1 if self.brief else _fold_count(layout, nodes)
+        groups = np.arange(len(batch)) if batch.groups is None else np.asarray(batch.groups)
+        distinct = len(np.unique(groups))
+        blocked = earlier is None and distinct == 1 and count > 1
+        folds = _blocks(batch, count) if blocked else groups[:, None] % count
+        statistics = collect(batch, nodes, layout, folds, noise=self.noise, explore=not self.brief)
+        examples = Examples.of(batch.take(slice(1)) if self.brief else batch.thinned(model.horizon))
+        more = Sums(model, layout, batch.geometry, nodes, statistics, examples, distinct, blocked)
+        # Numbered groups keep their folds from batch to batch, and other samples take turns.
+        shift = 0 if self.brief or batch.groups is not None else None
+        self.sums = more if earlier is None else earlier.merged(more, self.span, shift)
+
+    def _nodes(self, geometry: Geometry, layout: Layout) -> Nodes:
+        if self._last is None or self._last[0] != geometry:
+            nodes: Nodes
+            if isinstance(geometry, Grid):
+                rule = quadrature_rule(self.model.quadrature, self.model.horizon, geometry.spacing)
+                nodes = GridNodes.of(rule, layout)
+                worthwhile = self.span and self.span.size < nodes.size and geometry.ndim > 1
+                if self.span and (nodes.span or worthwhile or layout.slots * nodes.size > WIDE):
+                    nodes = replace(nodes, span=self.span)
+            else:
+                nodes = CloudNodes.of(geometry, self.model.horizon, layout, self.span)
+            count = layout.slots * nodes.size
+            remedy = "Use a smaller horizon, a coarser grid, or fewer channels or species."
+            refuse_above(MAX_RADII, count, "radii (over all kernels)", 100.0 * count**2, remedy)
+            self._last = geometry, nodes
+        return self._last[1]
+
+
+def _fold_count(layout: Layout, nodes: Nodes) -> int:
+    return int(np.clip(_FOLD_VALUES // (layout.slots * nodes.size) ** 2, 2, _FOLDS))
+
+
+def _blocks(batch: Batch, count: int) -> np.ndarray:
+    """(1, points): slabs with equal shares of the observed points, along a long axis."""
+    points = batch.f[0, 0].numel()
+    order = np.arange(points)
+    if isinstance(batch.geometry, PointCloud):
+        positions = batch.geometry.points
+        order = positions[:, np.ptp(positions, axis=0).argmax()].argsort()
+    seen = np.ones(points) if batch.observed is None else batch.observed.any(0).cpu().numpy()
+    before = np.cumsum(seen.ravel()[order])
+    folds = np.empty(points, int)
+    folds[order] = np.maximum(before - 1, 0) * count // max(before[-1], 1)
+    return folds[None]
+
+
+def _refolded(statistics: Statistics, shift: int, count: int) -> Statistics:
+    folds: dict[int, Any] = {}
+    for fold, sums in statistics.folds.items():
+        place = (fold + shift) % count
+        folds[place] = folds[place] + sums if place in folds else sums
+    return replace(statistics, folds=folds)
+
+
+def _joined(ours: Nodes, theirs: Nodes, span: Basis | None) -> Nodes:
+    if isinstance(ours, CloudNodes) and isinstance(theirs, CloudNodes):
+        return ours if ours is theirs else ours.joined(theirs, span)
+    if isinstance(ours, CloudNodes) or isinstance(theirs, CloudNodes) or ours.size != theirs.size:
+        raise ValueError(
+            "Pairs on a grid go only with pairs on a grid of the same spacing. Fit them apart, or "
+            "pass each grid as a PointCloud with its cell volume."
+        )
+    return ours
+
+
+def _with_terms(sums: Sums | None, model: Any) -> Sums | None:
+    """Swap the terms for their names, or with a `Model`, back."""
+    if sums is None:
+        return None
+    old = sums.layout
+    terms = model.terms if model else old.keys
+    layout = Layout.checked(terms, old.ndim, old.inputs, old.outputs, old.species, old.stacked)
+    return replace(sums, layout=layout, model=replace(sums.model, terms=layout.terms))

@@ -1,0 +1,54 @@
+"""Has noise in u that is not white bent the kernel?
+
+Such noise teaches least squares that L vanishes where it drowns u, and the residual hardly shows
+it. The kernel does: its response holds up to some wavenumber, and falls away just where u is weak.
+"""
+
+import numpy as np
+
+from torchnlk.assembly.nodes import GridNodes
+from torchnlk.diagnostics.checks.subject import Subject
+from torchnlk.diagnostics.excitation import Spectrum
+from torchnlk.diagnostics.record import Finding
+from torchnlk.kernel.stencils import stencil
+
+_ERASED = 0.3  # of the largest response at longer waves. A positive kernel never falls under 0.6.
+_HELD = 0.5  # of the same, over the octave before the fall. A resonance has no such plateau.
+_BEYOND = 2  # times the highest excited wavenumber, past which a fall is the prior's doing
+_WEAK = 0.01  # of u's largest power, as where noise of up to 20% takes over
+
+
+def erased(subject: Subject, spectrum: Spectrum | None) -> Finding | None:
+    """The response first collapses at a wavenumber where u is weak."""
+    layout, nodes, estimate = subject.sums.layout, subject.sums.nodes, subject.estimate
+    if spectrum is None or not isinstance(nodes, GridNodes) or not layout.linear or layout.centre:
+        return None
+    if spectrum.excited is None or "drift" in layout.keys:  # an odd stencil always falls to 0
+        return None
+    weights = stencil(layout, nodes.rule, estimate.basis, estimate.kernels)
+    along = weights.reshape(*weights.shape[:3], -1).sum(-1)  # for waves along the first axis
+    phase = spectrum.k * nodes.rule.spacing[0]
+    waves = np.exp(1j * np.outer(np.arange(along.shape[2]), phase[phase <= np.pi]))
+    response = np.linalg.norm(along.flatten(0, 1).numpy() @ waves, axis=0)
+    highest = np.maximum.accumulate(response)
+    if not (falls := np.flatnonzero(response < _ERASED * highest)).size:
+        return None
+    fall = falls[0]
+    held = np.flatnonzero(response[:fall] >= _HELD * highest[fall])
+    weak = spectrum.power[fall] < _WEAK * spectrum.power.max()
+    guessed = spectrum.k[fall] > _BEYOND * spectrum.excited[1]
+    if guessed or not weak or 2 * held[0] > held[-1]:
+        return None
+    where = f"so as to erase waves from k = {spectrum.k[fall]:.3g} on, just where u is weak"
+    if subject.sums.statistics.noise is None or estimate.options.noise_u == 0:
+        message = (
+            f"u seems noisy, though noise_u=0 says that it is exact: the kernel bends {where}. "
+            "Leave noise_u out, to have the noise estimated and corrected for."
+        )
+        return Finding("noise_u", message)
+    message = (
+        "u seems to have correlated noise, as from a filter or from image correlation: the kernel "
+        f"bends {where}. Only white noise in u is corrected. Fit unfiltered data, or keep only "
+        "every few points. If the noise is white after all, pass its deviation as noise_u."
+    )
+    return Finding("noise_u", message)

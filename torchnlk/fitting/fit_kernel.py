@@ -1,0 +1,178 @@
+"""The main entry point: from pairs (u, f) to a fitted kernel."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from torchnlk import _checks
+from torchnlk._errors import warn
+from torchnlk._progress import progress
+from torchnlk._threads import serial_numpy
+from torchnlk.assembly import inputs
+from torchnlk.assembly.batch import Batch
+from torchnlk.assembly.nodes import GridNodes
+from torchnlk.assembly.sums import Collector, Model, Sums
+from torchnlk.fitting.describe import describe
+from torchnlk.fitting.result import KernelFit
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.layout import Layout
+from torchnlk.kernel.local import resolve_local
+from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, Quadrature
+from torchnlk.kernel.terms import DEFAULT_TERMS, resolve
+from torchnlk.solver.basis_size import FIRST_SIZE, default_basis
+from torchnlk.solver.closed_form import solve
+from torchnlk.solver.horizon import estimate_horizon
+from torchnlk.solver.noise_level import estimate_noise
+from torchnlk.solver.options import Options
+from torchnlk.solver.stability import check_constraints
+
+
+def fit_kernel(
+    u: Any,
+    f: Any,
+    *,
+    dx: float | Sequence[float] | None = None,
+    cloud: PointCloud | None = None,
+    terms: Any = DEFAULT_TERMS,
+    local: Any = (),
+    noise_u: float | None = None,
+    horizon: float | None = None,
+    ndim: int | None = None,
+    boundary: str = "valid",
+    quadrature: str = DEFAULT_QUADRATURE,
+    basis: str = "bspline",
+    num_basis: int | None = None,
+    degree: int = 2,
+    regularizer: str = "rkhs",
+    selector: str = "evidence",
+    strength: float | None = None,
+    adapt: bool = True,
+    stable: bool = False,
+    wave_speed: float | None = None,
+    mask: Any = None,
+) -> KernelFit:
+    """Find the φ that minimizes mean over samples of Σ_x (L[u] − f)² · volume + λ ‖φ‖².
+
+    Args:
+        u: array or tensor, (*grid), (samples, *grid) or (samples, channels, *grid). On a cloud,
+            its points take the place of the grid.
+        f: likewise, with any number of channels. With "valid" it may be cropped as a layer's is.
+        dx: the grid spacing: one number, or one per axis.
+        cloud: the points, in place of dx.
+        terms: any of "difference", "bond", "shear", "drift", "convolution" and "mean_field", and
+            functions g(u_x, u_y, xi). Each has its own kernel, and L is their sum.
+        local: pointwise terms with one coefficient each: "1", "u", "u^2", "u^3" or "u*u_x".
+        noise_u: the deviation of white noise in u. None estimates it, and 0 takes u as exact.
+        horizon: the radius past which φ is 0. None estimates it.
+        ndim: the number of grid axes; required if u on a grid has more than two axes.
+        boundary, quadrature, basis, degree: as for `NonlocalLayer`. The first two are for grids.
+        num_basis: the number of basis functions. None chooses it.
+        regularizer: the norm: "rkhs" (SIDA-RKHS), "L2" (L²(ρ)) or "l2" (of the coefficients).
+        selector: how λ is chosen: "evidence", "gcv" or "lcurve".
+        strength: λ. None lets the selector choose.
+        adapt: let the evidence add smooth kernels to the SIDA-RKHS's. It applies only while basis,
+            num_basis, regularizer, selector and strength keep their defaults.
+        stable: require that no wave of u_tt = L[u] grows.
+        wave_speed: require this speed of long waves.
+        mask: booleans that broadcast to f, True where it is observed. Elsewhere f may be NaN.
+            With a mask, NaN in u is a gap, and the equations that reach it are left out.
+    """
+    on_grid = cloud is None and dx is not None and not isinstance(dx, PointCloud)
+    geometry = inputs.geometry_of(dx, cloud, on_grid and inputs.infer_ndim(u, ndim), boundary)
+    local = resolve_local(local, geometry)
+    return fit_batches(
+        inputs.PairBatches([(u, f, mask)], geometry, local),
+        terms=terms,
+        local=local,
+        noise_u=noise_u,
+        horizon=horizon,
+        quadrature=quadrature,
+        basis=basis,
+        num_basis=num_basis,
+        degree=degree,
+        regularizer=regularizer,
+        selector=selector,
+        strength=strength,
+        adapt=adapt,
+        stable=stable,
+        wave_speed=wave_speed,
+    )
+
+
+def fit_batches(
+    batches: Iterable[Batch], *, order: int | None = None, **settings: Any
+) -> KernelFit:
+    """`fit_kernel` for batches. The settings are those of `gather`."""
+    return fit_sums(*gather(batches, order=order, **settings), order)
+
+
+@serial_numpy()
+def gather(
+    batches: Iterable[Batch],
+    *,
+    horizon: float | None = None,
+    quadrature: str = DEFAULT_QUADRATURE,
+    terms: Any = DEFAULT_TERMS,
+    local: tuple[str, ...] = (),
+    species: tuple[Any, ...] | None = None,
+    order: int | None = None,
+    distributed: bool = False,
+    **options: Any,
+) -> tuple[Sums, Options]:
+    """Sum the batches, and check the options. Without a horizon they are read several times.
+
+    With `distributed`, each process of torch.distributed passes its own share of the batches.
+    """
+    checked = Options(**options)  # a mistake in them should not wait for the pass over the data
+    quadrature = _checks.choice("quadrature", quadrature, QUADRATURES)
+    model = Model(resolve(terms), 1.0, quadrature, local, species)
+    if horizon is None:
+        horizon, reach = estimate_horizon(batches, model, checked.noise_u, distributed)
+        model = replace(model, reach=reach)
+    model = replace(model, horizon=_checks.positive("horizon", horizon))
+    collector = Collector(model, noise=checked.noise_u != 0)
+    for batch in progress(batches, "Summing", "batches"):
+        if collector.sums is None:
+            layout, where = model.layout(batch), model.rule_or_cloud(batch.geometry)
+            stable, speed = checked.stable, checked.wave_speed
+            check_constraints(layout, where, stable=stable, wave_speed=speed, order=order)
+            collector.span = _span(layout, where, model.horizon, checked)
+        collector.add([batch])
+    if distributed:
+        collector.all_reduce()
+    sums = collector.result()
+    projected = checked.num_basis is not None and sums.nodes.span is not None
+    if projected and checked.noise_u is None and not estimate_noise(sums).deviation:
+        # With u known to be exact, a second pass can sum in the basis that was asked for.
+        settings: dict[str, Any] = {
+            "terms": model.terms,
+            "local": local,
+            "species": species,
+            "order": order,
+        }
+        settings |= {"horizon": horizon, "quadrature": quadrature, "distributed": distributed}
+        settings |= options | {"noise_u": 0.0}
+        return gather(batches, **settings)
+    return sums, checked
+
+
+def fit_sums(sums: Sums, options: Options, order: int | None = None) -> KernelFit:
+    """Solve, describe the result, and issue its warnings."""
+    fit = describe(solve(sums, options, order))
+    for message in fit.warnings:
+        warn(message)
+    return fit
+
+
+def _span(
+    layout: Layout, where: Quadrature | PointCloud, horizon: float, options: Options
+) -> Basis | None:
+    """The basis of the fit, if it is known beforehand and sums in it lose nothing."""
+    # With noise in u the sums need more than a few smooth functions, to tell it from signal.
+    if options.num_basis is not None and options.noise_u == 0:
+        return Basis.checked(options.basis, horizon, options.num_basis, options.degree)
+    if isinstance(where, PointCloud) or not options.adapted or options.degree != 2:
+        return None
+    basis = default_basis(GridNodes.of(where, layout), layout, 2, 2 * FIRST_SIZE)
+    return basis if basis.size <= FIRST_SIZE else None

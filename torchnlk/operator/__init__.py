@@ -1,0 +1,1 @@
+"""L itself: apply it, invert it, and its symbol, modes and moduli."""

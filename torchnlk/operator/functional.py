@@ -1,0 +1,155 @@
+"""The one way from a kernel's coefficients to an operator on fields, on any geometry."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.grid import Grid, crop, require_interior
+from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.layout import Layout
+from torchnlk.kernel.terms import StencilTerm
+from torchnlk.operator import on_cloud, on_grid, pairwise
+from torchnlk.operator.convolution import Apply
+from torchnlk.operator.plan import Plan, plan_of
+from torchnlk.operator.precision import no_autocast, working_dtype
+from torchnlk.operator.tables import pinned, stencil_table
+
+
+def bind(
+    layout: Layout,
+    basis: Basis,
+    quadrature: str,
+    coefficients: Tensor,
+    geometry: Grid | PointCloud,
+    *,
+    groups: int = 1,
+    dtype: torch.dtype | None = None,
+) -> Apply:
+    """Prepare u -> L[u], for many calls on fields (batch, channels, *grid or points).
+
+    The first call with each shape does the work that does not depend on u. It is quickest if the
+    coefficients need no gradient. With "valid", the output is smaller than u.
+
+    Args:
+        layout: of one group of channels.
+        coefficients: (groups · layout.columns, layout.slots, basis.size).
+        dtype: of the fields; by default that of the coefficients, in which symbols are computed.
+    """
+    dtype = dtype or coefficients.dtype
+    working = working_dtype(dtype, coefficients.device)
+    coefficients = coefficients.to(torch.promote_types(coefficients.dtype, working))
+    make = partial(prepare, plan_of(layout), basis, quadrature, coefficients, geometry, groups)
+    prepared: dict[torch.Size, Apply] = {}
+
+    def operator(u: Tensor) -> Tensor:
+        if (shape := u.shape[2:]) not in prepared:
+            # The first call may come in any mode, and what it prepares serves all later ones.
+            with torch.inference_mode(False), torch.enable_grad(), no_autocast(u.device):
+                prepared[shape] = make(shape, working, repeated=True)
+        if u.dtype == dtype == working:
+            return prepared[shape](u)
+        return prepared[shape](u.to(working)).to(dtype)
+
+    return operator
+
+
+def prepare(
+    plan: Plan,
+    basis: Basis,
+    quadrature: str,
+    coefficients: Tensor,
+    geometry: Grid | PointCloud,
+    groups: int,
+    shape: Sequence[int],
+    dtype: torch.dtype,
+    repeated: bool = False,
+) -> Apply:
+    """`bind` for one shape of the grid. Work pays off over many calls if they are `repeated`."""
+    require_geometry(plan, geometry, shape)
+    if isinstance(geometry, PointCloud):
+        return _on_cloud(plan, basis, coefficients, geometry, groups, dtype, repeated)
+    shape = pinned(shape)
+    return _on_grid(plan, basis, quadrature, coefficients, geometry, groups, shape, dtype, repeated)
+
+
+def require_geometry(plan: Plan, geometry: Grid | PointCloud, shape: Sequence[int]) -> None:
+    """Refuse a geometry that the terms cannot use, or that fields of this shape are not on."""
+    if isinstance(geometry, Grid):
+        if plan.species:
+            raise ValueError(
+                f"The kernels are for the species {plan.species}, and a grid has none. "
+                "Pass a PointCloud with species= in place of dx."
+            )
+        return
+    for term, _ in plan.finished + plan.pairwise:
+        term.check_cloud()
+    if tuple(shape) != (len(geometry),):
+        raise ValueError(
+            f"u ends in the shape {tuple(shape)}, and the cloud has {len(geometry)} points. "
+            f"Pass u as (batch, channels, {len(geometry)})."
+        )
+
+
+def _on_cloud(
+    plan: Plan,
+    basis: Basis,
+    coefficients: Tensor,
+    cloud: PointCloud,
+    groups: int,
+    dtype: torch.dtype,
+    repeated: bool,
+) -> Apply:
+    operators = [
+        pairwise.on_cloud(term, slots.take(coefficients, groups), basis, cloud, plan.species, dtype)
+        for term, slots in plan.pairwise
+    ]
+    if plan.linear:
+        operators.append(on_cloud.bind(plan, basis, coefficients, cloud, groups, dtype, repeated))
+    return _total(operators)
+
+
+def _on_grid(
+    plan: Plan,
+    basis: Basis,
+    quadrature: str,
+    coefficients: Tensor,
+    grid: Grid,
+    groups: int,
+    shape: Sequence[int],
+    dtype: torch.dtype,
+    repeated: bool,
+) -> Apply:
+    table = partial(stencil_table, basis, quadrature, grid.spacing, coefficients)
+    reach, margin = [0] * grid.ndim, 0
+    if grid.boundary == "valid":
+        reach, margin = [size - 1 for size in table().shape[1:]], plan.margin
+        require_interior(shape, [m + margin for m in reach], basis.horizon, grid.spacing)
+
+    def integrate(integrals: Sequence) -> Apply:
+        where = (shape, grid.boundary, dtype, repeated)
+        return on_grid.bind(integrals, table, coefficients, groups, *where)
+
+    def finished(term: StencilTerm, integrals: Apply, u: Tensor) -> Tensor:
+        here = crop(u, reach).unflatten(1, (groups, -1))
+        parts = integrals(u).unflatten(1, (groups, -1, here.shape[2]))
+        return term.finish(here, parts, grid).sum(2).flatten(1, 2)
+
+    def cropped(operator: Apply, own_margin: int = 0) -> Apply:
+        rim = [margin - own_margin] * grid.ndim
+        return (lambda u: crop(operator(u), rim)) if margin > own_margin else operator
+
+    operators = [cropped(integrate(plan.linear))] if plan.linear else []
+    for term, integrals in plan.finished:
+        operators.append(cropped(partial(finished, term, integrate(integrals)), term.margin))
+    for other, slots in plan.pairwise:
+        arguments = (other, slots.take(coefficients, groups), basis, quadrature, grid, shape, dtype)
+        operators.append(cropped(pairwise.on_grid(*arguments)))
+    return _total(operators)
+
+
+def _total(operators: list[Apply]) -> Apply:
+    first, *rest = operators
+    return (lambda u: sum((operator(u) for operator in rest), first(u))) if rest else first

@@ -1,0 +1,152 @@
+"""Linear terms on a point cloud, by sparse products.
+
+Fields are (points, groups, channels, batch) here, so that each entry of a matrix meets one run of
+memory. Weights are (groups, out, in, functions).
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchnlk._limits import MAX_CLOUD_ENTRIES
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.kernel.basis import Basis
+from torchnlk.operator.cloud_matrices import Expansion, Monomial, assembled, expansion
+from torchnlk.operator.convolution import Apply
+from torchnlk.operator.plan import Plan
+from torchnlk.operator.sparse import Rows, has_sparse_product
+from torchnlk.operator.tables import for_keeps
+
+_CACHE = 2**18  # integrals formed at once on a CPU: few enough to be weighed while in its cache
+_FEW_KERNELS = 16  # pairs of channels up to which one matrix for the whole operator is smaller
+
+
+def bind(
+    plan: Plan,
+    basis: Basis,
+    coefficients: Tensor,
+    cloud: PointCloud,
+    groups: int,
+    dtype: torch.dtype,
+    repeated: bool,
+) -> Apply:
+    """Prepare u (batch, in, points) -> the sum of the plan's linear integrals."""
+    each: dict[Monomial, Tensor] = {}
+    for integral in plan.linear:
+        key, own = (integral.powers, integral.centre), integral.kernels(coefficients, groups)
+        each[key] = integral.coupled(own) + each.get(key, 0)
+    weights = torch.cat(list(each.values()), -1).unflatten(0, (groups, -1))
+    few = groups * weights[..., 0].numel() <= _FEW_KERNELS
+    if repeated and few and has_sparse_product(weights):
+        return _fixed(cloud, basis, plan.species, tuple(each), weights.detach(), dtype)
+    weights = weights.to(dtype)
+    matrices = expansion(cloud, basis, plan.species, tuple(each), weights)
+
+    def operator(u: Tensor) -> Tensor:
+        x = u.permute(2, 1, 0).contiguous().unflatten(1, (groups, -1))
+        plain = has_sparse_product(x.detach()) and has_sparse_product(weights.detach())
+        out = (_Integrals.apply if plain else _Integrals.forward)(x, weights, matrices)
+        return out.flatten(1, 2).permute(2, 1, 0).contiguous()
+
+    return operator
+
+
+def _fixed(
+    cloud: PointCloud,
+    basis: Basis,
+    species: tuple,
+    monomials: Sequence[Monomial],
+    weights: Tensor,
+    dtype: torch.dtype,
+) -> Apply:
+    """One matrix for kernels that do not change. Past the limit, it is rebuilt in each call."""
+    dense = torch.stack([torch.block_diag(*w) for w in weights.double().cpu().unbind(-1)], -1)
+    outputs, device = len(dense), weights.device
+    whole: list[Rows] = []
+
+    def operator(u: Tensor) -> Tensor:
+        x = u.permute(2, 1, 0).reshape(-1, len(u)).contiguous()
+        if whole:
+            return whole[0].times(x).view(-1, outputs, len(u)).permute(2, 1, 0).contiguous()
+        kept: list[sparse.csr_array] = []
+        points, values, entries = [], [], 0
+        for centres, matrix in assembled(cloud, basis, species, monomials, dense.numpy()):
+            points.append(centres)
+            values.append(Rows.of(matrix, dtype, device).times(x))
+            entries += matrix.nnz
+            kept = [*kept, matrix] if entries <= MAX_CLOUD_ENTRIES // 4 else []  # joining copies
+        place = np.concatenate(points).argsort()
+        rows = (place[:, None] * outputs + np.arange(outputs)).ravel()
+        if kept:
+            with for_keeps():
+                whole.append(Rows.of(sparse.vstack(kept, format="csr")[rows], dtype, device))
+        out = torch.cat(values)[torch.as_tensor(rows, device=device)]
+        return out.view(-1, outputs, len(u)).permute(2, 1, 0).contiguous()
+
+    return operator
+
+
+class _Integrals(torch.autograd.Function):
+    """Σ_j weights_j M_j x, a few rows at a time.
+
+    Both gradients come from the products M_jᵀ grad, so nothing the size of M x is ever stored.
+    """
+
+    @staticmethod
+    def forward(x: Tensor, weights: Tensor, matrices: Expansion) -> Tensor:
+        parts = [_weighed(z, weights) for _, z in _products(matrices, x, weights.shape[-1], False)]
+        return torch.cat(parts).index_select(0, matrices.place)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        *tensors, ctx.matrices = inputs
+        ctx.save_for_backward(*tensors)
+        ctx.save_for_forward(*tensors)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple:  # type: ignore[override]
+        x, weights = ctx.saved_tensors
+        parts, for_weights = [], torch.zeros_like(weights)
+        for points, z in _products(ctx.matrices, grad.contiguous(), weights.shape[-1], True):
+            if ctx.needs_input_grad[0]:
+                parts.append(_weighed(z, weights.transpose(1, 2)))
+            if ctx.needs_input_grad[1]:
+                for_weights = for_weights + _correlated(z, x.index_select(0, points))
+        for_x = torch.cat(parts).index_select(0, ctx.matrices.place) if parts else None
+        return for_x, for_weights, None
+
+    @staticmethod
+    def jvp(ctx: Any, of_x: Tensor, of_weights: Tensor, _: None) -> Tensor:  # type: ignore[override]
+        (x, weights), apply = ctx.saved_tensors, _Integrals.forward
+        return apply(of_x, weights, ctx.matrices) + apply(x, of_weights, ctx.matrices)
+
+
+def _products(
+    matrices: Expansion, x: Tensor, functions: int, adjoint: bool
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield points, and each function's integral there: (points, functions, *x.shape[1:])."""
+    columns = x.flatten(1)
+    in_cache = x.is_cpu and type(x) is Tensor
+    step = max(1, _CACHE // (functions * columns.shape[1])) if in_cache else len(x)
+    for patch in matrices.patches:
+        rows = patch.adjoint if adjoint else patch.forward
+        for first in range(0, len(patch.points), step):
+            z = rows.between(first * functions, (first + step) * functions).times(columns)
+            yield patch.points[first : first + step], z.view(-1, functions, *x.shape[1:])
+
+
+def _weighed(z: Tensor, weights: Tensor) -> Tensor:
+    if weights.shape[1:3] == (1, 1) and len(weights) > 1:
+        factors = weights.permute(3, 0, 1, 2).expand(z.shape[1:]).contiguous()
+        return (z * factors).sum(1)
+    return torch.einsum("pngib,goin->pgob", z, weights)
+
+
+def _correlated(z: Tensor, x: Tensor) -> Tensor:
+    if z.shape[3] == x.shape[2] == 1:
+        return (z * x[:, None]).sum(0).sum(-1, keepdim=True).permute(1, 2, 3, 0)
+    return torch.einsum("pngob,pgib->goin", z, x)

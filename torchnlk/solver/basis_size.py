@@ -1,0 +1,100 @@
+"""The choice of the basis."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from torchnlk.assembly.nodes import GRADING, CloudNodes, Nodes
+from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.layout import Layout
+from torchnlk.solver.options import Options
+from torchnlk.solver.ridge import Regression, Ridge
+from torchnlk.solver.strength import select
+
+FIRST_SIZE = 64  # of the default basis, which doubles from there if the data asks for it
+
+_SIZES = 10  # compared under the paper's norms
+_LARGEST = 512  # the most functions that a search tries
+_FEW_SHELLS = 32  # up to here, the splines are fine enough to give each shell its own value
+_SIGNIFICANT = 3  # times the fall in the loss that noise brings to each further unknown
+_SIZEABLE = 1e-3  # of the explained loss; a smaller fall must halve the residual's
+
+Assemble = Callable[[Basis], Regression]
+
+
+def default_basis(nodes: Nodes, layout: Layout, degree: int, size: int = FIRST_SIZE) -> Basis:
+    """Up to `size` splines, fine enough that the prior and not their number limits the kernel."""
+    if nodes.span is not None and (nodes.span.kind, nodes.span.degree) == ("bspline", degree):
+        return nodes.span
+    most = int(np.clip(_resolved(nodes, layout) + degree + 1e-6, degree + 1, _LARGEST))
+    grading = 1.0 if shell_by_shell(nodes, layout) else GRADING
+    return Basis("bspline", nodes.horizon, min(size, most), degree, grading)
+
+
+def adapted_basis(
+    assemble: Assemble, nodes: Nodes, layout: Layout, degree: int
+) -> tuple[Basis, Regression]:
+    """Double the default basis while that lowers the loss significantly."""
+    basis = default_basis(nodes, layout, degree)
+    regression = assemble(basis)
+    while (finer := default_basis(nodes, layout, degree, 2 * basis.size)) != basis:
+        if not _explains_more(candidate := assemble(finer), regression):
+            break
+        basis, regression = finer, candidate
+    return basis, regression
+
+
+def plain_basis(
+    assemble: Assemble, nodes: Nodes, layout: Layout, options: Options
+) -> tuple[Basis, Regression, Ridge]:
+    """Choose the size under one of the paper's norms, and diagonalize the loss in that basis."""
+
+    def problem(size: int) -> tuple[Basis, Regression, Ridge]:
+        basis = Basis.checked(options.basis, nodes.horizon, size, options.degree)
+        regression = assemble(basis)
+        return basis, regression, regression.ridge(options.regularizer)
+
+    if options.num_basis is not None:
+        return problem(options.num_basis)
+    fewest = options.degree + 1 if options.basis == "bspline" else 1
+    most = int(np.clip(0.9 * _resolved(nodes, layout), fewest, _LARGEST))
+    if shell_by_shell(nodes, layout):
+        most = default_basis(nodes, layout, options.degree, _LARGEST).size
+    sizes = np.unique(np.geomspace(min(max(fewest, 3), most), most, _SIZES).round().astype(int))
+    # The L-curve has no score that compares two bases, and the least loss favours the largest.
+    judge = "gcv" if options.selector == "gcv" else "evidence"
+    return min(map(problem, sizes), key=lambda found: select(found[2], judge).score)
+
+
+def shell_by_shell(nodes: Nodes, layout: Layout) -> bool:
+    """Whether the default basis gives each shell a value of its own."""
+    few = not layout.plain and len(nodes.radii) <= _FEW_SHELLS
+    return nodes.pointwise and (few or isinstance(nodes, CloudNodes))
+
+
+def _resolved(nodes: Nodes, layout: Layout) -> float:
+    """How many values of the kernel the geometry can tell apart."""
+    cells = nodes.horizon / nodes.step
+    if shell_by_shell(nodes, layout):
+        return nodes.horizon / np.diff(nodes.radii).min(initial=nodes.horizon)
+    if isinstance(nodes, CloudNodes):
+        return nodes.size / 2  # coarser than the nodes, on which other bases are projected
+    # In 2-D and 3-D a Riemann sum meets radii between multiples of dx; an interpolant blurs them.
+    return min(len(nodes.radii), 2 * cells) if nodes.pointwise else cells
+
+
+def _explains_more(finer: Regression, coarser: Regression) -> bool:
+    """Whether the finer basis lowers the least loss by more than noise or quadrature explain."""
+    before, after = _least_loss(coarser), _least_loss(finer)
+    extra = finer.right.numel() - coarser.right.numel()
+    by_chance = extra * after / max(finer.count - finer.right.numel(), 1)
+    sizeable = before > 2 * after or before - after > _SIZEABLE * (finer.total - after)
+    return before - after > _SIGNIFICANT * by_chance and sizeable
+
+
+def _least_loss(regression: Regression) -> float:
+    normal = regression.normal.clone()
+    normal.diagonal().add_(1e-12 * normal.trace())
+    solution = torch.linalg.solve(normal, regression.right)
+    return regression.loss(solution) + 1e-8 * regression.total
