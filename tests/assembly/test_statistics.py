@@ -18,7 +18,7 @@ from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import quadrature_rule
-from torchnlk.operator import functional
+from torchnlk.operator.core import Operator
 
 BASIS = Basis("bspline", 0.25, 3)
 ONE_FOLD = np.zeros((1, 1), int)
@@ -43,7 +43,7 @@ def dense_design(u, geometry, layout, quadrature="riemann"):
     size, rows = layout.slots * BASIS.size, layout.outputs // layout.columns
     units = torch.eye(size, dtype=torch.float64).view(size, 1, layout.slots, -1)
     units = units.expand(-1, layout.columns, -1, -1)
-    operators = (functional.bind(layout, BASIS, quadrature, c, geometry) for c in units)
+    operators = (Operator(layout, BASIS, quadrature, c, geometry).apply for c in units)
     return torch.stack([operator(u)[:, :rows] for operator in operators])
 
 

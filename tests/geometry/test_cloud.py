@@ -44,6 +44,8 @@ LINE = np.arange(4.0)
         (np.eye(2), {"cell": [1, 2, 3]}, "2 box lengths"),
         (LINE, {"volumes": [1, 1, 0, 1]}, "positive, and point 2"),
         (LINE, {"volumes": [1, 1]}, "one per point"),
+        (LINE, {"masses": [1, -1, 1, 1]}, "masses must be positive, and point 1"),
+        (LINE, {"masses": [1, 1]}, "masses has shape"),
         (LINE, {"species": [0.5, 1, 1, 1]}, "integer or text"),
         (np.arange(40), {"species": np.arange(40)}, "kind, not its number"),
     ],

@@ -14,7 +14,7 @@ import torchnlk as nlk
 from tests.nn.dense import cubic, dense_on_grid, dense_sum, lattice
 from tests.oracles import BOUNDARIES, distance
 from torchnlk.kernel.terms import TERMS
-from torchnlk.operator import cloud_matrices, functional, on_cloud
+from torchnlk.operator import cloud_matrices, on_cloud
 
 ALL = (*TERMS, cubic)
 GRIDS = {1: ((13,), (0.1,)), 2: ((10, 9), (0.1, 0.15)), 3: ((9, 7, 7), (0.1, 0.15, 0.2))}
@@ -63,8 +63,7 @@ def check(layer, u, dx, dense):
         bound = layer.bind(u.shape[2:], dx)
     for _ in range(2):
         assert_close(bound(u), expected, rtol=0, atol=1e-10)
-    kernels = layer.layout, layer.basis, layer.quadrature, layer.coefficients()
-    single = functional.bind(*kernels, layer.geometry(dx), groups=layer.groups, dtype=torch.float32)
+    single = layer.operator(dx).bind(u.shape[2:], torch.float32)
     assert distance(single(u.float()), expected) < 1e-5
 
 

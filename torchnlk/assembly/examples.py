@@ -12,7 +12,7 @@ from torchnlk.assembly.batch import Batch
 from torchnlk.geometry.grid import Grid, crop
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
-from torchnlk.operator import functional
+from torchnlk.operator.core import Operator
 
 _FIRST = 3  # samples that are kept whatever their size
 _VALUES = 2**18  # of u, up to which more are kept
@@ -73,7 +73,7 @@ def predict(
     size = layout.slots * basis.size
     coefficients = unknowns[:size].T.unflatten(1, (layout.slots, basis.size))
     with torch.no_grad():
-        values = functional.bind(layout, basis, quadrature, coefficients, batch.geometry)(batch.u)
+        values = Operator(layout, basis, quadrature, coefficients, batch.geometry).apply(batch.u)
     values = on_equations(batch, values)
     if batch.local is not None:
         values = values + batch.local.movedim(1, -1) @ unknowns[size:, 0]

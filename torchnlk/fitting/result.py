@@ -18,13 +18,11 @@ from torchnlk.fitting import storage
 from torchnlk.fitting.forecast import TOLERANCE, forecast
 from torchnlk.fitting.summary import summarize
 from torchnlk.geometry.cloud import PointCloud
-from torchnlk.geometry.grid import crop
 from torchnlk.kernel.layout import Layout
-from torchnlk.kernel.local import VELOCITY, local_field
 from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
 from torchnlk.kernel.terms import resolve
 from torchnlk.nn import NonlocalLayer
-from torchnlk.operator import functional
+from torchnlk.operator.core import Operator
 from torchnlk.solver.posterior import Solution
 from torchnlk.solver.stability import Stability, stability
 from torchnlk.solver.strength import Curve
@@ -175,9 +173,9 @@ class KernelFit:
         The geometry and the boundary are the fit's unless given. With "valid", f is cropped as a
         layer's output is.
         """
-        solution, geometry = self.solution, self.geometry(dx, cloud, boundary)
-        layout, given = solution.layout, real_tensor("u", u).double()
-        u = inputs.with_all_axes("u", given, geometry)
+        operator = self.operator(dx, cloud, boundary)
+        layout, given = operator.layout, real_tensor("u", u).double()
+        u = inputs.with_all_axes("u", given, operator.geometry)
         one_sample = layout.inputs > 1 and given.ndim == u.ndim - 1
         u = u.transpose(0, 1) if one_sample else u
         if u.shape[1] != layout.inputs or not u.isfinite().all():
@@ -185,12 +183,7 @@ class KernelFit:
                 f"u has shape {tuple(given.shape)}, or values that are not finite. Give it as "
                 f"(samples, {layout.inputs}, *points), as the data was, without NaN."
             )
-        coefficients = solution.coefficients.to(u.device)
-        f = functional.bind(layout, solution.basis, self.quadrature, coefficients, geometry)(u)
-        rim = [(a - b) // 2 for a, b in zip(u.shape[2:], f.shape[2:], strict=True)]
-        for name, coefficient in self.local.items():
-            if name != VELOCITY:
-                f = f + coefficient * crop(local_field(name, u, geometry), rim)
+        f = replace(operator, coefficients=operator.coefficients.to(u.device)).apply(u)
         if given.ndim < u.ndim:
             f = f[0] if one_sample or given.ndim == u.ndim - 2 else f
             f = f.squeeze(f.ndim - u.ndim + 1)
@@ -228,6 +221,12 @@ class KernelFit:
         where = {"dx": dx, "cloud": cloud, "boundary": boundary}
         loads = {"v0": v0, "g": g, "collar": collar, "held": held}
         return forecast(self, u0, t, order=order, tolerance=tolerance, **where, **loads)
+
+    def operator(self, dx: Any = None, cloud: Any = None, boundary: str | None = None) -> Operator:
+        """L with the local terms, on the data's geometry or the one that the arguments ask for."""
+        solution, geometry = self.solution, self.geometry(dx, cloud, boundary)
+        kernels = (solution.layout, solution.basis, self.quadrature, solution.coefficients)
+        return Operator(*kernels, geometry, local=self.local)
 
     def geometry(self, dx: Any = None, cloud: Any = None, boundary: str | None = None) -> Geometry:
         """The data's grid or cloud, or the one that the arguments ask for."""

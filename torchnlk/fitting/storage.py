@@ -81,7 +81,9 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 def _plain(value: Any) -> Any:
     if isinstance(value, PointCloud):
         species = None if value.species is None else value.species.tolist()
-        arrays = {name: _plain(getattr(value, name)) for name in ("points", "volumes", "cell")}
+        arrays = {
+            name: _plain(getattr(value, name)) for name in ("points", "volumes", "cell", "masses")
+        }
         return arrays | {"species": species}
     if is_dataclass(value):
         content = {field.name: getattr(value, field.name) for field in fields(value)}

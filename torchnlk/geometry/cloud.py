@@ -11,6 +11,7 @@ import scipy
 
 from torchnlk._limits import MAX_HELD_PAIRS, MAX_PAIRS, MAX_SPECIES, refuse_above
 from torchnlk._progress import progress
+from torchnlk.geometry.base import Geometry
 from torchnlk.geometry.pairs import EDGE, Pairs
 
 _COINCIDENT = 1e-9  # a distance under this share of the cloud's extent is round-off
@@ -21,7 +22,7 @@ _CACHED = 2**22  # clouds with fewer pairs keep them between passes
 _SHORTER = "Use a smaller horizon, and check that it has the unit of the points."
 
 
-class PointCloud:
+class PointCloud(Geometry):
     """Points on which fields live, with the weights that turn integrals into sums.
 
     Args:
@@ -31,12 +32,20 @@ class PointCloud:
         cell: makes the cloud periodic: lattice vectors as rows, (ndim, ndim), or box lengths,
             (ndim,). All images within the horizon count.
         species: (n,) integer or text labels. Each unordered pair of labels gets its own kernels.
+        masses: (n,) or one number. They divide L[u] in time stepping, dispersion and
+            `fit_trajectories`.
 
     The attributes of these names are read-only NumPy arrays, or None; `cell` is a matrix.
     """
 
     def __init__(
-        self, points: Any, *, volumes: Any = None, cell: Any = None, species: Any = None
+        self,
+        points: Any,
+        *,
+        volumes: Any = None,
+        cell: Any = None,
+        species: Any = None,
+        masses: Any = None,
     ) -> None:
         points = _numbers("points", points)
         self.points = points[:, None] if points.ndim == 1 else points
@@ -45,16 +54,53 @@ class PointCloud:
                 f"points has shape {points.shape}. Pass (n, ndim), with one row per point and "
                 "1 to 3 columns."
             )
-        self.volumes = _volumes(volumes, len(self))
+        self.volumes = _per_point("volumes", 1 if volumes is None else volumes, len(self))
         self.cell = None if cell is None else _cell(cell, self.ndim)
         self.species = None if species is None else _species(species, len(self))
+        self.masses = None if masses is None else _per_point("masses", masses, len(self))
+        self.boundary = "free" if self.cell is None else "periodic"
         self._found: dict[tuple, list[Pairs]] = {}
-        self.step = self._typical_distance()
+        self._step = self._typical_distance()
 
     @property
     def ndim(self) -> int:
         """The number of coordinates."""
         return self.points.shape[1]
+
+    @property
+    def axes(self) -> int:
+        """See `Geometry.axes`."""
+        return 1
+
+    @property
+    def step(self) -> float:
+        """The median distance to the nearest point."""
+        return self._step
+
+    @property
+    def dx(self) -> "PointCloud":
+        """See `Geometry.dx`."""
+        return self
+
+    def weights(self, shape: Sequence[int]) -> np.ndarray:
+        """See `Geometry.weights`."""
+        return self.volumes
+
+    def positions(self, shape: Sequence[int]) -> np.ndarray:
+        """See `Geometry.positions`."""
+        return self.points
+
+    def rim(self, reach: Sequence[int]) -> tuple[int, ...]:
+        """See `Geometry.rim`."""
+        return (0,)
+
+    def require_shape(self, shape: Sequence[int], name: str = "u") -> None:
+        """See `Geometry.require_shape`."""
+        if tuple(shape) != (len(self),):
+            raise ValueError(
+                f"{name} ends in the shape {tuple(shape)}, and the cloud has {len(self)} points. "
+                f"Pass {name} as (batch, channels, {len(self)})."
+            )
 
     @cached_property
     def labels(self) -> tuple[Any, ...]:
@@ -71,6 +117,12 @@ class PointCloud:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_found": {}}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+        if "step" in attributes:  # pickled by release 0.2.0
+            self._step = vars(self).pop("step")
+            self.boundary = "free" if self.cell is None else "periodic"
 
     def _typical_distance(self) -> float:
         """The median distance to the nearest point. Refuses points that coincide."""
@@ -181,10 +233,9 @@ def patches(
     inner = np.unique(source[tree.query(seeds, size)[1]])
     near = tree.query_ball_point(positions[inner], margin * (1 + EDGE), return_sorted=False)
     index = np.unique(source[np.concatenate(near)])
-    species = None if cloud.species is None else cloud.species[index]
-    part = PointCloud(
-        cloud.points[index], volumes=cloud.volumes[index], cell=cloud.cell, species=species
-    )
+    each = {name: getattr(cloud, name) for name in ("volumes", "species", "masses")}
+    own = {name: values[index] for name, values in each.items() if values is not None}
+    part = PointCloud(cloud.points[index], cell=cloud.cell, **own)
     return part, index, np.isin(index, inner)
 
 
@@ -247,19 +298,19 @@ def _frozen(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def _volumes(value: Any, count: int) -> np.ndarray:
-    volumes = _numbers("volumes", 1 if value is None else value)
-    if volumes.shape not in ((), (count,)):
+def _per_point(name: str, value: Any, count: int) -> np.ndarray:
+    values = _numbers(name, value)
+    if values.shape not in ((), (count,)):
         raise ValueError(
-            f"volumes has shape {volumes.shape} for {count} points. Pass one number, or one "
+            f"{name} has shape {values.shape} for {count} points. Pass one number, or one "
             "per point."
         )
-    if volumes.min() <= 0:
+    if values.min() <= 0:
         raise ValueError(
-            f"volumes must be positive, and point {volumes.argmin()} has {volumes.min():g}. "
-            "Remove such points, or mend the mesh."
+            f"{name} must be positive, and point {values.argmin()} has {values.min():g}. "
+            "Remove such points, or mend their values."
         )
-    return _frozen(np.broadcast_to(volumes, count).copy())
+    return _frozen(np.broadcast_to(values, count).copy())
 
 
 def _cell(value: Any, ndim: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnlk.geometry.base import Geometry
 from torchnlk.geometry.pairs import Pairs
 
 BOUNDARIES = ("zeros", "free", "periodic", "valid")
@@ -16,7 +17,7 @@ DERIVATIVE_REACH = 2  # cells on each side of a fourth-order central difference
 
 
 @dataclass(frozen=True)
-class Grid:
+class Grid(Geometry):
     """The spacing along each axis, and the boundary. The fields bring the number of points."""
 
     spacing: tuple[float, ...]
@@ -26,6 +27,41 @@ class Grid:
     def ndim(self) -> int:
         """The number of axes."""
         return len(self.spacing)
+
+    @property
+    def axes(self) -> int:
+        """See `Geometry.axes`."""
+        return len(self.spacing)
+
+    @property
+    def step(self) -> float:
+        """See `Geometry.step`."""
+        return min(self.spacing)
+
+    @property
+    def dx(self) -> tuple[float, ...]:
+        """See `Geometry.dx`."""
+        return self.spacing
+
+    def weights(self, shape: Sequence[int]) -> np.ndarray:
+        """See `Geometry.weights`."""
+        return np.broadcast_to(math.prod(self.spacing), shape)
+
+    def positions(self, shape: Sequence[int]) -> np.ndarray:
+        """See `Geometry.positions`."""
+        return np.indices(shape).reshape(self.ndim, -1).T * self.spacing
+
+    def rim(self, reach: Sequence[int]) -> tuple[int, ...]:
+        """See `Geometry.rim`."""
+        return tuple(reach) if self.boundary == "valid" else (0,) * self.ndim
+
+    def require_shape(self, shape: Sequence[int], name: str = "u") -> None:
+        """See `Geometry.require_shape`."""
+        if len(shape) != self.ndim or 0 in shape:
+            raise ValueError(
+                f"{name} ends in the shape {tuple(shape)}. Give it {self.ndim} grid axes, none "
+                "of them empty."
+            )
 
     def derivative(self, field: Tensor, axis: int) -> Tensor:
         """The fourth-order derivative along one of the last `ndim` axes, counted from 0.

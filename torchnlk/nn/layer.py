@@ -19,8 +19,9 @@ from torchnlk.nn.batches import inputs_of
 from torchnlk.nn.kernels import Kernels
 from torchnlk.operator import functional
 from torchnlk.operator.convolution import Apply
+from torchnlk.operator.core import Operator
 from torchnlk.operator.plan import plan_of
-from torchnlk.operator.precision import no_autocast, working_dtype
+from torchnlk.operator.precision import working_dtype
 from torchnlk.operator.tables import stencil_table
 
 Spacing = float | Sequence[float] | Tensor
@@ -158,13 +159,12 @@ class NonlocalLayer(Kernels):
         if has_pairs and torch.compiler.is_dynamo_compiling():  # it follows no SciPy or sparse call
             return torch.compiler.disable(self.forward)(u, dx)
         dtype = torch.promote_types(u.dtype, self.weight.dtype)
-        working = working_dtype(dtype, u.device)
-        with no_autocast(u.device):
-            kernels = (self._plan, self.basis, self.quadrature, self.coefficients(working))
-            operator = functional.prepare(*kernels, geometry, self.groups, u.shape[2:], working)
-            if u.shape[0] == 0:  # FFT libraries refuse an empty batch
-                return operator(u.sum(0, keepdim=True).to(working))[:0].to(dtype)
-            return operator(u.to(working)).to(dtype)
+        return self.operator(dx, working_dtype(dtype, u.device)).apply(u).to(dtype)
+
+    def operator(self, dx: Where, dtype: torch.dtype = torch.float32) -> Operator:
+        """L for the present kernel on that geometry, with coefficients at least this precise."""
+        kernels = (self.layout, self.basis, self.quadrature, self.coefficients(dtype))
+        return Operator(*kernels, self.geometry(dx), self.groups, traceable=self._plan)
 
     def geometry(self, dx: Where) -> Grid | PointCloud:
         """The grid, with this layer's boundary, or the cloud that `dx` stands for."""
@@ -206,11 +206,8 @@ class NonlocalLayer(Kernels):
         """Precompute u -> L[u] for the present kernel: `bind(grid, dx)`, or `bind(cloud)`."""
         if isinstance(grid, PointCloud):
             grid, dx = (len(grid),), grid
-        shape, coefficients = (self.in_channels, *grid), self.coefficients()
-        dtype, working = coefficients.dtype, working_dtype(coefficients.dtype, coefficients.device)
-        kernels = (self._plan, self.basis, self.quadrature, coefficients.to(working))
-        where = (self.geometry(dx), self.groups, shape[1:])  # type: ignore[arg-type]
-        operator = functional.prepare(*kernels, *where, working, repeated=True)
+        shape = (self.in_channels, *grid)
+        operator = self.operator(dx).bind(shape[1:])  # type: ignore[arg-type]
 
         def checked(u: Tensor) -> Tensor:
             if u.shape[1:] != shape:
@@ -218,7 +215,7 @@ class NonlocalLayer(Kernels):
                     f"u has shape {tuple(u.shape)}, but the operator was bound to (batch, "
                     f"*{shape}). Call bind again for this grid."
                 )
-            return operator(u.to(working)).to(dtype)
+            return operator(u)
 
         return checked
 

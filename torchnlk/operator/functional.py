@@ -9,51 +9,11 @@ from torch import Tensor
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import Grid, crop, require_interior
 from torchnlk.kernel.basis import Basis
-from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.terms import StencilTerm
 from torchnlk.operator import on_cloud, on_grid, pairwise
 from torchnlk.operator.convolution import Apply
-from torchnlk.operator.plan import Plan, plan_of
-from torchnlk.operator.precision import no_autocast, working_dtype
+from torchnlk.operator.plan import Plan
 from torchnlk.operator.tables import pinned, stencil_table
-
-
-def bind(
-    layout: Layout,
-    basis: Basis,
-    quadrature: str,
-    coefficients: Tensor,
-    geometry: Grid | PointCloud,
-    *,
-    groups: int = 1,
-    dtype: torch.dtype | None = None,
-) -> Apply:
-    """Prepare u -> L[u], for many calls on fields (batch, channels, *grid or points).
-
-    The first call with each shape does the work that does not depend on u. It is quickest if the
-    coefficients need no gradient. With "valid", the output is smaller than u.
-
-    Args:
-        layout: of one group of channels.
-        coefficients: (groups · layout.columns, layout.slots, basis.size).
-        dtype: of the fields; by default that of the coefficients, in which symbols are computed.
-    """
-    dtype = dtype or coefficients.dtype
-    working = working_dtype(dtype, coefficients.device)
-    coefficients = coefficients.to(torch.promote_types(coefficients.dtype, working))
-    make = partial(prepare, plan_of(layout), basis, quadrature, coefficients, geometry, groups)
-    prepared: dict[torch.Size, Apply] = {}
-
-    def operator(u: Tensor) -> Tensor:
-        if (shape := u.shape[2:]) not in prepared:
-            # The first call may come in any mode, and what it prepares serves all later ones.
-            with torch.inference_mode(False), torch.enable_grad(), no_autocast(u.device):
-                prepared[shape] = make(shape, working, repeated=True)
-        if u.dtype == dtype == working:
-            return prepared[shape](u)
-        return prepared[shape](u.to(working)).to(dtype)
-
-    return operator
 
 
 def prepare(
@@ -67,7 +27,7 @@ def prepare(
     dtype: torch.dtype,
     repeated: bool = False,
 ) -> Apply:
-    """`bind` for one shape of the grid. Work pays off over many calls if they are `repeated`."""
+    """u -> L[u] for fields that end in this shape. `repeated` calls pay for more set-up."""
     require_geometry(plan, geometry, shape)
     if isinstance(geometry, PointCloud):
         return _on_cloud(plan, basis, coefficients, geometry, groups, dtype, repeated)
@@ -77,19 +37,14 @@ def prepare(
 
 def require_geometry(plan: Plan, geometry: Grid | PointCloud, shape: Sequence[int]) -> None:
     """Refuse a geometry that the terms cannot use, or that fields of this shape are not on."""
-    if isinstance(geometry, Grid):
-        if plan.species:
-            raise ValueError(
-                f"The kernels are for the species {plan.species}, and a grid has none. "
-                "Pass a PointCloud with species= in place of dx."
-            )
-        return
-    for term, _ in plan.finished + plan.pairwise:
-        term.check_cloud()
-    if tuple(shape) != (len(geometry),):
+    if isinstance(geometry, PointCloud):
+        for term, _ in plan.finished + plan.pairwise:
+            term.check_cloud()
+        geometry.require_shape(shape)
+    elif plan.species:
         raise ValueError(
-            f"u ends in the shape {tuple(shape)}, and the cloud has {len(geometry)} points. "
-            f"Pass u as (batch, channels, {len(geometry)})."
+            f"The kernels are for the species {plan.species}, and a grid has none. "
+            "Pass a PointCloud with species= in place of dx."
         )
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchnlk.geometry.grid import extend
 from torchnlk.kernel.local import VELOCITY, local_field
-from torchnlk.operator import functional
+from torchnlk.operator.core import Operator
 from torchnlk.solver.closed_form import Estimate
 
 Load = Callable[[float], np.ndarray]  # t -> (1, channels, *points)
@@ -46,9 +46,9 @@ class RoughRun:
         size = sums.layout.slots * estimate.basis.size
         kernels = estimate.unknowns[:size].T.unflatten(1, (-1, estimate.basis.size))
         self._local = list(zip(sums.model.local, estimate.unknowns[size:, 0].tolist(), strict=True))
-        self._operator = functional.bind(
+        self._operator = Operator(
             sums.layout, estimate.basis, sums.model.quadrature, kernels, sums.geometry
-        )
+        ).bind(self.moving.shape)
         inner = self._operator(torch.ones(1, sums.layout.inputs, *self.moving.shape).double()).shape
         self._rim = [(a - b) // 2 for a, b in zip(self.moving.shape, inner[2:], strict=True)]
         self.moving = self.moving & extend(torch.ones(inner[2:]), self._rim, "zeros").bool().numpy()

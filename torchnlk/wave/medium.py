@@ -12,8 +12,8 @@ from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import Grid, crop, require_interior
 from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
 from torchnlk.nn.layer import NonlocalLayer
-from torchnlk.operator import functional
 from torchnlk.operator.convolution import Apply
+from torchnlk.operator.core import Operator
 from torchnlk.operator.fourier import fast_length
 from torchnlk.operator.stiffness import Stiffness
 from torchnlk.operator.symbol import Symbol
@@ -154,7 +154,7 @@ class Medium:
             return self.with_boundary(quickest if layer.layout.linear else "free").operator(field)
         # In float32, ω²(0) would miss 0 by enough for a constant to grow over a long run.
         kernels = (layer.layout, layer.basis, layer.quadrature, layer.coefficients(torch.float64))
-        apply = functional.bind(*kernels, self.geometry, groups=layer.groups, dtype=field.dtype)
+        apply = Operator(*kernels, self.geometry, layer.groups).bind(shape[1:], field.dtype)
         rank = len(shape) + 1
         return lambda u: (
             apply(u)

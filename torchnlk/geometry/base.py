@@ -1,0 +1,60 @@
+"""What grids and clouds have in common. Callers ask these questions, not which one they hold."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+class Geometry(ABC):
+    """Where fields (..., *shape) live. A grid takes any `shape`, and a cloud only (points,).
+
+    Attributes:
+        boundary: what lies outside. A cloud is "free", or "periodic" if it has a cell.
+        masses: (points,), which divide L[u] in time; None if they are all 1.
+    """
+
+    boundary: str
+    masses: np.ndarray | None = None
+
+    @property
+    @abstractmethod
+    def ndim(self) -> int:
+        """The dimension of space."""
+
+    @property
+    @abstractmethod
+    def axes(self) -> int:
+        """How many of a field's last axes run over the points."""
+
+    @property
+    @abstractmethod
+    def step(self) -> float:
+        """The typical distance from a point to its nearest neighbour."""
+
+    @property
+    @abstractmethod
+    def dx(self) -> Any:
+        """What a layer takes as `dx` for this geometry."""
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        """The distinct species, sorted; empty without species."""
+        return ()
+
+    @abstractmethod
+    def weights(self, shape: Sequence[int]) -> np.ndarray:
+        """The volume of each point: read-only, of this shape."""
+
+    @abstractmethod
+    def positions(self, shape: Sequence[int]) -> np.ndarray:
+        """(points, ndim), in the order of a flattened field. A grid starts at 0."""
+
+    @abstractmethod
+    def rim(self, reach: Sequence[int]) -> tuple[int, ...]:
+        """The points at both ends of each axis where an operator of this reach has no value."""
+
+    @abstractmethod
+    def require_shape(self, shape: Sequence[int], name: str = "u") -> None:
+        """Refuse a field that ends in this shape, if it is not on this geometry."""

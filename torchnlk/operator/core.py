@@ -1,0 +1,94 @@
+"""The operator L on one geometry: the one object that every consumer of a kernel asks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.grid import Grid, crop
+from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.layout import Layout
+from torchnlk.kernel.local import VELOCITY, local_field
+from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
+from torchnlk.operator import functional
+from torchnlk.operator.convolution import Apply
+from torchnlk.operator.plan import Plan, plan_of
+from torchnlk.operator.precision import no_autocast, working_dtype
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """L[u] plus local terms, for fields (batch, channels, *points). Vary it with `replace`.
+
+    Attributes:
+        layout: of one group of channels.
+        quadrature: the name of a grid's rule. A cloud sums over its points.
+        coefficients: (groups · layout.columns, layout.slots, basis.size). All that follows from
+            them is differentiable in them.
+        local: the coefficient of each local term, by name. That of u_t acts only in time.
+        traceable: the layout's plan, where torch.compile has to follow it and cannot derive it.
+    """
+
+    layout: Layout
+    basis: Basis
+    quadrature: str
+    coefficients: Tensor
+    geometry: Grid | PointCloud
+    groups: int = 1
+    local: Mapping[str, Any] = field(default_factory=dict)
+    traceable: Plan | None = None
+
+    @property
+    def plan(self) -> Plan:
+        """The terms, as the integrals that a geometry knows how to take."""
+        return plan_of(self.layout) if self.traceable is None else self.traceable
+
+    @property
+    def rule(self) -> Quadrature:
+        """A grid's quadrature."""
+        assert isinstance(self.geometry, Grid)
+        return quadrature_rule(self.quadrature, self.basis.horizon, self.geometry.spacing)
+
+    def apply(self, u: Tensor) -> Tensor:
+        """The value on one field, in the finer of the two precisions. "valid" crops it."""
+        dtype = torch.promote_types(u.dtype, self.coefficients.dtype)
+        working = working_dtype(dtype, u.device)
+        with no_autocast(u.device):
+            operator = self._prepare(u.shape[2:], working, repeated=False)
+            if u.shape[0] == 0:  # FFT libraries refuse an empty batch
+                return operator(u.sum(0, keepdim=True).to(working))[:0].to(dtype)
+            return operator(u.to(working)).to(dtype)
+
+    def bind(self, shape: Sequence[int], dtype: torch.dtype | None = None) -> Apply:
+        """`apply` for many fields that end in this shape. The work that needs no u is done here.
+
+        `dtype` is that of the fields. Symbols keep the precision of the coefficients, if finer.
+        """
+        dtype, device = dtype or self.coefficients.dtype, self.coefficients.device
+        working = working_dtype(dtype, device)
+        with no_autocast(device):
+            operator = self._prepare(shape, working, repeated=True)
+
+        def bound(u: Tensor) -> Tensor:
+            with no_autocast(device):
+                return operator(u.to(working)).to(dtype)
+
+        return bound
+
+    def _prepare(self, shape: Sequence[int], dtype: torch.dtype, repeated: bool) -> Apply:
+        coefficients = self.coefficients.to(torch.promote_types(self.coefficients.dtype, dtype))
+        kernels = (self.plan, self.basis, self.quadrature, coefficients, self.geometry, self.groups)
+        integrals = functional.prepare(*kernels, shape, dtype, repeated)
+        local = {name: value for name, value in self.local.items() if name != VELOCITY}
+
+        def with_local_terms(u: Tensor) -> Tensor:
+            f = integrals(u)
+            rim = [(a - b) // 2 for a, b in zip(u.shape[2:], f.shape[2:], strict=True)]
+            for name, coefficient in local.items():
+                f = f + coefficient * crop(local_field(name, u, self.geometry), rim)
+            return f
+
+        return with_local_terms if local else integrals
