@@ -8,7 +8,7 @@ import torch
 
 from torchnlk.assembly.absolute_differences import pair_sums
 from torchnlk.assembly.batch import Batch
-from torchnlk.assembly.spectrum import orthonormal_frame
+from torchnlk.assembly.eigenpairs import orthonormal_frame
 from torchnlk.assembly.sums import Collector, Model
 from torchnlk.datasets.synthetic import Problem
 from torchnlk.geometry.grid import Grid
@@ -75,7 +75,7 @@ def estimate(problem: Problem, draws: np.ndarray, within: str = "ours") -> Estim
             found = [Estimate(basis, r, _corner(r, regression, within)) for r in ridges]
             rivals = zip(best.get(norm, found), found, strict=True)
             best[norm] = [min(pair, key=lambda rival: rival.loss) for pair in rivals]
-    return Estimates(rule.radii, sums.statistics.rho[0].numpy(), best)
+    return Estimates(rule.radii, sums.rho[0].numpy(), best)
 
 
 def _regressions(loss: LeastSquares, rule: Quadrature) -> Iterator[tuple[Basis, Regression]]:

@@ -12,8 +12,8 @@ from tests.oracles import BOUNDARIES, regression
 from torchnlk.assembly import absolute_differences, design, exploration
 from torchnlk.assembly.batch import Batch, NoiseTransfer
 from torchnlk.assembly.coverage import restricted
-from torchnlk.assembly.nodes import CloudNodes, GridNodes
-from torchnlk.assembly.statistics import collect
+from torchnlk.assembly.nodes import GridNodes
+from torchnlk.assembly.sums import Collector, Model
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
@@ -21,21 +21,17 @@ from torchnlk.kernel.quadrature import quadrature_rule
 from torchnlk.operator.core import Operator
 
 BASIS = Basis("bspline", 0.25, 3)
-ONE_FOLD = np.zeros((1, 1), int)
 
 
 def cubic(u_x, u_y, xi):
     return (u_y - u_x) ** 3 * xi[0]
 
 
-def sums_of(batch, layout, quadrature="riemann", folds=ONE_FOLD, basis=BASIS, span=None):
-    if isinstance(batch.geometry, Grid):
-        rule = quadrature_rule(quadrature, basis.horizon, batch.geometry.spacing)
-        nodes = GridNodes.of(rule, layout, span)
-    else:
-        nodes = CloudNodes.of(batch.geometry, basis.horizon, layout, basis)
-    sums = collect(restricted(batch, nodes, layout), nodes, layout, folds)
-    return sums.projected(torch.from_numpy(nodes.weights(basis)), layout.slots), nodes
+def sums_of(batch, layout, quadrature="riemann", basis=BASIS, in_basis=False):
+    model = Model(layout.terms, basis.horizon, quadrature)
+    known = in_basis or isinstance(batch.geometry, nlk.PointCloud)
+    sums = Collector(model, basis if known else None).add([batch]).result()
+    return sums.in_basis(basis), sums.nodes
 
 
 def dense_design(u, geometry, layout, quadrature="riemann"):
@@ -100,9 +96,8 @@ def test_every_term_has_the_equations_of_its_layer(monkeypatch, terms, boundary,
     u = torch.randn(5, 2, 33, 16, dtype=torch.float64)
     columns = dense_design(u, grid, layout, quadrature)
     f = torch.randn(5, 2, *columns.shape[3:], dtype=torch.float64)
-    span = BASIS if quadrature == "interpolated" else None
-    folds = np.array([0, 1, 0, 0, 0])[:, None]
-    sums, _ = sums_of(Batch(u, f, grid), layout, quadrature, folds, span=span)
+    batch = Batch(u, f, grid, groups=np.array([0, 1, 0, 0, 0]))
+    sums, _ = sums_of(batch, layout, quadrature, in_basis=quadrature == "interpolated")
     assert_equations(sums.equations, columns, f, 0.012)
     assert_equations(sums.folds[1], columns[:, 1:2], f[1:2], 0.012)
 

@@ -48,8 +48,8 @@ class Batch:
         known: (samples, 1, *points), False at gaps in u. Equations that reach one are left out.
         local: (samples, local terms, outputs, *points), the value of each local term.
         noise: how the noise in u entered. None: u is as measured, and f has none of its noise.
-        blend: (samples, frames). If given, u and `known` hold frames, and the equations are for
-            blend @ L[u]. A term that is not linear does not commute with a filter in time.
+        time_filter: (samples, frames). If given, u and `known` hold frames, and the equations
+            are for time_filter @ L[u], since a term that is not linear does not commute with it.
         groups: (samples,) integers. Samples of one group are not independent, and are held out
             together. None gives each its own.
     """
@@ -61,7 +61,7 @@ class Batch:
     known: Tensor | None = None
     local: Tensor | None = None
     noise: NoiseTransfer | None = None
-    blend: Tensor | None = None
+    time_filter: Tensor | None = None
     groups: np.ndarray | None = None
 
     def __len__(self) -> int:
@@ -69,15 +69,15 @@ class Batch:
 
     def take(self, samples: slice | list[int]) -> "Batch":
         """Some of the samples."""
-        by_sample = ["f", "observed", "local", "blend", "groups"]
-        by_sample += ["u", "known"] * (self.blend is None)
+        by_sample = ["f", "observed", "local", "time_filter", "groups"]
+        by_sample += ["u", "known"] * (self.time_filter is None)
         parts = {name: getattr(self, name) for name in by_sample}
         part = replace(self, **{k: v[samples] for k, v in parts.items() if v is not None})
-        if part.blend is None:
+        if part.time_filter is None:
             return part
-        used = part.blend.any(0)
+        used = part.time_filter.any(0)
         known = None if part.known is None else part.known[used]
-        return replace(part, u=part.u[used], known=known, blend=part.blend[:, used])
+        return replace(part, u=part.u[used], known=known, time_filter=part.time_filter[:, used])
 
     def cropped(self, rim: Sequence[int]) -> "Batch":
         """The same, with the equations taken `rim` cells further from each edge of the grid."""

@@ -11,10 +11,10 @@ from torchnlk._errors import warn
 from torchnlk.assembly import design
 from torchnlk.assembly.batch import Batch, Geometry
 from torchnlk.assembly.coverage import restricted
+from torchnlk.assembly.eigenpairs import Eigenpairs, eigenpairs, orthonormal_frames
 from torchnlk.assembly.exploration import exploration
 from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes
 from torchnlk.assembly.products import Products, root_weights
-from torchnlk.assembly.spectrum import Spectrum, eigenpairs, orthonormal_frames
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
@@ -89,7 +89,7 @@ class Calibration:
         for total in (self.normal, self.metric, self.mass, self.samples):
             distributed.all_reduce(total, group=group)
 
-    def solve(self) -> tuple[list[Spectrum], Tensor]:
+    def solve(self) -> tuple[list[Eigenpairs], Tensor]:
         """Each group's spectrum, and B as (groups, measures, n, n)."""
         if self.samples == 0:
             raise ValueError("There are no samples to calibrate on. Pass at least one batch.")

@@ -30,8 +30,8 @@ def restricted(batch: Batch, nodes: Nodes, layout: Layout) -> Batch:
         derivative = DERIVATIVE_REACH * (batch.local is not None)
         touched = _near_on_grid(gaps, batch.geometry, nodes, layout.margin, derivative)
         touched = crop(touched, _rim(touched, batch.f))
-    if batch.blend is not None:
-        touched = torch.tensordot((batch.blend != 0).cpu().float(), touched.float(), 1) > 0
+    if batch.time_filter is not None:
+        touched = torch.tensordot((batch.time_filter != 0).cpu().float(), touched.float(), 1) > 0
     clear = ~touched.to(batch.f.device)
     return replace(batch, observed=clear if batch.observed is None else clear & batch.observed)
 

@@ -38,14 +38,16 @@ def blocks(batch: Batch, nodes: Nodes, layout: Layout) -> Iterator[Block]:
     """Cover the equations of a `restricted` batch. A block may overwrite the one before it."""
     if isinstance(nodes, GridNodes):
         assert isinstance(batch.geometry, Grid)
-        found = _on_grid(batch.u, batch.geometry, nodes, layout, batch.blend is not None)
+        found = _on_grid(batch.u, batch.geometry, nodes, layout, batch.time_filter is not None)
     else:
         assert isinstance(nodes, CloudNodes) and isinstance(batch.geometry, PointCloud)
-        found = _on_cloud(batch.u, batch.geometry, nodes, layout, batch.blend is not None)
+        found = _on_cloud(batch.u, batch.geometry, nodes, layout, batch.time_filter is not None)
     for block in found:
-        if batch.blend is not None:
-            blended = [torch.tensordot(batch.blend.to(part), part, 1) for part in block.terms]
-            block = Block(slice(None), block.points, blended)
+        if batch.time_filter is not None:
+            filtered = [
+                torch.tensordot(batch.time_filter.to(part), part, 1) for part in block.terms
+            ]
+            block = Block(slice(None), block.points, filtered)
         yield block
 
 

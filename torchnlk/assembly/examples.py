@@ -81,11 +81,11 @@ def predict(
 
 
 def on_equations(batch: Batch, field: Tensor) -> Tensor:
-    """Blend and crop a field (..., samples or frames, channels, *points) as the batch's f is."""
+    """Filter and crop a field (..., samples or frames, channels, *points) as the batch's f is."""
     axes = batch.f.ndim - 2
-    if batch.blend is not None:
-        blended = torch.tensordot(batch.blend.to(field), field.movedim(-axes - 2, 0), 1)
-        field = blended.movedim(0, -axes - 2)
+    if batch.time_filter is not None:
+        filtered = torch.tensordot(batch.time_filter.to(field), field.movedim(-axes - 2, 0), 1)
+        field = filtered.movedim(0, -axes - 2)
     sizes = zip(field.shape[-axes:], batch.f.shape[2:], strict=True)
     return crop(field, [(outer - inner) // 2 for outer, inner in sizes])
 
@@ -114,7 +114,7 @@ def _size(batch: Batch) -> float:
 
 
 def _alike(first: Batch, second: Batch) -> bool:
-    plain = first.blend is None and second.blend is None
+    plain = first.time_filter is None and second.time_filter is None
     return plain and first.geometry == second.geometry and first.u.shape[1:] == second.u.shape[1:]
 
 

@@ -1,7 +1,7 @@
 """The functions of r by which pairs are summed, so that the sums serve any basis afterwards.
 
 Where the pairs lie on a few shells of equal distance, each shell is a node, and every basis is
-exact. Otherwise the nodes are the functions of one basis, the `span`, and others are projected.
+exact. Otherwise the nodes are the functions of one basis, and others are projected.
 """
 
 from abc import ABC, abstractmethod
@@ -43,18 +43,18 @@ class Nodes(ABC):
     horizon: float
     radii: np.ndarray
     step: float
-    span: Basis | None = None
+    basis: Basis | None = None
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def size(self) -> int:
         """The number of nodes."""
-        return len(self.radii) if self.span is None else self.span.size
+        return len(self.radii) if self.basis is None else self.basis.size
 
     @property
     def positions(self) -> np.ndarray:
         """(size,) the radius that each node stands for."""
-        return self.radii if self.span is None else self.span.horizon * self.span.positions
+        return self.radii if self.basis is None else self.basis.horizon * self.basis.positions
 
     @property
     @abstractmethod
@@ -63,11 +63,11 @@ class Nodes(ABC):
 
     def weights(self, basis: Basis) -> np.ndarray:
         """Each basis function as a combination of the nodes: (basis.size, size)."""
-        if self.span is None:
+        if self.basis is None:
             return self._shell_weights(basis)
-        if basis == self.span:
+        if basis == self.basis:
             return np.eye(basis.size)
-        return self.span.project(lambda r: basis.matrix(r).toarray().T)
+        return self.basis.project(lambda r: basis.matrix(r).toarray().T)
 
     def gram(self, basis: Basis, rho: np.ndarray) -> Tensor:
         """The paper's B: the (basis.size, basis.size) inner products of the basis in L²(ρ)."""
@@ -89,25 +89,30 @@ class GridNodes(Nodes):
     centre: bool
 
     @classmethod
-    def of(cls, rule: Quadrature, layout: Layout, span: Basis | None = None) -> "GridNodes":
-        """The nodes for these terms: shells where those are exact, unless a `span` is given."""
+    def of(cls, rule: Quadrature, layout: Layout, basis: Basis | None = None) -> "GridNodes":
+        """The nodes for these terms: shells where those are exact, unless a `basis` is given."""
         step = min(rule.spacing)
         directed = any(
             isinstance(term, StencilTerm) and any(map(any, term.coupling(layout.ndim)))
             for term in layout.terms
         )
-        if span is None and not isinstance(rule, Riemann) and (directed or layout.centre):
+        if basis is None and not isinstance(rule, Riemann) and (directed or layout.centre):
             size = int(np.clip(rule.horizon / step + 2 + 1e-6, 3, _MOST_SPLINES))
-            span = Basis("bspline", rule.horizon, size, grading=GRADING)
+            basis = Basis("bspline", rule.horizon, size, grading=GRADING)
         radii = np.append([0.0] * layout.centre, rule.radii)
         return cls(
-            horizon=rule.horizon, radii=radii, step=step, span=span, rule=rule, centre=layout.centre
+            horizon=rule.horizon,
+            radii=radii,
+            step=step,
+            basis=basis,
+            rule=rule,
+            centre=layout.centre,
         )
 
     @property
     def size(self) -> int:
         """See `Nodes.size`."""
-        return self.rule.num_shells + self.centre if self.span is None else self.span.size
+        return self.rule.num_shells + self.centre if self.basis is None else self.basis.size
 
     @property
     def pointwise(self) -> bool:
@@ -130,13 +135,13 @@ class GridNodes(Nodes):
 
     def on_shells(self) -> sparse.csr_array:
         """Each node's weight on the rule's shells: (num_shells, size)."""
-        if self.span is not None:
-            return sparse.csr_array(self.rule.weights(self.span).T)
+        if self.basis is not None:
+            return sparse.csr_array(self.rule.weights(self.basis).T)
         return sparse.eye_array(self.rule.num_shells, self.size, k=int(self.centre), format="csr")
 
     def _stencils(self, powers: Powers, centre: bool) -> sparse.csr_array:
-        if self.span is not None:
-            box = monomial_stencils(self.rule, self.span, powers, centre)
+        if self.basis is not None:
+            box = monomial_stencils(self.rule, self.basis, powers, centre)
             return sparse.csr_array(box.reshape(self.size, -1))
         shell = unfold(self.rule.shells, (0,) * len(powers)).ravel()
         offset = np.flatnonzero(shell >= 0)
@@ -164,9 +169,9 @@ class CloudNodes(Nodes):
 
     @classmethod
     def of(
-        cls, cloud: PointCloud, horizon: float, layout: Layout, span: Basis | None = None
+        cls, cloud: PointCloud, horizon: float, layout: Layout, basis: Basis | None = None
     ) -> "CloudNodes":
-        """The nodes that suit the distances in this cloud. `span` is for scattered points."""
+        """The nodes that suit the distances in this cloud. `basis` is for scattered points."""
         radii, count = np.empty(0), 0
         for pairs in pair_blocks(cloud, horizon, layout.species, layout.centre):
             radii, count = _shells(np.append(radii, pairs.r), horizon), count + len(pairs)
@@ -175,26 +180,26 @@ class CloudNodes(Nodes):
         step = min(cloud.step, horizon)
         nodes = cls(horizon=horizon, radii=radii, step=step, lattice=True)
         few = len(radii) <= min(_MOST_SHELLS, count / _PAIRS_PER_SHELL)
-        return nodes if few else nodes.scattered(span)
+        return nodes if few else nodes.scattered(basis)
 
     @property
     def pointwise(self) -> bool:
         """See `Nodes.pointwise`."""
         return self.lattice
 
-    def scattered(self, span: Basis | None = None) -> "CloudNodes":
+    def scattered(self, basis: Basis | None = None) -> "CloudNodes":
         """Nodes for any distances."""
-        span = span or Basis("bspline", self.horizon, _SCATTERED_SPLINES, grading=GRADING)
+        basis = basis or Basis("bspline", self.horizon, _SCATTERED_SPLINES, grading=GRADING)
         bins = (np.arange(_BINS) + 0.5) * self.horizon / _BINS
-        return replace(self, radii=bins, span=span, lattice=False)
+        return replace(self, radii=bins, basis=basis, lattice=False)
 
-    def joined(self, other: "CloudNodes", span: Basis | None = None) -> "CloudNodes":
+    def joined(self, other: "CloudNodes", basis: Basis | None = None) -> "CloudNodes":
         """Nodes that serve the clouds of both. These or the other's, if they already do."""
         nodes = other if self.lattice and not other.lattice else self
         if self.lattice and other.lattice:
             radii = _shells(np.append(self.radii, other.radii), self.horizon)
             nodes = self if len(radii) == len(self.radii) else replace(self, radii=radii)
-            nodes = nodes if len(radii) <= _MOST_SHELLS else self.scattered(span)
+            nodes = nodes if len(radii) <= _MOST_SHELLS else self.scattered(basis)
         step = min(self.step, other.step)
         return nodes if nodes.step == step else replace(nodes, step=step)
 
@@ -204,8 +209,8 @@ class CloudNodes(Nodes):
 
     def at(self, r: np.ndarray) -> sparse.csr_array:
         """The value of each node at distances (pairs,): (pairs, size)."""
-        if self.span is not None:
-            return self.span.matrix(r)
+        if self.basis is not None:
+            return self.basis.matrix(r)
         return sparse_rows(self.ring(r)[:, None], np.ones((len(r), 1)), self.size)
 
 

@@ -70,9 +70,9 @@ def normal_equations(
     `folds` gives the fold of each sample, (samples, 1), or of each point of all, (1, points).
     """
     grid, sides = batch.geometry, _sides(batch)
-    whole = isinstance(grid, Grid) and batch.observed is None and batch.blend is None
+    whole = isinstance(grid, Grid) and batch.observed is None and batch.time_filter is None
     if whole and isinstance(grid, Grid) and isinstance(nodes, GridNodes):
-        if grid.ndim == 1 and layout.plain and nodes.span is None and grid.boundary != "free":
+        if grid.ndim == 1 and layout.plain and nodes.basis is None and grid.boundary != "free":
             return _counted(_by_correlation(batch, nodes, sides, folds), batch, layout, folds)
         small = layout.slots * nodes.size * batch.u[0].numel() * layout.inputs <= _SPECTRAL_VALUES
         if grid.boundary == "periodic" and layout.linear and small and folds.shape[1] == 1:

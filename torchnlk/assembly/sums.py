@@ -1,20 +1,27 @@
 """The running statistics of one model, over batches, geometries, files and processes."""
 
 import copy
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
 import torch
-from torch import distributed
+from torch import Tensor, distributed
 
 from torchnlk._limits import MAX_RADII, refuse_above
 from torchnlk.assembly.batch import Batch, Geometry
 from torchnlk.assembly.coverage import restricted
+from torchnlk.assembly.equations import Equations
 from torchnlk.assembly.examples import Examples
+from torchnlk.assembly.expected_noise import noise_equations
+from torchnlk.assembly.exploration import exploration
 from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes
-from torchnlk.assembly.statistics import Statistics, collect
+from torchnlk.assembly.products import normal_equations, root_weights
+from torchnlk.assembly.roughness import UNMEASURED, roughness_sums
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
@@ -24,6 +31,8 @@ from torchnlk.kernel.terms import Term
 
 WIDE = 2048  # shells over all kernels, past which their sums take too much memory to prefer them
 
+_FLAT = 1e-27  # a design below this share of Σ u² is the round-off of a constant
+_TOTALS = ("exploration", "samples", "groups", "volume", "independent", "u_squared", "roughness")
 _FOLDS = 8
 _FOLD_VALUES = 2**20  # of G in all folds together, past which there are fewer, down to two
 
@@ -59,27 +68,50 @@ class Model:
         return quadrature_rule(self.quadrature, self.horizon, geometry.spacing)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Sums:
-    """The statistics of some data, with what is needed to read them.
+    """All that a fit needs of its data: float64 sums on the CPU, with points weighted by volume.
 
     Attributes:
         geometry: the first batch's.
         examples: some samples, to check and draw a fit on.
-        groups: how many independent samples or runs there were.
+        folds: the paper's G and g over (slot, node), for disjoint parts of the data.
         blocked: the folds are blocks in space, as there is only one group.
+        noise: the expected part of G and g per unit variance of noise in u; None if u is exact.
+        exploration: ρ before it is normalized, (measures, radii).
+        groups: how many independent samples or runs there were.
+        volume: that of all points that have an equation.
+        independent: the number of observed values, less those that a filter made redundant.
+        roughness: see `roughness_sums`.
     """
 
     model: Model
     layout: Layout
     geometry: Geometry
     nodes: Nodes
-    statistics: Statistics
     examples: Examples
-    groups: int
+    folds: dict[int, Equations]
     blocked: bool
+    noise: Equations | None
+    exploration: Tensor
+    samples: int
+    groups: int
+    volume: float
+    independent: float
+    u_squared: float
+    roughness: np.ndarray
 
-    def merged(self, other: "Sums", span: Basis | None = None, shift: int | None = None) -> "Sums":
+    @cached_property
+    def equations(self) -> Equations:
+        """Those of all folds."""
+        return reduce(add, self.folds.values())
+
+    @property
+    def rho(self) -> Tensor:
+        """The exploration measures, (measures, radii). Each sums to 1, unless it has no pairs."""
+        return (self.exploration / self.exploration.sum(1, keepdim=True)).nan_to_num()
+
+    def merged(self, other: "Sums", basis: Basis | None = None, shift: int | None = None) -> "Sums":
         """Add other data, whose folds move on by `shift`: by default, to follow these."""
         if replace(self.layout, terms=()) != replace(other.layout, terms=()):
             raise ValueError(
@@ -87,41 +119,64 @@ class Sums:
                 "earlier ones. Give every batch as (samples, channels, *grid) with the same "
                 "channels, and name all species beforehand with species=."
             )
-        nodes = _joined(self.nodes, other.nodes, span)
-        count = _fold_count(self.layout, nodes)
-        ours, theirs = (side._on(nodes)._whole_groups() for side in (self, other))
-        shift = self.groups if shift is None else shift
-        statistics = _refolded(ours, 0, count) + _refolded(theirs, shift, count)
+        nodes = _joined(self.nodes, other.nodes, basis)
+        ours, theirs = self._on(nodes), other._on(nodes)
+        folds: dict[int, Equations] = {}
+        for side, offset in ((ours, 0), (theirs, self.groups if shift is None else shift)):
+            for fold, equations in side.folds.items():
+                # Blocks in space were a stopgap for a single group, which now makes one fold.
+                place = (fold * (not side.blocked) + offset) % _fold_count(self.layout, nodes)
+                folds[place] = folds[place] + equations if place in folds else equations
         return replace(
             self,
             nodes=nodes,
-            statistics=statistics,
-            examples=self.examples.merged(other.examples, self.statistics.samples),
-            groups=self.groups + other.groups,
+            examples=self.examples.merged(other.examples, self.samples),
+            folds=folds,
             blocked=False,
+            noise=ours.noise and theirs.noise and ours.noise + theirs.noise,
+            **{name: getattr(ours, name) + getattr(theirs, name) for name in _TOTALS},
         )
 
-    def in_span(self, basis: Basis) -> "Sums":
+    def in_basis(self, basis: Basis) -> "Sums":
         """The same sums, for the kernels of one basis only."""
-        weights = torch.from_numpy(self.nodes.weights(basis))
-        statistics = self.statistics.projected(weights, self.layout.slots)
-        return replace(self, nodes=replace(self.nodes, span=basis), statistics=statistics)
+        return self._projected(replace(self.nodes, basis=basis), self.nodes.weights(basis))
 
-    def _whole_groups(self) -> Statistics:
-        folds = {0: self.statistics.equations} if self.blocked else self.statistics.folds
-        return replace(self.statistics, folds=folds) if self.statistics.folds else self.statistics
+    def require_signal(self) -> None:
+        """Refuse pairs from which no kernel can be learned."""
+        if not self.folds:
+            raise ValueError(
+                "The mask leaves no point to fit, or gaps in u lie within a horizon of every "
+                "point. Set the mask to True where f is observed, or use a smaller horizon."
+            )
+        unexplored = self.exploration.numel() and not self.exploration.any()
+        largest = self.equations.normal.diagonal().max()
+        if unexplored or largest <= _FLAT * self.u_squared * self.layout.plain:
+            raise ValueError(
+                "u is constant or a straight line within the horizon, so L[u] is the same for "
+                "every kernel. Use samples of u that curve."
+            )
+        if self.equations.total == 0:
+            raise ValueError(
+                "f is 0 at every point that enters the loss, so the kernel is 0. Check the data; "
+                'with boundary="valid", points within a horizon of an edge are left out.'
+            )
+
+    def _projected(self, nodes: Nodes, weights: np.ndarray) -> "Sums":
+        """The sums for other nodes, which are the combinations `weights` of these."""
+        change = torch.from_numpy(weights), self.layout.slots
+        folds = {fold: sums.projected(*change) for fold, sums in self.folds.items()}
+        noise = self.noise and self.noise.projected(*change)
+        return replace(self, nodes=nodes, folds=folds, noise=noise)
 
     def _on(self, nodes: Nodes) -> "Sums":
         """Move a lattice's sums to nodes that hold its shells."""
         if not isinstance(nodes, CloudNodes) or nodes is self.nodes or not self.nodes.pointwise:
             return self
-        weights = torch.from_numpy(nodes.at(self.nodes.radii).toarray().T)
-        statistics = self.statistics.projected(weights, self.layout.slots)
-        rho = statistics.exploration
+        rho, radii = self.exploration, self.nodes.radii
         if rho.numel():
-            ring = torch.from_numpy(nodes.ring(self.nodes.radii))
+            ring = torch.from_numpy(nodes.ring(radii))
             rho = rho.new_zeros(len(rho), len(nodes.radii)).index_add_(1, ring, rho)
-        return replace(self, nodes=nodes, statistics=replace(statistics, exploration=rho))
+        return replace(self._projected(nodes, nodes.at(radii).toarray().T), exploration=rho)
 
 
 @dataclass
@@ -129,14 +184,14 @@ class Collector:
     """Turns batches into `Sums`.
 
     Attributes:
-        span: a basis that the fit is known to use. It saves work on a grid with more shells, and
+        basis: one that the fit is known to use. It saves work on a grid with more shells, and
             makes that basis exact on scattered points.
         noise: False if u is known to be exact.
         brief: skip ρ and the folds, which the search for the horizon does not need.
     """
 
     model: Model
-    span: Basis | None = None
+    basis: Basis | None = None
     noise: bool = True
     brief: bool = False
     sums: Sums | None = None
@@ -153,7 +208,7 @@ class Collector:
     def merge(self, other: Sums | None) -> None:
         """Add the sums of other data for the same model."""
         if other is not None:
-            self.sums = other if self.sums is None else self.sums.merged(other, self.span)
+            self.sums = other if self.sums is None else self.sums.merged(other, self.basis)
 
     def all_reduce(self, group: Any = None) -> None:
         """Give every process of a torch.distributed group the sums of all."""
@@ -188,12 +243,32 @@ class Collector:
         distinct = len(np.unique(groups))
         blocked = earlier is None and distinct == 1 and count > 1
         folds = _blocks(batch, count) if blocked else groups[:, None] % count
-        statistics = collect(batch, nodes, layout, folds, noise=self.noise, explore=not self.brief)
-        examples = Examples.of(batch.take(slice(1)) if self.brief else batch.thinned(model.horizon))
-        more = Sums(model, layout, batch.geometry, nodes, statistics, examples, distinct, blocked)
+        equations = normal_equations(batch, nodes, layout, folds)
+        observed = sum(part.count for part in equations.values())
+        on_grid, roots = isinstance(batch.geometry, Grid), root_weights(batch)
+        cell = math.prod(batch.geometry.spacing) if isinstance(batch.geometry, Grid) else 1.0
+        rho = torch.zeros(0, 0) if self.brief else exploration(batch, nodes, layout)[0].cpu()
+        kept = batch.take(slice(1)) if self.brief else batch.thinned(model.horizon)
+        more = Sums(
+            model=model,
+            layout=layout,
+            geometry=batch.geometry,
+            nodes=nodes,
+            examples=Examples.of(kept),
+            folds=equations,
+            blocked=blocked,
+            noise=noise_equations(batch, nodes, layout, observed) if self.noise else None,
+            exploration=rho,
+            samples=len(batch),
+            groups=distinct,
+            volume=cell * float(batch.f[:, 0].numel() if roots is None else roots.square().sum()),
+            independent=observed / (batch.noise.redundancy if batch.noise else 1),
+            u_squared=cell * float(batch.u.flatten() @ batch.u.flatten()),
+            roughness=roughness_sums(batch.u) if on_grid and self.noise else UNMEASURED,
+        )
         # Numbered groups keep their folds from batch to batch, and other samples take turns.
         shift = 0 if self.brief or batch.groups is not None else None
-        self.sums = more if earlier is None else earlier.merged(more, self.span, shift)
+        self.sums = more if earlier is None else earlier.merged(more, self.basis, shift)
 
     def _nodes(self, geometry: Geometry, layout: Layout) -> Nodes:
         if self._last is None or self._last[0] != geometry:
@@ -201,11 +276,11 @@ class Collector:
             if isinstance(geometry, Grid):
                 rule = quadrature_rule(self.model.quadrature, self.model.horizon, geometry.spacing)
                 nodes = GridNodes.of(rule, layout)
-                worthwhile = self.span and self.span.size < nodes.size and geometry.ndim > 1
-                if self.span and (nodes.span or worthwhile or layout.slots * nodes.size > WIDE):
-                    nodes = replace(nodes, span=self.span)
+                worthwhile = self.basis and self.basis.size < nodes.size and geometry.ndim > 1
+                if self.basis and (nodes.basis or worthwhile or layout.slots * nodes.size > WIDE):
+                    nodes = replace(nodes, basis=self.basis)
             else:
-                nodes = CloudNodes.of(geometry, self.model.horizon, layout, self.span)
+                nodes = CloudNodes.of(geometry, self.model.horizon, layout, self.basis)
             count = layout.slots * nodes.size
             remedy = "Use a smaller horizon, a coarser grid, or fewer channels or species."
             refuse_above(MAX_RADII, count, "radii (over all kernels)", 100.0 * count**2, remedy)
@@ -231,17 +306,9 @@ def _blocks(batch: Batch, count: int) -> np.ndarray:
     return folds[None]
 
 
-def _refolded(statistics: Statistics, shift: int, count: int) -> Statistics:
-    folds: dict[int, Any] = {}
-    for fold, sums in statistics.folds.items():
-        place = (fold + shift) % count
-        folds[place] = folds[place] + sums if place in folds else sums
-    return replace(statistics, folds=folds)
-
-
-def _joined(ours: Nodes, theirs: Nodes, span: Basis | None) -> Nodes:
+def _joined(ours: Nodes, theirs: Nodes, basis: Basis | None) -> Nodes:
     if isinstance(ours, CloudNodes) and isinstance(theirs, CloudNodes):
-        return ours if ours is theirs else ours.joined(theirs, span)
+        return ours if ours is theirs else ours.joined(theirs, basis)
     if isinstance(ours, CloudNodes) or isinstance(theirs, CloudNodes) or ours.size != theirs.size:
         raise ValueError(
             "Pairs on a grid go only with pairs on a grid of the same spacing. Fit them apart, or "

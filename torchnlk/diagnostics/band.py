@@ -27,11 +27,11 @@ _CLEARLY = 3  # deviations by which larger tiles must raise the variance, to be 
 def error_factor(subject: Subject, variance: float) -> Tensor:
     """F (unknowns, any), where F Fᵀ is the covariance of one column of the unknowns."""
     estimate, factor = subject.estimate, _sandwich(subject, variance)
-    if (rival := estimate.rival) is not None:  # a mixture of the two posteriors
+    if (wider := estimate.alternative) is not None:  # a mixture of the two posteriors
         completed = subject.own.equations.completed
-        further = completed(rival.factor) - completed(torch.zeros_like(rival.factor))
-        factor[:, : len(estimate.ridge.gains)] *= math.sqrt(1 - rival.chance)
-        factor = torch.cat([factor, math.sqrt(rival.chance) * further], 1)
+        further = completed(wider.factor) - completed(torch.zeros_like(wider.factor))
+        factor[:, : len(estimate.ridge.gains)] *= math.sqrt(1 - wider.chance)
+        factor = torch.cat([factor, math.sqrt(wider.chance) * further], 1)
     if (own := subject.own).noise_error:
         less = Problem.of(own.sums, own.noise_u * (1 - own.noise_error), keep_nodes=True)
         other, same = (unknowns_without(estimate, None, problem) for problem in (less, own))
@@ -69,10 +69,10 @@ def _sandwich(subject: Subject, variance: float) -> Tensor:
     # With noise in u the equations are already weighted by the errors that the folds show.
     if subject.own.noise_u or not len(seen) or subject.window.design is None:
         return factor
-    statistics, roots = subject.own.sums.statistics, np.sqrt(from_data[seen])
+    sums, roots = subject.own.sums, np.sqrt(from_data[seen])
     white = equations.loss(estimate.unknowns) / max(equations.count - from_data.sum(), 1)
     unit = frame.numpy()[:, seen] / roots
-    noise, unseen = _noise_along(subject.window, unit, roots, statistics.samples)
+    noise, unseen = _noise_along(subject.window, unit, roots, sums.samples)
     noise += white * unseen
     # The guard against model error raises the variance above the residual's.
     covariance = roots[:, None] * noise * roots + np.diag(

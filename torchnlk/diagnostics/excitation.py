@@ -58,9 +58,9 @@ def spectrum_of(subject: Subject) -> Spectrum | None:
     noise = np.bincount(place, _noise_power(subject, phases).ravel())
 
     # One wavenumber's response is known to the residual's deviation over u's amplitude there.
-    statistics = subject.own.sums.statistics
+    sums = subject.own.sums
     misfit = subject.energy / subject.signal * float(power.mean())
-    equations = 2 * statistics.independent / math.prod(shape)
+    equations = 2 * sums.independent / math.prod(shape)
     clear = (total - noise) * equations * _KNOWN**2 > misfit
     clear &= (total > _ABOVE_NOISE * noise) & (total / modes > _LEAKED * (total / modes).max())
     found = np.flatnonzero(clear[1:]) + 1
@@ -72,7 +72,7 @@ def spectrum_of(subject: Subject) -> Spectrum | None:
 def _noise_power(subject: Subject, phases: list[np.ndarray]) -> np.ndarray:
     """The spectrum of the noise in the batch's u, after any filter."""
     transfer, power = subject.batch.noise, np.full(list(map(len, phases)), subject.own.noise_u**2)
-    if transfer is None or subject.batch.blend is not None:
+    if transfer is None or subject.batch.time_filter is not None:
         return power
     for phase, correlation in zip(np.ix_(*phases), transfer.correlation or (), strict=False):
         waves = np.cos(phase[..., None] * np.arange(len(correlation)))

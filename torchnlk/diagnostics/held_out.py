@@ -23,9 +23,9 @@ class HeldOut:
 def in_own_basis(estimate: Estimate) -> Problem:
     """The estimate's problem with every sum over its own unknowns, which makes refits cheap."""
     problem, basis = estimate.problem, estimate.basis
-    if problem.sums.nodes.span == basis:
+    if problem.sums.nodes.basis == basis:
         return problem
-    return replace(problem, sums=problem.sums.in_span(basis), equations=problem.in_basis(basis))
+    return replace(problem, sums=problem.sums.in_basis(basis), equations=problem.in_basis(basis))
 
 
 def unknowns_without(estimate: Estimate, fold: int | None, own: Problem | None = None) -> Tensor:
@@ -45,7 +45,7 @@ def unknowns_without(estimate: Estimate, fold: int | None, own: Problem | None =
 
 def held_out(estimate: Estimate, own: Problem) -> HeldOut:
     """Predict each fold from the others. `own` is `in_own_basis(estimate)`."""
-    folds, whole = own.sums.statistics.folds, own.sums.statistics.equations
+    folds, whole = own.sums.folds, own.sums.equations
     if len(folds) < 2:
         return HeldOut(None)
     # Constraints or training move the kernel off the minimum, and would move each refit alike.

@@ -29,8 +29,8 @@ def preview(batch: Batch, prediction: Tensor) -> Preview:
     """Thin a `restricted` batch and its prediction, on the points that enter the loss."""
     geometry, shape = batch.geometry, batch.f.shape[2:]
     u = batch.u if batch.known is None else torch.where(batch.known, batch.u, math.nan)
-    if batch.blend is not None:
-        u = u[batch.blend.abs().argmax(1)]
+    if batch.time_filter is not None:
+        u = u[batch.time_filter.abs().argmax(1)]
     if isinstance(geometry, Grid):
         rim = [(full - size) // 2 for full, size in zip(u.shape[2:], shape, strict=True)]
         kept = [slice(None, None, math.ceil(size / _SHOWN[len(shape)])) for size in shape[:2]]

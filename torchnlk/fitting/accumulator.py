@@ -62,7 +62,7 @@ class KernelAccumulator:
     @property
     def samples(self) -> int:
         """The number of pairs seen."""
-        return 0 if self._collector.sums is None else self._collector.sums.statistics.samples
+        return 0 if self._collector.sums is None else self._collector.sums.samples
 
     def update(
         self, u: Any, f: Any, mask: Any = None, *, cloud: PointCloud | None = None

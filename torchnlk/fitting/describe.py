@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import torch
 
 from torchnlk._threads import serial_numpy
@@ -29,17 +28,15 @@ def describe(estimate: Estimate) -> KernelFit:
     """Gather the diagnostics."""
     problem, basis, regression = estimate.problem, estimate.basis, estimate.regression
     sums, ridge, strength = problem.sums, estimate.ridge, estimate.posterior_strength
-    layout, nodes, statistics, geometry = sums.layout, sums.nodes, sums.statistics, sums.geometry
+    layout, nodes, geometry = sums.layout, sums.nodes, sums.geometry
     size = layout.slots * basis.size
     kernels, local = estimate.unknowns[:size], estimate.unknowns[size:, 0].tolist()
 
     own = in_own_basis(estimate)
-    subject, data = Subject.of(estimate, own), own.sums.statistics.equations
+    subject, data = Subject.of(estimate, own), own.sums.equations
     loss = data.loss(estimate.unknowns)
-    freedom = float(ridge.freedom(np.array([max(strength, np.finfo(float).tiny)]))[0])
-    spare = max(regression.count - freedom, 1)
-    variance = max(regression.loss(kernels), ridge.floor) / spare
-    noise_f = variance * statistics.samples
+    variance, spare = estimate.variance, estimate.spare
+    noise_f = variance * sums.samples
     if problem.noise_u:
         noise_f = loss * (1 - subject.passed) / spare
 
@@ -50,7 +47,7 @@ def describe(estimate: Estimate) -> KernelFit:
     few = not layout.plain and nodes.horizon <= _FEW_CELLS * nodes.step
     discrete = nodes.pointwise and (few or isinstance(nodes, CloudNodes))
     adapted = estimate.options.adapted and estimate.amplitudes is not None
-    rho = statistics.rho
+    rho = sums.rho
     on_grid = isinstance(geometry, Grid)
     return KernelFit(
         dx=_dx(geometry) if isinstance(geometry, Grid) else None,
@@ -60,12 +57,12 @@ def describe(estimate: Estimate) -> KernelFit:
         regularizer=str(estimate.options.regularizer),
         selector=estimate.selector,
         strength=estimate.strength,
-        samples=statistics.samples,
-        loss=loss / statistics.samples,
+        samples=sums.samples,
+        loss=loss / sums.samples,
         residual=residual,
         held_out=unseen.residual,
         excited=spectrum.excited if spectrum else None,
-        noise=math.sqrt(noise_f * data.count / layout.outputs / statistics.volume),
+        noise=math.sqrt(noise_f * data.count / layout.outputs / sums.volume),
         noise_u=problem.noise_u,
         order=estimate.order,
         local=dict(zip(sums.model.local, local, strict=True)),

@@ -137,12 +137,12 @@ def gather(
             layout, where = model.layout(batch), model.rule_or_cloud(batch.geometry)
             stable, speed = checked.stable, checked.wave_speed
             check_constraints(layout, where, stable=stable, wave_speed=speed, order=order)
-            collector.span = _span(layout, where, model.horizon, checked)
+            collector.basis = _known_basis(layout, where, model.horizon, checked)
         collector.add([batch])
     if distributed:
         collector.all_reduce()
     sums = collector.result()
-    projected = checked.num_basis is not None and sums.nodes.span is not None
+    projected = checked.num_basis is not None and sums.nodes.basis is not None
     if projected and checked.noise_u is None and not estimate_noise(sums).deviation:
         # With u known to be exact, a second pass can sum in the basis that was asked for.
         settings: dict[str, Any] = {
@@ -165,7 +165,7 @@ def fit_sums(sums: Sums, options: Options, order: int | None = None) -> KernelFi
     return fit
 
 
-def _span(
+def _known_basis(
     layout: Layout, where: Quadrature | PointCloud, horizon: float, options: Options
 ) -> Basis | None:
     """The basis of the fit, if it is known beforehand and sums in it lose nothing."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
-from torchnlk.assembly.spectrum import Spectrum
+from torchnlk.assembly.eigenpairs import Eigenpairs
 
 _LARGEST_WEIGHT = 0.5
 
@@ -107,7 +107,7 @@ class Coordinates(nn.Module):
         return torch.where(scale > 0, target / scale, 0).view_as(coefficients)
 
     def rebase(
-        self, coefficients: Tensor, spectra: Sequence[Spectrum], metric: Tensor, relative: bool
+        self, coefficients: Tensor, spectra: Sequence[Eigenpairs], metric: Tensor, relative: bool
     ) -> Tensor:
         """Change to each group's eigenvectors; return the weight of the identifiable kernel.
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchnlk._arrays import real_tensor
 from torchnlk._errors import warn
 from torchnlk._limits import MAX_DIRECTIONS, MAX_UNKNOWNS, refuse_above
-from torchnlk.assembly.spectrum import Spectrum
+from torchnlk.assembly.eigenpairs import Eigenpairs
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.terms import DEFAULT_TERMS
@@ -140,7 +140,7 @@ class Kernels(nn.Module):
         return (self.coordinates.weigh(rows) * rows).sum()
 
     @torch.no_grad()
-    def rebase(self, spectra: Sequence[Spectrum], metric: Tensor, relative: bool = False) -> None:
+    def rebase(self, spectra: Sequence[Eigenpairs], metric: Tensor, relative: bool = False) -> None:
         """Change the weight to the coordinates of a solved calibration."""
         coefficients = self.coefficients(torch.float64)
         self.weight.copy_(self.coordinates.rebase(coefficients, spectra, metric, relative))

@@ -9,7 +9,7 @@ from torchnlk.assembly.nodes import GRADING, CloudNodes, Nodes
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.solver.options import Options
-from torchnlk.solver.ridge import Regression, Ridge
+from torchnlk.solver.ridge import Regression
 from torchnlk.solver.strength import select
 
 FIRST_SIZE = 64  # of the default basis, which doubles from there if the data asks for it
@@ -25,20 +25,20 @@ Assemble = Callable[[Basis], Regression]
 
 def default_basis(nodes: Nodes, layout: Layout, degree: int, size: int = FIRST_SIZE) -> Basis:
     """Up to `size` splines, fine enough that the prior and not their number limits the kernel."""
-    if nodes.span is not None and (nodes.span.kind, nodes.span.degree) == ("bspline", degree):
-        return nodes.span
+    if nodes.basis is not None and (nodes.basis.kind, nodes.basis.degree) == ("bspline", degree):
+        return nodes.basis
     most = int(np.clip(_resolved(nodes, layout) + degree + 1e-6, degree + 1, _LARGEST))
     grading = 1.0 if shell_by_shell(nodes, layout) else GRADING
     return Basis("bspline", nodes.horizon, min(size, most), degree, grading)
 
 
 def adapted_basis(
-    assemble: Assemble, nodes: Nodes, layout: Layout, degree: int
+    assemble: Assemble, nodes: Nodes, layout: Layout, options: Options
 ) -> tuple[Basis, Regression]:
     """Double the default basis while that lowers the loss significantly."""
-    basis = default_basis(nodes, layout, degree)
+    basis = default_basis(nodes, layout, options.degree)
     regression = assemble(basis)
-    while (finer := default_basis(nodes, layout, degree, 2 * basis.size)) != basis:
+    while (finer := default_basis(nodes, layout, options.degree, 2 * basis.size)) != basis:
         if not _explains_more(candidate := assemble(finer), regression):
             break
         basis, regression = finer, candidate
@@ -47,13 +47,12 @@ def adapted_basis(
 
 def plain_basis(
     assemble: Assemble, nodes: Nodes, layout: Layout, options: Options
-) -> tuple[Basis, Regression, Ridge]:
-    """Choose the size under one of the paper's norms, and diagonalize the loss in that basis."""
+) -> tuple[Basis, Regression]:
+    """Choose the size under one of the paper's norms."""
 
-    def problem(size: int) -> tuple[Basis, Regression, Ridge]:
+    def problem(size: int) -> tuple[Basis, Regression]:
         basis = Basis.checked(options.basis, nodes.horizon, size, options.degree)
-        regression = assemble(basis)
-        return basis, regression, regression.ridge(options.regularizer)
+        return basis, assemble(basis)
 
     if options.num_basis is not None:
         return problem(options.num_basis)
@@ -64,7 +63,8 @@ def plain_basis(
     sizes = np.unique(np.geomspace(min(max(fewest, 3), most), most, _SIZES).round().astype(int))
     # The L-curve has no score that compares two bases, and the least loss favours the largest.
     judge = "gcv" if options.selector == "gcv" else "evidence"
-    return min(map(problem, sizes), key=lambda found: select(found[2], judge).score)
+    norm = options.regularizer
+    return min(map(problem, sizes), key=lambda found: select(found[1].ridge(norm), judge).score)
 
 
 def shell_by_shell(nodes: Nodes, layout: Layout) -> bool:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from torchnlk.assembly.equations import Equations
-from torchnlk.assembly.witness import Witness
-from torchnlk.solver.noise import MOST_NOISE, Directions
+from torchnlk.assembly.instrument import Instrument
+from torchnlk.solver.noise_correction import MOST_NOISE, Directions
+from torchnlk.solver.strength import DECISIVE
 
-_DECISIVE = 12.0  # in −2 log evidence: odds of 400 to 1
 _CONTRAST = 5.0  # with less between its strongest power and its weakest, u is as white as noise
 _LEVEL = 0.4  # the share of the directions at one power that makes a floor of noise
 _SHARP = 0.2  # with more scatter in the powers, a gentle slope looks level too
@@ -26,7 +26,7 @@ _STEP, _STEPS = 1.2, 13  # between the variances that are tried, from the ceilin
 _STEPS_ABOVE = 4
 _INFLATIONS = 2.0 ** np.arange(8)  # of the residual variance, where u has signal
 _SCALES = np.logspace(-2, 16, 37)  # of the prior, as the signal-to-noise ratio of its top direction
-_TRIALS = 512  # variances that are put to a witness
+_TRIALS = 512  # variances that are put to an instrument
 _ROOM = 1.1  # times the residual, that noise may be expected to leave if it is all there is
 
 
@@ -65,7 +65,7 @@ class Ceiling:
                 break
         low, middle, high = roughness**2
         # Jumps make the score of noise approximate, to about one unit for each direction.
-        amid_jumps = _DECISIVE + len(power)
+        amid_jumps = DECISIVE + len(power)
         if high < _UNDER_JUMPS * floor:
             # Jumps have power everywhere, but leave u smooth at most points. Noise does not.
             credit = amid_jumps if middle < _WHITE**2 * high else -math.inf
@@ -73,7 +73,7 @@ class Ceiling:
         if not directions.resolved or power[-1] < _CONTRAST * floor:
             return cls(0.0)
         if len(level) >= max(_LEVEL * len(power), 3):
-            return cls(float(floor), _DECISIVE * (directions.scatter < _SHARP))
+            return cls(float(floor), DECISIVE * (directions.scatter < _SHARP))
         if low < _WHITE**2 * high and _UNDER_JUMPS * high < floor:  # mostly noise and nothing else
             return cls(high, amid_jumps)
         return cls(float(min(floor, high)), firm=high < math.inf)
@@ -112,33 +112,37 @@ def noise_variance(
             scores[variance] = score(variance)
             # The scores have one minimum. Stop past it, or if the data makes no difference.
             idle = all(abs(value - exact) < 1 for value in scores.values())
-            if idle or scores[variance] > min(scores.values()) + _DECISIVE:
+            if idle or scores[variance] > min(scores.values()) + DECISIVE:
                 break
     best = min(scores, key=lambda variance: scores[variance])
-    return best if scores[best] < exact - _DECISIVE else 0.0
+    return best if scores[best] < exact - DECISIVE else 0.0
 
 
-def witnessed_noise(data: Equations, directions: Directions, witness: Witness) -> NoiseLevel | None:
-    """The noise that accounts for all that the residual shares with a witness.
+def instrumented_noise(
+    data: Equations, directions: Directions, instrument: Instrument
+) -> NoiseLevel | None:
+    """The noise that accounts for all that the residual shares with an instrument.
 
     None if that may be chance, or if no noise that the residual has room for would do.
     """
     target, residual = _least_squares(data, directions)
     fitted = target.numpy()
-    seen, passed = ((directions.vectors.T @ own).numpy() for own in (witness.design, witness.noise))
+    seen, passed = (
+        (directions.vectors.T @ own).numpy() for own in (instrument.design, instrument.noise)
+    )
     spare = max(data.count - fitted.size, 1)
-    chance = (witness.energy - np.vdot(seen, seen)) * residual / spare
+    chance = (instrument.energy - np.vdot(seen, seen)) * residual / spare
     if chance <= 0 or (most := _room(data, directions)) == math.inf:
         return None
     variances = most * np.linspace(0, 1, _TRIALS) ** 2
     signal = 1 - variances[:, None] / directions.power.numpy()
     # 1 / signal, fading to 0 where `corrected` would drop the direction.
     gains = signal.clip(min=0) / np.square(signal).clip(min=(1 - MOST_NOISE) ** 2)
-    shared = witness.response - gains @ (fitted * seen).sum(1)
+    shared = instrument.response - gains @ (fitted * seen).sum(1)
     shared += variances * (gains @ (fitted * passed).sum(1))
     before_root = int(np.cumprod(shared * shared[0] > 0).sum())
     scores = shared[: before_root + 1] ** 2 / chance
-    if scores.min() >= min(scores[0] - _DECISIVE, _DECISIVE):
+    if scores.min() >= min(scores[0] - DECISIVE, DECISIVE):
         return None
     return NoiseLevel(math.sqrt(variances[scores.argmin()]), 0.5 / math.sqrt(scores[0]))
 

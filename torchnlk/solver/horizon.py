@@ -93,7 +93,7 @@ def window_equations(
     wide = replace(model, horizon=window, quadrature="riemann")
     collector = Collector(wide, noise=noise_u != 0, brief=True)
     for batch in batches:
-        collector.span = (
+        collector.basis = (
             None if isinstance(batch.geometry, Grid) else Basis("bspline", window, _BINS, 0)
         )
         collector.add([batch])

@@ -2,17 +2,15 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchnlk._limits import MAX_UNKNOWNS, refuse_above
 from torchnlk.assembly.equations import Equations
 from torchnlk.assembly.nodes import CloudNodes
-from torchnlk.assembly.statistics import Statistics, require_signal
 from torchnlk.assembly.sums import Sums
 from torchnlk.kernel.basis import Basis
-from torchnlk.solver import noise
+from torchnlk.solver import noise_correction
 from torchnlk.solver.basis_size import default_basis
 from torchnlk.solver.detection import NoiseLevel
 from torchnlk.solver.noise_level import estimate_noise
@@ -40,17 +38,17 @@ class Problem:
     @classmethod
     def of(cls, sums: Sums, noise_u: float | None, keep_nodes: bool = False) -> "Problem":
         """Estimate the noise in u if it is None, and correct for it."""
-        require_signal(sums.statistics, sums.layout)
+        sums.require_signal()
         level = estimate_noise(sums) if noise_u is None else NoiseLevel(float(noise_u))
         noise_u = level.deviation
         if noise_u and not keep_nodes:
             sums = _coarsened(sums, noise_u)
-        equations = _corrected(sums.statistics, noise_u, len(sums.model.local))
+        equations = _corrected(sums, noise_u)
         return cls(sums, noise_u, equations, level.error)
 
     def without(self, fold: int) -> "Problem":
         """The problem of the other folds, still divided by the number of all samples."""
-        whole = self.sums.statistics
+        whole = self.sums
         share = 1 - whole.folds[fold].count / whole.equations.count
         rest = replace(
             whole,
@@ -59,7 +57,7 @@ class Problem:
             and replace(whole.noise.scaled(share), count=share * whole.noise.count),
             independent=share * whole.independent,
         )
-        return replace(self, equations=_corrected(rest, self.noise_u, len(self.sums.model.local)))
+        return replace(self, equations=_corrected(rest, self.noise_u))
 
     def in_basis(self, basis: Basis, equations: Equations | None = None) -> Equations:
         """These equations, or others over the same nodes, over (slot, basis function) and local."""
@@ -72,12 +70,8 @@ class Problem:
         """The triplet for the kernels alone. The local terms are at their best for each kernel."""
         layout, nodes = self.sums.layout, self.sums.nodes
         own = self.in_basis(basis).without_last(len(self.sums.model.local))
-        metric = torch.stack([nodes.gram(basis, rho) for rho in self.sums.statistics.rho.numpy()])
-        families = np.array([layout.terms.index(measure.term) for measure in layout.measures])
-        measure_of = layout.measure_of
-        return Regression(
-            own.normal, own.right, own.total, own.count, metric, measure_of, families[measure_of]
-        )
+        metric = torch.stack([nodes.gram(basis, rho) for rho in self.sums.rho.numpy()])
+        return Regression.of(own, metric, layout)
 
     def completed(self, basis: Basis, kernels: Tensor) -> Tensor:
         """Append the local coefficients to those of the kernels, (slots · basis.size, columns)."""
@@ -86,30 +80,28 @@ class Problem:
 
 def _coarsened(sums: Sums, noise_u: float) -> Sums:
     """Fewer unknowns, since each adds a direction whose share of noise must be measured."""
-    nodes, statistics = sums.nodes, sums.statistics
+    nodes = sums.nodes
     basis = default_basis(nodes, sums.layout, 2)
-    if isinstance(nodes, CloudNodes) and basis == nodes.span and statistics.noise is not None:
+    if isinstance(nodes, CloudNodes) and basis == nodes.basis and sums.noise is not None:
         # A narrow spline holds few pairs, and strong noise in so few does not average out.
-        directions = noise.Directions.of(
-            statistics.equations, statistics.noise, statistics.independent
-        )
-        if directions.power.median() < noise.CLEAR * noise_u**2:
+        directions = noise_correction.Directions.of(sums.equations, sums.noise, sums.independent)
+        if directions.power.median() < noise_correction.CLEAR * noise_u**2:
             basis = replace(basis, size=max(_FEWEST, round(2 * nodes.horizon / nodes.step) + 2))
-    elif nodes.span is not None:
+    elif nodes.basis is not None:
         return sums
-    return sums.in_span(basis) if basis.size < nodes.size else sums
+    return sums.in_basis(basis) if basis.size < nodes.size else sums
 
 
-def _corrected(statistics: Statistics, noise_u: float, local: int) -> Equations:
-    equations = statistics.equations
+def _corrected(sums: Sums, noise_u: float) -> Equations:
+    equations = sums.equations
     if noise_u:
-        if statistics.noise is None:
+        if sums.noise is None:
             raise ValueError(
                 f"noise_u={noise_u:g} comes too late: the pairs were summed with noise_u=0. "
                 "Leave noise_u out when you build the accumulator."
             )
-        folds = list(statistics.folds.values())
-        equations = noise.corrected(
-            folds, statistics.noise, noise_u**2, statistics.independent, local
+        folds = list(sums.folds.values())
+        equations = noise_correction.corrected(
+            folds, sums.noise, noise_u**2, sums.independent, len(sums.model.local)
         )
-    return equations.scaled(1 / statistics.samples)
+    return equations.scaled(1 / sums.samples)

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnlk.assembly.eigenpairs import Eigenpairs, eigenpairs, orthonormal_frames
 from torchnlk.assembly.equations import Equations
-from torchnlk.assembly.spectrum import Spectrum, eigenpairs, orthonormal_frames
+from torchnlk.kernel.layout import Layout
 
 REGULARIZERS = ("rkhs", "l2", "L2")
 
@@ -76,13 +77,20 @@ class Regression(Equations):
     measure_of: np.ndarray
     family_of: np.ndarray
 
+    @classmethod
+    def of(cls, equations: Equations, metric: Tensor, layout: Layout) -> "Regression":
+        """For the slots of a layout. The kernels of each term are a family."""
+        families = np.array([layout.terms.index(measure.term) for measure in layout.measures])
+        own = equations.normal, equations.right, equations.total, equations.count
+        return cls(*own, metric, layout.measure_of, families[layout.measure_of])
+
     @property
     def size(self) -> int:
         """n, the number of basis functions."""
         return self.metric.shape[-1]
 
     @cached_property
-    def spectrum(self) -> Spectrum:
+    def spectrum(self) -> Eigenpairs:
         """The eigenpairs of the SIDA-RKHS."""
         return eigenpairs(self.normal, orthonormal_frames(self.metric, self.measure_of))
 

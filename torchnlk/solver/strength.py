@@ -7,6 +7,8 @@ import numpy as np
 
 from torchnlk.solver.ridge import Ridge
 
+DECISIVE = 12.0  # in −2 log evidence: odds of 400 to 1
+
 _COARSE, _FINE = 64, 33  # strengths tried over the whole range, then around the best
 
 

@@ -24,7 +24,7 @@ def joined(batches: Iterable[Batch]) -> Iterator[Batch]:
 
 def _joinable(waiting: list[Batch], batch: Batch) -> bool:
     small = sum(other.u.numel() for other in [*waiting, batch]) <= BLOCK // 2
-    return small and batch.blend is None and batch.u.shape[1:] == waiting[0].u.shape[1:]
+    return small and batch.time_filter is None and batch.u.shape[1:] == waiting[0].u.shape[1:]
 
 
 def _join(batches: list[Batch]) -> Batch:

@@ -10,11 +10,10 @@ import torch
 from torchnlk.assembly.batch import Batch
 from torchnlk.assembly.equations import Equations
 from torchnlk.assembly.examples import on_equations
-from torchnlk.assembly.statistics import Statistics
-from torchnlk.assembly.sums import Collector, Model
+from torchnlk.assembly.sums import Collector, Model, Sums
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
-from torchnlk.solver.noise import Directions
+from torchnlk.solver.noise_correction import Directions
 from torchnlk.trajectories.weak_form import WeakForm
 
 Forms = Callable[[int, tuple[str, ...]], WeakForm]  # by order and local terms
@@ -39,7 +38,7 @@ class Trial:
 
     order: int
     local: tuple[str, ...]
-    statistics: Statistics
+    statistics: Sums
     variance: float
     restoring: bool
 
@@ -51,7 +50,7 @@ class Trial:
         on_line = isinstance(geometry, Grid) and geometry.ndim == 1
         span = None if on_line else Basis.checked("bspline", model.horizon, _SPLINES, 2)
         collector = Collector(replace(model, local=form.local), span, brief=True)
-        statistics = collector.add(batches).result().statistics
+        statistics = collector.add(batches).result()
         restoring = sum(_opposition(batch, variance) for batch in batches) > 0
         return cls(form.order, form.local, statistics, variance, restoring)
 

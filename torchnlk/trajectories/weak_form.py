@@ -177,10 +177,10 @@ class WeakForm:
         if self._smoothing:
             fields = list(map(self._smoothing, fields))
         u, f, *local = (torch.from_numpy(field).flatten(0, 1) for field in fields)
-        blend = None
+        time_filter = None
         if filtered.frames is not None:
             u = torch.from_numpy(filtered.frames).flatten(0, 1)
-            blend = torch.from_numpy(np.kron(filters.value, np.eye(filtered.frames.shape[1])))
+            time_filter = torch.from_numpy(np.kron(filters.value, np.eye(filtered.frames.shape[1])))
         known, observed = _finite(u), _finite(sum(local, f))
         if known is not None or observed is not None:
             u, f, *local = (field.nan_to_num() for field in (u, f, *local))
@@ -192,7 +192,7 @@ class WeakForm:
             known,
             torch.stack(local, 1) if local else None,
             self._transfer(filters, filtered.means),
-            blend,
+            time_filter,
             groups,
         )
 

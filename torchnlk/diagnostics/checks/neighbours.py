@@ -152,7 +152,7 @@ class OnCloud(Neighbours):
             (data, places, entries.indptr), (entries.shape[0] * points, len(pairs))
         )
         g = integrand(term, self.batch.u if u is None else u, pairs)
-        if self.batch.blend is not None:
-            g = torch.tensordot(self.batch.blend.to(g), g, 1)
+        if self.batch.time_filter is not None:
+            g = torch.tensordot(self.batch.time_filter.to(g), g, 1)
         sums = (adding @ g.flatten(0, 2).T.numpy()).reshape(-1, points, *g.shape[:3])
         return sums.transpose(3, 0, 2, 4, 1)

@@ -38,7 +38,7 @@ def causes(subject: Subject) -> Iterator[Cause]:
     sums, nodes = subject.sums, subject.sums.nodes
     assert isinstance(nodes, GridNodes)
     radii, kernels = torch.from_numpy(nodes.radii), subject.estimate.kernels
-    rho = sums.statistics.rho[sums.layout.measure_of]
+    rho = sums.rho[sums.layout.measure_of]
 
     def size(values: torch.Tensor) -> float:
         return math.sqrt(float((rho * values.square()).sum()))
@@ -82,7 +82,7 @@ def _refits(subject: Subject, own: Quadrature, wider: Quadrature) -> tuple[Estim
         return solve(Collector(model, noise=False).add([batch]).result(), Options(noise_u=0))
 
     estimate = subject.estimate
-    whole = not valid and batch.f.numel() == subject.sums.statistics.equations.count
+    whole = not valid and batch.f.numel() == subject.sums.equations.count
     if not (whole and estimate.options.adapted and estimate.amplitudes is not None):
         known = None if batch.known is None else crop(batch.known, rim)
         estimate = refit(replace(batch, u=crop(batch.u, rim), known=known), "riemann")

@@ -59,17 +59,17 @@ def _by_example(subject: Subject) -> Iterator[Cause]:
 
 
 def _by_fold(subject: Subject) -> Iterator[Cause]:
-    statistics, unknowns = subject.own.sums.statistics, subject.estimate.unknowns.numpy()
-    if len(statistics.folds) < 2:
+    sums, unknowns = subject.own.sums, subject.estimate.unknowns.numpy()
+    if len(sums.folds) < 2:
         return
-    whole, ridge = statistics.equations, subject.estimate.ridge
+    whole, ridge = sums.equations, subject.estimate.ridge
     best = ridge.directions.numpy()[:, np.argsort(-ridge.gains)[:_DIRECTIONS]]
     frame = np.zeros((len(unknowns), best.shape[1]))
     frame[: len(best)] = best
     # Noise in u, and the penalty, give every fold a slope in proportion to its size.
     common = (whole.right.numpy() - whole.normal.numpy() @ unknowns) / whole.count
     found, falls = [], 0.0
-    for fold, own in statistics.folds.items():
+    for fold, own in sums.folds.items():
         normal = own.normal.numpy()
         fitted = normal @ unknowns
         slope, signal = own.right.numpy() - fitted, float(np.vdot(unknowns, fitted))
@@ -84,7 +84,7 @@ def _by_fold(subject: Subject) -> Iterator[Cause]:
         return
     _, fall, rank, fold = max(found)
     rank *= unknowns.shape[1]
-    own = statistics.folds[fold]
+    own = sums.folds[fold]
     loss, spare = own.loss(subject.estimate.unknowns), own.count - rank
     spare -= unknowns.size * own.count / whole.count
     if spare < rank:
@@ -93,7 +93,7 @@ def _by_fold(subject: Subject) -> Iterator[Cause]:
     inflation = max(np.vdot(a, a) for a in tiles.coarsened(subject.errors)) / subject.energy
     variance = max(loss - fall, 0) / spare * inflation
     if fall > SIZEABLE * subject.passed * loss and significant(
-        fall, rank, variance, max(spare / inflation, 1), len(statistics.folds)
+        fall, rank, variance, max(spare / inflation, 1), len(sums.folds)
     ):
         share = falls / whole.loss(subject.estimate.unknowns)
         yield _cause(
@@ -107,7 +107,7 @@ def _numbers(subject: Subject) -> np.ndarray:
 
 def _members(subject: Subject, fold: int) -> list[int]:
     """The samples of a fold, or its worst one if all of them are among the examples."""
-    step, numbers = max(subject.sums.statistics.folds) + 1, _numbers(subject)
+    step, numbers = max(subject.sums.folds) + 1, _numbers(subject)
     numbered = subject.batch.groups is not None
     members = np.arange(fold, numbers.max() + 1 if numbered else subject.sums.groups, step)
     if not len(members) or not np.isin(members, numbers).all():

@@ -40,7 +40,7 @@ def erased(subject: Subject, spectrum: Spectrum | None) -> Finding | None:
     if guessed or not weak or 2 * held[0] > held[-1]:
         return None
     where = f"so as to erase waves from k = {spectrum.k[fall]:.3g} on, just where u is weak"
-    if subject.sums.statistics.noise is None or estimate.options.noise_u == 0:
+    if subject.sums.noise is None or estimate.options.noise_u == 0:
         message = (
             f"u seems noisy, though noise_u=0 says that it is exact: the kernel bends {where}. "
             "Leave noise_u out, to have the noise estimated and corrected for."

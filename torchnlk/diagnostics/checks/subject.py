@@ -74,7 +74,7 @@ class Subject:
     def _noisier(self) -> "Subject | None":
         """The same fit, on examples with twice the variance of noise in u, if that is white."""
         batch, transfer = self.batch, self.batch.noise
-        filtered = batch.blend is not None or (transfer and transfer.correlation is not None)
+        filtered = batch.time_filter is not None or (transfer and transfer.correlation is not None)
         if not self.own.noise_u or filtered:
             return None
         deviation = self.own.noise_u * math.sqrt(transfer.covariance[0, 0] if transfer else 1)
@@ -127,11 +127,11 @@ class Subject:
     @cached_property
     def passed(self) -> float:
         """The share of the squared residual that the noise in u accounts for."""
-        statistics, unknowns = self.own.sums.statistics, self.estimate.unknowns
-        if not self.own.noise_u or statistics.noise is None:
+        sums, unknowns = self.own.sums, self.estimate.unknowns
+        if not self.own.noise_u or sums.noise is None:
             return 0.0
-        noise = self.own.noise_u**2 * statistics.noise.loss(unknowns)
-        return noise / max(statistics.equations.loss(unknowns), noise) if noise else 0.0
+        noise = self.own.noise_u**2 * sums.noise.loss(unknowns)
+        return noise / max(sums.equations.loss(unknowns), noise) if noise else 0.0
 
     @property
     def only_noise(self) -> bool:
@@ -139,7 +139,7 @@ class Subject:
 
         Columns made of noisy frames may explain some of that, but no richer model would.
         """
-        scatter = math.sqrt(2 / self.sums.statistics.independent)
+        scatter = math.sqrt(2 / self.sums.independent)
         measured = self.estimate.order is not None and self.passed > 0
         return measured and 1 - self.passed < _SCATTERS * scatter
 

@@ -162,7 +162,7 @@ class Window:
             by_pair = (a.reshape(len(a), -1, basis.size, *a.shape[2:]).swapaxes(0, 1) for a in sums)
             return [a.reshape(-1, *a.shape[2:]) for a in by_pair]
         parts: list[Tensor] = []
-        for block in design.blocks(self.batch, replace(nodes, span=basis), self.layout):
+        for block in design.blocks(self.batch, replace(nodes, basis=basis), self.layout):
             if len(block.terms[0]) == len(self.batch) and len(block.points) == len(
                 self.rows.points
             ):

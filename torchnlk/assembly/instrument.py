@@ -1,4 +1,4 @@
-"""A witness to noise: q, the error in interpolating u from its neighbours.
+"""An instrumental variable for noise: q, the error in interpolating u from its neighbours.
 
 In 2-D and 3-D, and on irregular points, no radial sum gives q. The residual of exact u is then
 independent of q, however rough u is, and noise enters both.
@@ -32,7 +32,7 @@ _SEED = 0xC10D  # an unusual one, lest the draw repeat the noise of generated da
 
 
 @dataclass(frozen=True)
-class Witness:
+class Instrument:
     """Sums of q times other fields, weighted as the equations are."""
 
     design: Tensor  # Σ q D: (K, columns)
@@ -43,7 +43,7 @@ class Witness:
     @classmethod
     def of(
         cls, batch: Batch, nodes: Nodes, layout: Layout, local: tuple[str, ...]
-    ) -> "Witness | None":
+    ) -> "Instrument | None":
         """For linear terms, and a `restricted` batch with u shaped like f, if it has equations."""
         geometry, u = batch.geometry, batch.u
         q = _on_cloud(geometry, nodes, layout) if isinstance(geometry, PointCloud) else _on_grid

@@ -11,20 +11,20 @@ _SINGULAR = 1e-10  # the same for B, after scaling it to a unit diagonal
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class Eigenpairs:
     """Eigenpairs of A v = λ B v, largest first, with Vᵀ B V = I."""
 
     values: Tensor  # (rank,), the identifiable ones
     vectors: Tensor  # (unknowns, rank)
 
 
-def eigenpairs(normal: Tensor, frame: Tensor) -> Spectrum:
+def eigenpairs(normal: Tensor, frame: Tensor) -> Eigenpairs:
     """Solve for A = `normal`, given a `frame` (unknowns, k) that is orthonormal under B."""
     values, rotation = torch.linalg.eigh(frame.T @ normal @ frame)
     values, vectors = values.flip(0), frame @ rotation.flip(1)
     # A is semi-definite, so a negative eigenvalue shows how large the round-off is.
     rank = int((values > max(_ROUND_OFF * values[0], -4 * values[-1])).sum()) if len(values) else 0
-    return Spectrum(values[:rank], vectors[:, :rank])
+    return Eigenpairs(values[:rank], vectors[:, :rank])
 
 
 def orthonormal_frames(metric: Tensor, measure_of: np.ndarray) -> Tensor:
