@@ -1,6 +1,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -50,30 +51,47 @@ def test_every_public_name_exists_and_is_documented():
         assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
 
 
-def folders_imported(node):
-    """The package's folders that a module imports outside its functions."""
+def module_of(path):
+    parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+    return ".".join(parts).removesuffix(".__init__")
+
+
+MODULES = {module_of(path): path for path in PACKAGE.rglob("*.py")}
+
+
+def imported(node):
+    """The package's modules that a file imports, outside its functions and its type hints."""
     names = []
     if isinstance(node, ast.Import):
         names = [alias.name for alias in node.names]
     elif isinstance(node, ast.ImportFrom):
         assert not node.level, "imports are absolute"
-        names = [f"{node.module}.{alias.name}" for alias in node.names]
-    # A public name of the top level would hide which folder it comes from.
-    homes = {name: home for home, listed in nlk._HOMES.items() for name in listed}
-    parts = [name.split(".")[1] for name in names if name.startswith("torchnlk.")]
-    found = {homes.get(part, part) for part in parts}
-    if not isinstance(node, ast.FunctionDef):
-        found = found.union(*map(folders_imported, ast.iter_child_nodes(node)))
-    return found & set(ROW)
+        # A public name of the top level would hide which folder it comes from.
+        homes = {f"torchnlk.{n}": f"torchnlk.{home}" for home, ns in nlk._HOMES.items() for n in ns}
+        names = [homes.get(name := f"{node.module}.{alias.name}", name) for alias in node.names]
+        names = [name if name in MODULES else node.module for name in names]
+    found = set(names) & set(MODULES)
+    hints = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+    if not (hints or isinstance(node, ast.FunctionDef)):
+        found = found.union(*map(imported, ast.iter_child_nodes(node)))
+    return found
 
 
-def test_no_folder_imports_from_a_later_row():
+@pytest.fixture(scope="module")
+def imports():
+    return {name: imported(ast.parse(path.read_text("utf-8"))) for name, path in MODULES.items()}
+
+
+def row(module):
+    return ROW.get(module.partition(".")[2].partition(".")[0], -1)
+
+
+def test_no_folder_imports_from_a_later_row(imports):
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(ROW)
-    upward = [
-        f"{path.relative_to(PACKAGE)} imports {other}"
-        for folder, row in ROW.items()
-        for path in (PACKAGE / folder).rglob("*.py")
-        for other in folders_imported(ast.parse(path.read_text(encoding="utf-8")))
-        if ROW[other] > row
-    ]
-    assert upward == []
+    pairs = ((name, other) for name, others in imports.items() for other in others)
+    assert [(name, other) for name, other in pairs if 0 <= row(name) < row(other)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle(imports):
+    order = list(TopologicalSorter(imports).static_order())  # names a circle, if there is one
+    assert order.index("torchnlk.kernel.basis") < order.index("torchnlk.nn.layer")

@@ -80,3 +80,9 @@ def test_exact_u_gives_the_released_fit(name):
     assert fit.strength == pytest.approx(saved["strength"], rel=1e-4)
     scale = float(saved["kernel"].abs().max())
     assert_close(fit.kernel(saved["radii"]), saved["kernel"], rtol=0, atol=1e-6 * scale)
+
+
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("modules-*.pt")), ids=lambda path: path.stem)
+def test_released_pickles_of_whole_modules_give_the_same_output(path):
+    for module, u, dx, f in torch.load(path, weights_only=False).values():
+        assert_close(module(u, dx), f, rtol=1e-9, atol=1e-11)

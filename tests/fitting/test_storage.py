@@ -1,3 +1,5 @@
+import json
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchnlk as nlk
+from tests import pinned
 from tests.fitting.test_terms import crystal
 from tests.oracles import distance
 
@@ -31,7 +34,7 @@ def test_a_fit_comes_back_whole(tmp_path_factory, ndim, channels, basis, regular
     path = tmp_path_factory.mktemp("kernel") / "kernel.pt"
     fit.save(path)
 
-    assert torch.load(path, weights_only=True)["format_version"] == 2
+    assert torch.load(path, weights_only=True)["format_version"] == 3
     loaded = nlk.load(path)
     assert loaded.summary() == fit.summary()
     for name in ("kernel", "kernel_std", "identified", "eigenfunctions"):
@@ -58,6 +61,16 @@ def test_the_sample_of_format_2_opens():
     assert fit.identified([1.0, 1.2], "bond", ("Na", "Cl")).tolist() == [True, False]
     assert fit.held_out < 1e-5 and "Sound" in str(fit)
     assert fit.layer().rkhs_penalty() > 0
+
+
+def test_the_sample_of_format_2_from_frames_opens():
+    """The sample is the pinned fit "frames, decay", as release 0.2.0 saved it."""
+    fit = nlk.load(ROOT / "tests/samples/kernel-v2-frames.pt")
+    then = json.loads((ROOT / "tests/samples/fits-0.2.0.json").read_text("utf-8"))["frames, decay"]
+    now = pinned.outcome(fit, then["radii"])
+    for name in ("kernel", "band", "order", "noise_u", "local"):
+        assert now[name] == pytest.approx(then[name])
+    assert fit.diagnostics.frames is not None and "u_t" in str(fit)
 
 
 @pytest.mark.parametrize(
@@ -88,13 +101,47 @@ def test_wrong_files_get_one_message_and_run_no_code(tmp_path):
         (lambda: path.write_bytes(sample.read_bytes()[:5000]), "truncated"),
         (lambda: torch.save(Payload(tmp_path / "ran"), path), "plain tensors"),
         (lambda: torch.save({"weight": torch.ones(3)}, path), "not a kernel file"),
-        (lambda: torch.save(content | {"format_version": 3}, path), "Upgrade torchnlk"),
+        (lambda: torch.save(content | {"format_version": 4}, path), "Upgrade torchnlk"),
         (lambda: torch.save(content | {"solution": {}}, path), "damaged"),
+        (lambda: torch.save(content | {"strength": "1"}, path), "damaged.*a str in place of"),
     ]:
         write()
         with pytest.raises(ValueError, match=message):
             nlk.load(path)
     assert not (tmp_path / "ran").exists()
+
+
+def test_zeroed_bytes_never_load_as_another_kernel(tmp_path):
+    sample, path = ROOT / "tests/samples/kernel-v2.pt", tmp_path / "kernel.pt"
+    whole, refused = sample.read_bytes(), 0
+    for start in range(0, len(whole) - 64, 499):
+        path.write_bytes(whole[:start] + bytes(64) + whole[start + 64 :])
+        try:
+            assert_same(nlk.load(path), nlk.load(sample))
+        except ValueError:
+            refused += 1
+    assert refused
+
+
+def assert_same(ours, theirs):
+    if is_dataclass(ours):
+        for field in fields(ours):
+            assert_same(getattr(ours, field.name), getattr(theirs, field.name))
+    elif isinstance(ours, nlk.PointCloud):
+        for name in ("points", "volumes", "cell", "species", "masses"):
+            assert_same(getattr(ours, name), getattr(theirs, name))
+    elif isinstance(ours, list | tuple):
+        for pair in zip(ours, theirs, strict=True):
+            assert_same(*pair)
+    else:
+        np.testing.assert_equal(*(getattr(v, "numpy", lambda v=v: v)() for v in (ours, theirs)))
+
+
+@pytest.mark.parametrize("name", ["cloud, species", "frames, decay", "local term left out"])
+def test_the_schema_leaves_out_no_attribute(name, tmp_path):
+    fit = pinned.fitted(name)
+    fit.save(tmp_path / "kernel.pt")
+    assert_same(fit, nlk.load(tmp_path / "kernel.pt"))
 
 
 def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
