@@ -84,7 +84,7 @@ def _plane_waves(
     return np.fft.ifftn(spectrum, axes=axes).real, np.fft.ifftn(symbol * spectrum, axes=axes).real
 
 
-def _compact(
+def compact(
     kernel: Function, support: float, dx: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     half = np.pi + 3.5 * support
@@ -108,7 +108,7 @@ def cases(seed: int) -> Iterator[Case]:
         dx = support / (rng.uniform(25, 160) if ndim == 1 else rng.uniform(8, 14))
         kernel = scaled(KERNELS[name], support)
         if inputs == "compact":
-            u, f = _compact(kernel, support, dx, rng)
+            u, f = compact(kernel, support, dx, rng)
         else:
             u, f = _plane_waves(inputs, kernel, support, dx, ndim, rng)
         horizon = support * rng.choice([1.0, 1.1, 1.25])

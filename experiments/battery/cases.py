@@ -4,26 +4,33 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
+from experiments import family
+from experiments.battery import plates
 from experiments.battery.scenes import KERNELS, Case, Scene, bond, difference, rms, smoothed
 
 
 @dataclass(frozen=True)
 class Kind:
-    """`causes` are the checks that name the fault. A sound kind has none."""
+    """`causes` are the checks that name the fault. A sound kind has none.
+
+    A fit may also mend a fault by itself, and then needs no warning.
+    """
 
     make: Callable[[Scene, float], Case]
     causes: tuple[str, ...]
     ndim: int
     quiet: bool  # whether it also comes without noise
+    unseen: bool  # whether it was kept out of the tuning
 
 
 KINDS: dict[str, Kind] = {}
 
 
-def kind(*causes: str, ndim: int = 0, quiet: bool = True) -> Callable:
+def kind(*causes: str, ndim: int = 0, quiet: bool = True, unseen: bool = False) -> Callable:
     def register(make: Callable[[Scene, float], Case]) -> Callable:
-        KINDS[make.__name__.replace("_", " ")] = Kind(make, causes, ndim, quiet)
+        KINDS[make.__name__.replace("_", " ")] = Kind(make, causes, ndim, quiet, unseen)
         return make
 
     return register
@@ -130,6 +137,86 @@ def with_local_term(scene: Scene, nsr: float) -> Case:
 @kind(ndim=1)
 def trajectory(scene: Scene, nsr: float) -> Case:
     return noisy(scene, scene.trajectory(int(scene.rng.integers(1, 3))), nsr)
+
+
+@kind(ndim=1)
+def compact_waves(scene: Scene, nsr: float) -> Case:
+    """The paper's kind of data: a few sines that end abruptly."""
+    support = scene.rng.uniform(2, 7)
+    kernel = family.scaled(lambda t: scene.kernel(t * scene.support), support)
+    scene = replace(scene, kernel=kernel, support=support, dx=scene.rng.uniform(0.05, 0.1))
+    u, f = family.compact(kernel, support, scene.dx, scene.rng)
+    return noisy(scene, scene.case(u[:, None], f[:, None]), nsr)
+
+
+@kind(ndim=3)
+def three_spacings(scene: Scene, nsr: float) -> Case:
+    dx = scene.support / scene.rng.uniform(1.8, 3) * scene.rng.uniform(0.85, 1.15, 3)
+    points = np.indices((9, 8, 5)).reshape(3, -1).T * dx
+    r = np.linalg.norm(points[:, None] - points, axis=-1)
+    weights = scene.kernel(r) * dx.prod()
+    u = smoothed(scene.rng.standard_normal((4, 1, 9, 8, 5)), scene.rng.uniform(0.3, 1), 3)
+    f = u.reshape(4, -1) @ (weights - np.diag(weights.sum(1)))
+    return noisy(scene, scene.case(u, f.reshape(u.shape), dx=tuple(dx), boundary="free"), nsr)
+
+
+@kind(ndim=1)
+def singular_kernel(scene: Scene, nsr: float) -> Case:
+    kernel = family.scaled(lambda t: t**-1.5, scene.support)
+    return plain(replace(scene, kernel=kernel), nsr)
+
+
+@kind(ndim=1, quiet=False)
+def unlike_channels(scene: Scene, nsr: float) -> Case:
+    scene = replace(scene, inputs="smooth")
+    u = scene.fields(2)
+    case = noisy_u(scene, noisy(scene, scene.case(u, scene.filtered(u, scene.symbol())), nsr), 0.03)
+    units = np.array([[1], [1000]])
+    return replace(case, u=case.u * units, f=case.f * units)
+
+
+@kind(ndim=1, quiet=False)
+def noisy_solutions(scene: Scene, nsr: float) -> Case:
+    kernel = scene.kernel
+    scene = replace(scene, kernel=lambda r: np.abs(kernel(r)), inputs="smooth")
+    scene = replace(scene, points=min(scene.points, 400))
+    f, unit = scene.fields(), np.eye(scene.points)[:, None]
+    u = f @ np.linalg.inv(scene.lattice_sum(unit, difference, "zeros")[:, 0])
+    return noisy_u(scene, scene.case(u, f, boundary="zeros"), 0.01)
+
+
+@kind(ndim=2)
+def elastic_plate(scene: Scene, nsr: float) -> Case:
+    return noisy(scene, plates.loaded(scene.rng, plates.isotropic(scene.rng.uniform(0, 0.45))), nsr)
+
+
+@kind(ndim=1, quiet=False)
+def frames_in_kelvin(scene: Scene, nsr: float) -> Case:
+    case = noisy(scene, scene.trajectory(1, np.array(0.2)), nsr / 5)
+    return replace(case, u=case.u + 293).changed(local="1,u")
+
+
+@kind(ndim=1, quiet=False)
+def frames_in_counts(scene: Scene, nsr: float) -> Case:
+    case = scene.trajectory(1)
+    return replace(case, u=np.round(25 * case.u / case.u.std()))
+
+
+@kind(ndim=1)
+def short_record_of_waves(scene: Scene, nsr: float) -> Case:
+    return noisy(scene, scene.trajectory(2, count=14), nsr / 5).changed(order=None)
+
+
+@kind(ndim=2, unseen=True)
+def masked_f(scene: Scene, nsr: float) -> Case:
+    case = plain(scene, nsr)
+    return case.changed(mask=smoothed(scene.rng.standard_normal(case.f.shape), 3, 2) > -0.3)
+
+
+@kind(quiet=False, unseen=True)
+def heavy_tailed_noise(scene: Scene, nsr: float) -> Case:
+    case = scene.continuous()
+    return added(case, scene.rng.laplace(size=case.f.shape), nsr)
 
 
 @kind("direction", ndim=2)
@@ -277,3 +364,72 @@ def trajectory_lacks_a_term(scene: Scene, nsr: float) -> Case:
 def wrong_order_in_time(scene: Scene, nsr: float) -> Case:
     order = int(scene.rng.integers(1, 3))
     return noisy(scene, scene.trajectory(order).changed(order=3 - order), nsr)
+
+
+@kind("direction", ndim=2)
+def plate_with_fibres(scene: Scene, nsr: float) -> Case:
+    angle = scene.rng.choice([0, np.pi / 2, scene.rng.uniform(0, np.pi)])
+    stiffness = plates.isotropic(0.3) + scene.rng.uniform(1, 4) * plates.fibres(angle)
+    return noisy(scene, plates.loaded(scene.rng, stiffness), nsr)
+
+
+@kind("space", ndim=2)
+def plate_with_an_inclusion(scene: Scene, nsr: float) -> Case:
+    x = np.indices((plates.SIDE,) * 2).T / plates.SIDE - scene.rng.uniform(0.35, 0.65, 2)
+    disc = np.linalg.norm(x, axis=-1) < scene.rng.uniform(0.12, 0.22)
+    material = np.where(disc, scene.rng.uniform(3, 10), 1)
+    return noisy(scene, plates.loaded(scene.rng, plates.isotropic(0.3), material), nsr)
+
+
+@kind("local", ndim=1)
+def undeclared_decay(scene: Scene, nsr: float) -> Case:
+    case = scene.trajectory(1, np.array(scene.rng.uniform(0.1, 0.4)))
+    return noisy(scene, case, nsr / 5).changed(order=None)
+
+
+@kind("noise_u", "correlated", ndim=1, quiet=False)
+def noise_correlated_in_time(scene: Scene, nsr: float) -> Case:
+    case = scene.trajectory(int(scene.rng.integers(1, 3)))
+    noise = ndimage.gaussian_filter1d(scene.rng.standard_normal(case.u.shape), 2, 0)
+    return replace(
+        case, u=case.u + scene.rng.uniform(0.03, 0.25) * rms(case.u) / rms(noise) * noise
+    )
+
+
+@kind("sensors", "outliers", ndim=1)
+def dead_sensors(scene: Scene, nsr: float) -> Case:
+    case = noisy(scene, scene.trajectory(int(scene.rng.integers(1, 3))), nsr / 5)
+    case.u[..., scene.rng.choice(scene.points, 3)] = 0
+    return case
+
+
+@kind("offset", "sensors", ndim=1, quiet=False)
+def offset_per_pixel(scene: Scene, nsr: float) -> Case:
+    case = noisy(scene, scene.trajectory(1), nsr / 5)
+    return replace(case, u=case.u + 0.02 * rms(case.u) * scene.rng.standard_normal(scene.points))
+
+
+@kind("space", ndim=2, unseen=True)
+def layered_plate(scene: Scene, nsr: float) -> Case:
+    layers = np.sin(np.arange(plates.SIDE) * scene.rng.uniform(0.2, 0.5)) > 0
+    material = np.tile(1 + scene.rng.uniform(1, 3) * layers, (plates.SIDE, 1))
+    return noisy(scene, plates.loaded(scene.rng, plates.isotropic(0.25), material), nsr)
+
+
+@kind("direction", ndim=3, unseen=True)
+def wrong_spacing(scene: Scene, nsr: float) -> Case:
+    case = plain(replace(scene, samples=2), nsr)
+    return case.changed(dx=(scene.dx, scene.dx, scene.rng.uniform(1.3, 1.6) * scene.dx))
+
+
+@kind("nonlinear", "local", unseen=True)
+def saturated_f(scene: Scene, nsr: float) -> Case:
+    case = scene.continuous()
+    most = scene.rng.uniform(0.8, 1.5) * rms(case.f)
+    return noisy(scene, replace(case, f=case.f.clip(-most, most)), nsr)
+
+
+@kind("horizon", ndim=2, unseen=True)
+def short_horizon_on_a_cloud(scene: Scene, nsr: float) -> Case:
+    horizon = short_horizon(scene, 0).options["horizon"]
+    return noisy(scene, scene.cloud(bond, 2), nsr).changed(terms="bond", horizon=horizon)

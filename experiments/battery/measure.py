@@ -5,7 +5,7 @@ import numpy as np
 import torchnlk as nlk
 from experiments import study
 from experiments.battery import cases
-from experiments.battery.scenes import Case
+from experiments.battery.scenes import Case, Function
 
 
 def fitted(case: Case) -> nlk.KernelFit:
@@ -22,18 +22,30 @@ def measure(kind: str, kernels: str, seed: int, nsr: float) -> study.Record:
         fit = fitted(case)
     except ValueError as error:
         return record | {"checks": ["refused"], "warnings": [str(error)]}
-    r, rho = fit.radii.numpy(), fit.rho.numpy()
-    phi, std = (at(r).numpy().reshape(-1, len(r))[0] for at in (fit.kernel, fit.kernel_std))
-    truth, checks = case.kernel(r), [finding.check for finding in fit.diagnostics.findings]
+    checks = [finding.check for finding in fit.diagnostics.findings]
     others = set(fit.warnings) - {finding.message for finding in fit.diagnostics.findings}
     checks += ["order" if "order" in message else "other" for message in sorted(others)]
     if "sample" in case.truth and f"sample {case.truth['sample']} " not in " ".join(fit.warnings):
         checks = [check.replace("sample", "another sample") for check in checks]
-    return record | {
+    record |= {"residual": fit.residual, "checks": checks, "warnings": list(fit.warnings)}
+    return record | (_of_moduli(fit, case) if case.kernel is None else _of_kernel(fit, case.kernel))
+
+
+def _of_kernel(fit: nlk.KernelFit, kernel: Function) -> study.Record:
+    r, rho = fit.radii.numpy(), fit.rho.numpy()
+    phi, std = (at(r).numpy().reshape(-1, len(r))[0] for at in (fit.kernel, fit.kernel_std))
+    truth = kernel(r)
+    error, slack = np.abs(phi - truth), 1e-4 * np.abs(truth).max()
+    return {
         "error": study.relative_error(phi, truth, rho),
         "band": study.relative_error(truth + 1.96 * std, truth, rho),
-        "covered": float(rho @ (np.abs(phi - truth) <= 1.96 * std + 1e-6 * np.abs(truth).max())),
-        "residual": fit.residual,
-        "checks": checks,
-        "warnings": list(fit.warnings),
+        "covered": float(rho @ (error <= 1.96 * std + slack / 100)),
+        "deviations": float((error / (std + slack))[rho > 0].max()),
     }
+
+
+def _of_moduli(fit: nlk.KernelFit, case: Case) -> study.Record:
+    """By the stiffness along x, which the long waves give."""
+    found = fit.wave_speeds.get("longitudinal", 0) ** 2
+    uniform = case.truth["material"] is None and np.ptp(case.truth["moduli"].diagonal()[:2]) == 0
+    return {"error": abs(found / case.truth["moduli"][0, 0] - 1) if uniform else 1.0}

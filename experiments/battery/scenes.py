@@ -18,8 +18,8 @@ from experiments import family
 
 Function = Callable[[np.ndarray], np.ndarray]
 
-# Shapes on t = r / support. The checks and the band were developed without these.
-UNSEEN: dict[str, Function] = {
+# Shapes on t = r / support. The checks and the band were developed on these and the family's.
+_FURTHER: dict[str, Function] = {
     "quartic": lambda t: (1 - t**2) ** 2,
     "lorentzian": lambda t: 1 / (1 + (t / 0.2) ** 2),
     "two rings": lambda t: (
@@ -33,18 +33,34 @@ UNSEEN: dict[str, Function] = {
     "root": lambda t: (t + 0.02) ** -0.5 * (1 - t),
     "slow wave": lambda t: np.cos(7 * t) * (1 - t) + 0.3 * (1 - t),
 }
+# These serve for the scores alone.
+UNSEEN: dict[str, Function] = {
+    "cubic": lambda t: (1 - t) ** 3 * (1 + 3 * t),
+    "sech": lambda t: 1 / np.cosh(6 * t),
+    "logarithm": lambda t: -np.log(t + 0.01),
+    "dome": lambda t: np.sqrt(np.abs(1 - t**2)),
+    "tent": lambda t: np.maximum(1 - np.abs(t - 0.45) / 0.4, 0),
+    "core and halo": lambda t: np.exp(-((t / 0.15) ** 2)) + 0.2 * np.exp(-((t / 0.6) ** 2)),
+    "sinc": lambda t: np.sinc(3 * t),
+    "yukawa": lambda t: np.exp(-3 * t) / (t + 0.08),
+    "staircase": lambda t: np.where(t < 0.55, 1.0, 0.4),
+    "rising": lambda t: t**2 * (1 - t),
+}
 _SIDE = 28  # of a cloud, in points
-KERNELS = {"tune": family.KERNELS, "score": UNSEEN}
+KERNELS = {"tune": family.KERNELS | _FURTHER, "score": UNSEEN}
 
 
 @dataclass(frozen=True)
 class Case:
-    """`u` and `f` are for `fit_kernel`; without f, u is for `fit_trajectories`."""
+    """`u` and `f` are for `fit_kernel`; without f, u is for `fit_trajectories`.
+
+    A local material has no `kernel`, and is scored by its moduli.
+    """
 
     u: np.ndarray
     f: np.ndarray | None
     options: dict[str, Any]
-    kernel: Function
+    kernel: Function | None
     truth: dict[str, Any] = field(default_factory=dict)
 
     def changed(self, **options: Any) -> "Case":
@@ -167,7 +183,7 @@ class Scene:
         cloud = nlk.PointCloud(points, volumes=step**2, cell=box and [box, box])
         return Case(u, f, {"cloud": cloud, "horizon": self.horizon}, self.kernel)
 
-    def trajectory(self, order: int, symbol: np.ndarray | None = None) -> Case:
+    def trajectory(self, order: int, symbol: np.ndarray | None = None, count: int = 100) -> Case:
         """Exact periodic solutions, for a kernel that is made positive so that none grows."""
         kernel = self.kernel
         scene = replace(self, kernel=lambda r: np.abs(kernel(r)), samples=3)
@@ -175,11 +191,11 @@ class Scene:
         u0, fastest = scene.fields(), np.abs(rates).max()
         if order == 1:
             dt = 0.05 / fastest
-            frames = [scene.filtered(u0, np.exp(-rates * dt * n)) for n in range(100)]
+            frames = [scene.filtered(u0, np.exp(-rates * dt * n)) for n in range(count)]
         else:
             dt = 0.3 / np.sqrt(fastest)
             frames = [
-                scene.filtered(u0, np.cos(np.sqrt(rates.clip(0)) * dt * n)) for n in range(100)
+                scene.filtered(u0, np.cos(np.sqrt(rates.clip(0)) * dt * n)) for n in range(count)
             ]
         return scene.case(np.array(frames), None, boundary="periodic", dt=dt, order=order)
 
