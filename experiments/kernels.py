@@ -7,8 +7,7 @@ import torchnlk as nlk
 from torchnlk._atomic import atomic_path
 from torchnlk.datasets.synthetic import NAMES
 from torchnlk.report import style
-from torchnlk.report.figures import draw
-from torchnlk.report.kernels import kernel_chart, trace_of
+from torchnlk.report.kernels import draw_kernels, trace_of
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -21,9 +20,8 @@ def main(argv: list[str] | None = None) -> None:
         data = nlk.datasets.synthetic(name, dx=0.025, nsr=0.1)
         fit = nlk.fit_kernel(data.u, data.f, dx=data.dx, horizon=data.horizon)
         fit.save(args.out / f"{name}.pt")
-        trace = trace_of(fit.solution, fit.radii, fit.quadrature, "learned")
-        draw(panel, kernel_chart([trace], data.kernel))
-        panel.axes[0].set_title(name, loc="left")
+        draw_kernels(panel, [trace_of(fit, "learned")], data.kernel)
+        style.tidy(panel.axes[0], "radius r", "φ(r)", name)
     with atomic_path(args.figure) as scratch:
         scratch.write_bytes(style.png(figure, dpi=110))
 

@@ -2,6 +2,7 @@ from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
 
+import matplotlib
 import pytest
 
 import torchnlk as nlk
@@ -36,6 +37,14 @@ def test_the_page_is_self_contained_and_leads_with_the_verdict():
     assert "url(" not in html and "script" not in page.tags
     top = html.partition("<img")[0]
     assert all(word in top for word in ("Held out", "Identified", "Unstable", "Mind the gap."))
+
+
+def test_the_page_is_the_same_under_a_users_matplotlib_style():
+    fits = {"a": replace(fitted(), preview=None)}
+    with matplotlib.rc_context({"axes.facecolor": "black", "text.usetex": True}):
+        styled = render(fits)
+        assert matplotlib.rcParams["text.usetex"]
+    assert styled == render(fits)
 
 
 def test_unlike_kernels_are_compared_and_names_stay_text():

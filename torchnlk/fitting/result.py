@@ -264,11 +264,9 @@ class KernelFit:
         `truth` is drawn for comparison: a function of an array of radii for the first term, or a
         dictionary of them by term.
         """
-        from torchnlk.report import diagnostics, figures, kernels  # matplotlib is slow to load
+        from torchnlk.report.overview import overview  # matplotlib is slow to load
 
-        trace = kernels.trace_of(self.solution, self.radii, self.quadrature)
-        selection = diagnostics.Selection(self.selector, self.curve, self.strength)
-        return figures.overview(trace, truth, self.preview, self.eigenvalues, selection)
+        return overview(self, truth)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `torchnlk.load` and `torch.load(weights_only=True)` open."""

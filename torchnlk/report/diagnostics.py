@@ -1,142 +1,127 @@
-"""Charts of what lies behind a kernel: the spectrum, the choice of λ, and the data."""
+"""Figures of what lies behind a kernel: the spectrum, the choice of λ, and the data.
+
+Each function draws into an empty figure, or an empty part of one.
+"""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.figure import FigureBase
+from matplotlib.ticker import MaxNLocator
 
 from torchnlk.diagnostics.preview import Preview
-from torchnlk.report.chart import (
-    GREY,
-    INK,
-    Axis,
-    Chart,
-    Dots,
-    Image,
-    Line,
-    Mark,
-    Panel,
-    colour,
-    zero_line,
-)
-from torchnlk.solver.strength import Curve
+from torchnlk.report.style import GREY, INK, colour, dots, legend, peak, signed, tidy, zero_line
 
-_MANY_POINTS = 400  # more are drawn smaller
+if TYPE_CHECKING:
+    from torchnlk.fitting.result import KernelFit
 
 
-class Selection(NamedTuple):
-    """A selector's curve, and the λ of the fit."""
-
-    selector: str
-    curve: Curve
-    strength: float
-
-    @property
-    def kind(self) -> str:
-        """Whose curve it is. A given or trained λ comes with the evidence's."""
-        return self.selector if self.selector in ("lcurve", "gcv") else "evidence"
-
-
-def spectrum_chart(spectra: Mapping[str, Any]) -> Chart:
+def draw_spectra(figure: FigureBase, spectra: Mapping[str, Any]) -> None:
     """Eigenvalues, largest first, by label."""
-    marks: list[Mark] = []
+    axes = figure.subplots()
     for index, (label, values) in enumerate(spectra.items()):
-        points = np.arange(1.0, len(values) + 1), np.asarray(values), colour(index)
-        marks += [Line(*points, label * (len(spectra) > 1), width=1), Dots(*points, size=3)]
-    return Chart([Panel(marks, Axis("index k", whole=True), Axis("eigenvalue Λ", scale="log"))])
+        pen: dict[str, Any] = {"color": colour(index), "label": label if len(spectra) > 1 else ""}
+        axes.plot(np.arange(len(values)) + 1, values, "o-", lw=1, ms=3, mew=0, **pen)
+    if any((np.asarray(values) > 0).any() for values in spectra.values()):
+        axes.set_yscale("log")
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5], integer=True, min_n_ticks=1))
+    tidy(axes, "index k", "eigenvalue Λ")
+    legend(figure)
 
 
-def selector_chart(selections: Mapping[int, Selection]) -> Chart:
+def curve_kind(fit: "KernelFit") -> str:
+    """Whose curve a fit holds. A given or trained λ comes with the evidence's."""
+    return fit.selector if fit.selector in ("lcurve", "gcv") else "evidence"
+
+
+def draw_selection(figure: FigureBase, fits: Mapping[int, "KernelFit"]) -> None:
     """Curves of one kind, with each fit's λ on its own. The keys are places in a comparison."""
-    kind = next(iter(selections.values())).kind
-    marks: list[Mark] = []
-    for index, (_, curve, strength) in selections.items():
+    axes, kind, top = figure.subplots(), curve_kind(next(iter(fits.values()))), 0.0
+    for index, fit in fits.items():
+        curve = fit.curve
         x, y = curve.strength, curve.score - curve.score.min()
         if kind == "lcurve":
             x, y = curve.loss, curve.norm
-        marks.append(Line(x, y, colour(index), f"λ = {strength:.3g}"))
-        if strength > 0:
-            at = [np.interp(np.log([strength]), np.log(curve.strength), a) for a in (x, y)]
-            marks.append(Dots(at[0], at[1], colour(index), size=7))
+        axes.plot(x, y, color=colour(index), label=f"λ = {fit.strength:.3g}")
+        if fit.strength > 0:
+            at = [np.interp(np.log(fit.strength), np.log(curve.strength), a) for a in (x, y)]
+            axes.plot(at[0], at[1], "o", color=colour(index))
+        top = max(top, peak(y))
     if kind == "lcurve":
-        return Chart([Panel(marks, Axis("loss", scale="log"), Axis("squared norm", scale="log"))])
-    # The minimum is shallow beside the rise towards φ = 0, so the scale is stretched near it.
-    name, flat = ("log GCV", 1e-3) if kind == "gcv" else ("−2 log evidence", 10.0)
-    top = 2 * max(flat, *(mark.y[np.isfinite(mark.y)].max(initial=0) for mark in marks))
-    score = Axis(f"{name}, from its least", (-0.15 * flat, top), "asinh", flat / 2)
-    return Chart([Panel(marks, Axis("strength λ", scale="log"), score)])
+        axes.set(xscale="log", yscale="log")
+        tidy(axes, "loss", "squared norm")
+    else:
+        # The minimum is shallow beside the rise towards φ = 0, so the scale is stretched near it.
+        name, flat = ("log GCV", 1e-3) if kind == "gcv" else ("−2 log evidence", 10.0)
+        decades = np.log10(2 * max(top / flat, 1))
+        axes.set_xscale("log")
+        axes.set_yscale("asinh", linear_width=flat / 2)
+        axes.set_yticks([0, *flat * 10 ** np.arange(0, decades, 1 + decades // 8)])
+        axes.set_ylim(-0.15 * flat, flat * 10**decades)
+        tidy(axes, "strength λ", f"{name}, from its least")
+    legend(figure)
 
 
-def data_chart(preview: Preview, sample: int, ink: str, side: str = "f") -> Chart:
+def draw_sample(figure: FigureBase, preview: Preview, sample: int, ink: str, side: str) -> None:
     """One sample's u, its `side` of the equation against the prediction, and the residual."""
-    coordinates = [axis.numpy() for axis in preview.coordinates]
-    u, f, fitted = (a[sample].numpy() for a in (preview.u, preview.f, preview.prediction))
-    if len(coordinates) == 1:
-        order = coordinates[0].argsort()
-        along = Axis("x" if preview.scattered else "x, from the grid's first point")
-        return _lines(coordinates[0][order], u[order], f[order], fitted[order], ink, side, along)
-    if preview.scattered:
-        return _parity(coordinates[0], f, fitted, ink, side)
-    return _planes(coordinates[0], coordinates[1], u, f, fitted, side)
+    if len(preview.coordinates) == 1:
+        _on_line(figure, preview, sample, ink, side)
+    elif preview.scattered:
+        _on_points(figure, preview, sample, ink, side)
+    else:
+        _on_plane(figure, preview, sample, side)
+    legend(figure)
 
 
-def dot_size(count: int) -> float:
-    """A size at which this many points can still be told apart."""
-    return 1.5 if count > _MANY_POINTS else 3.0
+def _fields(preview: Preview, sample: int) -> list[np.ndarray]:
+    return [field[sample].numpy() for field in (preview.u, preview.f, preview.prediction)]
 
 
-def _lines(
-    x: np.ndarray, u: np.ndarray, f: np.ndarray, fitted: np.ndarray, ink: str, side: str, at: Axis
-) -> Chart:
-    size, view = dot_size(len(x)), Axis(limits=Axis().view([x]))
-    both = [Dots(x, f, GREY, f"data {side}", size=size), Line(x, fitted, ink, "fit", width=1.3)]
-    residual = [zero_line(x[0], x[-1]), Dots(x, f - fitted, GREY, size=size)]
-    panels = [
-        Panel([Line(x, u, INK, width=1)], view, Axis("u")),
-        Panel(both, view, Axis(side)),
-        Panel(residual, Axis(at.label, view.limits), Axis("residual")),
-    ]
-    return Chart(panels, heights=(1.0, 2.0, 1.25))
+def _on_line(figure: FigureBase, preview: Preview, sample: int, ink: str, side: str) -> None:
+    x = preview.coordinates[0].numpy()
+    x, u, f, fitted = (values[x.argsort()] for values in (x, *_fields(preview, sample)))
+    given, both, residual = figure.subplots(3, sharex=True, height_ratios=(1, 2.2, 1))
+    given.plot(x, u, color=INK, linewidth=1)
+    dots(both, x, f, label=f"data {side}")
+    both.plot(x, fitted, color=ink, linewidth=1.3, label="fit")
+    zero_line(residual)
+    dots(residual, x, f - fitted)
+    tidy(given, "", "u")
+    tidy(both, "", side)
+    tidy(residual, "x" if preview.scattered else "x, from the grid's first point", "residual")
+    figure.align_ylabels()
 
 
-def _parity(x: np.ndarray, f: np.ndarray, fitted: np.ndarray, ink: str, side: str) -> Chart:
-    size, ends = dot_size(len(x)), np.array([-1, 1]) * _peak(f, fitted)
-    parity = [Line(ends, ends, GREY, width=0.5), Dots(fitted, f, ink, size=size)]
-    residual = [zero_line(x.min(), x.max()), Dots(x, f - fitted, GREY, size=size)]
-    panels = [
-        Panel(parity, Axis("fit"), Axis(f"data {side}")),
-        Panel(residual, Axis("x"), Axis("residual")),
-    ]
-    return Chart(panels, heights=(2.8, 1.45))
+def _on_points(figure: FigureBase, preview: Preview, sample: int, ink: str, side: str) -> None:
+    _, f, fitted = _fields(preview, sample)
+    parity, residual = figure.subplots(2, height_ratios=(2.2, 1))
+    ends = np.array([-1, 1]) * peak(f, fitted)
+    parity.plot(ends, ends, color=GREY, linewidth=0.5)
+    dots(parity, fitted, f, ink)
+    zero_line(residual)
+    dots(residual, preview.coordinates[0].numpy(), f - fitted)
+    tidy(parity, "fit", f"data {side}")
+    tidy(residual, "x", "residual")
+    figure.align_ylabels()
 
 
-def _planes(
-    x: np.ndarray, y: np.ndarray, u: np.ndarray, f: np.ndarray, fitted: np.ndarray, side: str
-) -> Chart:
-    residual, shared = f - fitted, _peak(f, fitted)
+def _on_plane(figure: FigureBase, preview: Preview, sample: int, side: str) -> None:
+    u, f, fitted = _fields(preview, sample)
     planes = [
-        ("u", u, _peak(u)),
-        (f"data {side}", f, shared),
-        ("residual", residual, _peak(residual)),
-        ("fit", fitted, shared),
+        ("u", u, peak(u)),
+        (f"data {side}", f, peak(f, fitted)),
+        ("residual", f - fitted, peak(f - fitted)),
+        ("fit", fitted, peak(f, fitted)),
     ]
-    across, up = _edges(x), _edges(y)
-    panels = [
-        Panel(
-            [Image(np.array(across), np.array(up), values=values, peak=peak)],
-            Axis("x" * (index > 1), across),
-            Axis("y" * (index % 2 == 0), up),
-            f"{title}, to ±{peak:.2g}",
-        )
-        for index, (title, values, peak) in enumerate(planes)
-    ]
-    return Chart(panels, columns=2, heights=(2.1, 2.3))
+    extent = [edge for axis in preview.coordinates for edge in _edges(axis.numpy())]
+    pixels: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "none"}
+    panels = figure.subplots(2, 2, sharex=True, sharey=True).flat
+    for index, (axes, (name, values, top)) in enumerate(zip(panels, planes, strict=True)):
+        axes.imshow(values.T, extent=extent, **pixels, **signed(top))
+        tidy(axes, "x" * (index > 1), "y" * (index % 2 == 0), f"{name}, to ±{top:.3g}")
 
 
 def _edges(centres: np.ndarray) -> tuple[float, float]:
     half = float(np.ptp(centres)) / max(len(centres) - 1, 1) / 2 or 0.5
     return float(centres[0]) - half, float(centres[-1]) + half
-
-
-def _peak(*fields: np.ndarray) -> float:
-    return float(np.nan_to_num(np.abs(fields)).max()) or 1.0

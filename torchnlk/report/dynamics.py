@@ -1,90 +1,71 @@
-"""Charts of a fitted equation in time: its forecast, and its dispersion or decay."""
+"""Figures of a fitted equation in time: its forecast, and its dispersion or decay."""
 
 import math
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from torchnlk.diagnostics.branches import branches
 from torchnlk.diagnostics.profiles import BAND
 from torchnlk.diagnostics.verdict.wording import percent
+from torchnlk.fitting.result import KernelFit
 from torchnlk.geometry.cloud import PointCloud
-from torchnlk.kernel.quadrature import Quadrature
-from torchnlk.report.chart import (
-    FAINT,
-    GREY,
-    Axis,
-    Band,
-    Chart,
-    Dots,
-    Line,
-    Mark,
-    Panel,
-    colour,
-    zero_line,
-)
-from torchnlk.report.diagnostics import dot_size
-from torchnlk.solver.posterior import Solution
-from torchnlk.trajectories.preview import ForecastPreview
+from torchnlk.report.style import FAINT, canvas, colour, dots, legend, span, tidy, zero_line
 
 _WAVES = 160
 _BEYOND = 2.0  # times the highest excited wavenumber that is drawn, if the points resolve that
 _MOST_BRANCHES = 4
 
 
-def forecast_chart(frames: ForecastPreview) -> Chart:
+def forecast_figure(fit: KernelFit) -> Figure | None:
     """The first, a middle and the last of the held-out frames, under their forecast."""
+    if (frames := fit.diagnostics.frames) is None:
+        return None
     x, last = frames.x.numpy(), len(frames.t) - 1
     shown = sorted({0, math.ceil(last / 2), last})
-    measured = frames.measured[shown].numpy()
+    measured, forecast = frames.measured[shown].numpy(), frames.forecast[shown].numpy()
+    figure = canvas(10, 2.8)
+    panels = figure.subplots(1, len(shown), sharey=True, squeeze=False)[0]
     # A forecast that runs away must not flatten the frames.
-    span = np.nanmax(measured) - np.nanmin(measured) if np.isfinite(measured).any() else 1.0
-    forecast = frames.forecast[shown].numpy()
-    near = np.where(abs(forecast - np.nan_to_num(measured)) < span, forecast, np.nan)
-    limits = Axis().view([measured.ravel(), near.ravel()])
-    panels = []
-    for place, frame in enumerate(shown):
-        marks = [
-            Dots(x, measured[place], GREY, "frame", size=dot_size(len(x))),
-            Line(x, forecast[place], colour(0), "forecast"),
-        ]
+    near = abs(forecast - np.nan_to_num(measured)) < np.ptp(span(measured))
+    panels[0].set_ylim(span(measured, forecast[near]))
+    for place, (axes, frame) in enumerate(zip(panels, shown, strict=True)):
+        dots(axes, x, measured[place], label="frame")
+        axes.plot(x, forecast[place], color=colour(0), label="forecast")
         title = f"After {float(frames.t[frame]):.4g}: error {percent(float(frames.error[frame]))}"
-        y = Axis("u" * (place == 0), limits)
-        panels.append(Panel(marks, Axis("x"), y, title if frame else "Start"))
-    return Chart(panels, columns=len(panels), width=10, heights=(2.6,))
+        tidy(axes, "x", "u" * (place == 0), title if frame else "Start")
+    legend(figure)
+    return figure
 
 
-def dispersion_chart(
-    solution: Solution,
-    where: Quadrature | PointCloud,
-    order: int,
-    reaction: float,
-    excited: tuple[float, float] | None,
-) -> Chart | None:
-    """ω at order 2, or the rate of decay, against k. `reaction` is the local coefficient of u."""
+def dispersion_figure(fit: KernelFit) -> Figure | None:
+    """ω at order 2, or the rate of decay, against k. None for pairs and for nonlinear terms."""
+    if fit.order is None:
+        return None
+    where, excited = fit.discretization, fit.excited
     top = math.pi / (where.step if isinstance(where, PointCloud) else where.spacing[0])
     if excited is not None and excited[1] > 0:
         top = min(top, _BEYOND * excited[1])
     k = np.linspace(0, top, _WAVES)
-    found = branches(solution, where, k)[:_MOST_BRANCHES]
+    found = branches(fit.solution, where, k)[:_MOST_BRANCHES]
     if not found:
         return None
-    known = (k >= excited[0]) & (k <= excited[1]) if excited else np.ones(_WAVES, bool)
-    marks: list[Mark] = [zero_line(0, top)]
-    framed = [np.zeros(1)]
-    for index, branch in enumerate(found):
-        values = branch.value - reaction + BAND * branch.std * np.array([[-1], [0], [1]])
-        low, middle, high = np.sign(values) * np.sqrt(abs(values)) if order == 2 else values
-        ink = colour(index)
-        marks += [
-            Band(k, low, ink, "95% band", upper=high),
-            Line(k, np.where(known, middle, np.nan), ink, branch.label or "fit"),
-            Line(k, middle, ink, "" if known.all() else "a guess", dash="dotted"),
-        ]
-        framed += [middle, low[known], high[known]]
-    limits = Axis().view(framed)
+    figure = canvas(6.2, 3.3)
+    axes, framed = figure.subplots(), [np.zeros(1)]
+    zero_line(axes)
+    known = np.ones(_WAVES, bool)
     if excited is not None:
-        floor, ceiling = (np.full(2, end) for end in limits)
-        label = "excited by the data"
-        marks.insert(0, Band(np.array(excited), floor, FAINT, label, upper=ceiling, opacity=0.7))
-    y = Axis("frequency ω" if order == 2 else "rate of decay", limits)
-    return Chart([Panel(marks, Axis("wavenumber k", (0, top)), y)], width=6.2)
+        known = (k >= excited[0]) & (k <= excited[1])
+        axes.axvspan(*excited, color=FAINT, alpha=0.7, lw=0, zorder=0, label="excited by the data")
+    for index, branch in enumerate(found):
+        ink, reaction = colour(index), fit.local.get("u", 0.0)
+        values = branch.value - reaction + BAND * branch.std * np.array([[-1], [0], [1]])
+        low, middle, high = np.sign(values) * np.sqrt(abs(values)) if fit.order == 2 else values
+        axes.fill_between(k, low, high, color=ink, alpha=0.2, lw=0, label="95% band")
+        axes.plot(k, np.where(known, middle, np.nan), color=ink, label=branch.label or "fit")
+        axes.plot(k, middle, ":", color=ink, label="" if known.all() else "a guess")
+        framed += [middle, low[known], high[known]]
+    axes.set(xlim=(0, top), ylim=span(*framed))
+    tidy(axes, "wavenumber k", "frequency ω" if fit.order == 2 else "rate of decay")
+    legend(figure)
+    return figure

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from torchnlk.diagnostics.profiles import Profile, Truth, places
 from torchnlk.nn.layer import NonlocalLayer
-from torchnlk.report.diagnostics import spectrum_chart
-from torchnlk.report.figures import figure_of
-from torchnlk.report.kernels import Trace, kernel_chart, trace_of
+from torchnlk.report.diagnostics import draw_spectra
+from torchnlk.report.kernels import Trace, kernel_figure, trace_of
+from torchnlk.report.style import canvas
 
 if TYPE_CHECKING:
     from torchnlk.fitting.result import KernelFit
@@ -29,11 +29,14 @@ def layer_figures(
     if baseline is None:
         traces, spectra = _traces(layer, r), _spectra(layer) if layer.calibrated else {}
     else:
-        closed = trace_of(baseline.solution, baseline.radii, baseline.quadrature, "closed form")
+        closed = trace_of(baseline, "closed form")
         trained = Trace("trained", _like(closed, layer))
         traces, spectra = [trained, closed], {"closed form": baseline.eigenvalues.numpy()}
-    figures = {"kernel": figure_of(kernel_chart(traces, truth))}
-    return figures | ({"spectrum": figure_of(spectrum_chart(spectra))} if spectra else {})
+    figures = {"kernel": kernel_figure(traces, truth)}
+    if spectra:
+        figures["spectrum"] = canvas()
+        draw_spectra(figures["spectrum"], spectra)
+    return figures
 
 
 def _kernels(layer: NonlocalLayer, r: np.ndarray) -> np.ndarray:

@@ -1,10 +1,11 @@
 """The HTML report: one file that needs no other, and no network."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
 from torchnlk._text import plain
 from torchnlk.diagnostics.profiles import BAND, Profile, Truth
@@ -12,11 +13,10 @@ from torchnlk.diagnostics.verdict.findings import LEFT_SIDES, Summary
 from torchnlk.diagnostics.verdict.printout import settings
 from torchnlk.diagnostics.verdict.wording import percent, with_band
 from torchnlk.fitting.result import KernelFit
-from torchnlk.report.chart import Chart, colour
-from torchnlk.report.diagnostics import Selection, data_chart, selector_chart, spectrum_chart
-from torchnlk.report.dynamics import dispersion_chart, forecast_chart
-from torchnlk.report.kernels import kernel_chart, title, trace_of
-from torchnlk.report.svg import svg
+from torchnlk.report import style
+from torchnlk.report.diagnostics import curve_kind, draw_sample, draw_selection, draw_spectra
+from torchnlk.report.dynamics import dispersion_figure, forecast_figure
+from torchnlk.report.kernels import kernel_figure, title, trace_of
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("torchnlk.report"),
@@ -26,6 +26,7 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 _MOST_TABULATED = 24, 8  # shells and kernels; kernel.csv has all
+_HALF_PAGE = 5.4  # inches
 _ALIKE = 0.25  # of the residual: two predictions that differ by less look the same
 
 
@@ -34,36 +35,31 @@ def render(
 ) -> str:
     """The page for kernels by label, with their summaries from `compare`. The first leads."""
     listed = list(fits.values())
-    traces = [trace_of(fit.solution, fit.radii, fit.quadrature, n) for n, fit in fits.items()]
-    chart, first = kernel_chart(traces, truth), listed[0]
+    first, traces = listed[0], [trace_of(fit, label) for label, fit in fits.items()]
+    spectra = {label: fit.eigenvalues for label, fit in fits.items()}
+    with style.defaults():
+        figure, samples = kernel_figure(traces, truth), _samples(listed)
+        images = {
+            "kernel": _image(figure),
+            "forecast": _image(forecast_figure(first)),
+            "dispersion": _image(dispersion_figure(first)),
+            "spectrum": _half_page(3.3, draw_spectra, spectra),
+            "selectors": _selectors(listed),
+        }
     kernels = [
-        {**summary, "colour": colour(index), "settings": settings(summary), "data_images": images}
-        for index, (summary, images) in enumerate(zip(summaries, _samples(listed), strict=True))
+        {**summary, "colour": style.colour(index), "settings": settings(summary), "samples": own}
+        for index, (summary, own) in enumerate(zip(summaries, samples, strict=True))
     ]
     page = _TEMPLATES.get_template("report.html").render(
         kernels=kernels,
         terms=first.solution.layout.terms,
-        kernel_image=_image(chart),
-        wide=chart.columns > 1,
-        cut=len(chart.panels) < len(traces[0].drawn),
+        images=images,
+        wide=figure.get_figwidth() > 1.5 * _HALF_PAGE,
+        cut=len(figure.axes) < len(traces[0].drawn),
         shells=_shell_table(traces[0].drawn),
-        spectrum_image=_image(spectrum_chart({n: fit.eigenvalues for n, fit in fits.items()})),
-        selector_images=_selectors(listed),
         percent=percent,
-        **_in_time(first),
     )
     return plain(page)
-
-
-def _in_time(fit: KernelFit) -> dict[str, str | None]:
-    frames, waves = fit.diagnostics.frames, None
-    if fit.order is not None:
-        reaction = fit.local.get("u", 0.0)
-        waves = dispersion_chart(fit.solution, fit.discretization, fit.order, reaction, fit.excited)
-    return {
-        "forecast_image": None if frames is None else _image(forecast_chart(frames)),
-        "dispersion_image": None if waves is None else _image(waves),
-    }
 
 
 def _shell_table(kernels: Sequence[Profile]) -> dict[str, Any] | None:
@@ -86,11 +82,10 @@ def _shell_table(kernels: Sequence[Profile]) -> dict[str, Any] | None:
 
 def _selectors(fits: Sequence[KernelFit]) -> dict[str, str]:
     """One figure for each of "evidence", "gcv" and "lcurve" that occurs."""
-    by_kind: dict[str, dict[int, Selection]] = {}
+    by_kind: dict[str, dict[int, KernelFit]] = {}
     for index, fit in enumerate(fits):
-        selection = Selection(fit.selector, fit.curve, fit.strength)
-        by_kind.setdefault(selection.kind, {})[index] = selection
-    return {kind: _image(selector_chart(selections)) for kind, selections in by_kind.items()}
+        by_kind.setdefault(curve_kind(fit), {})[index] = fit
+    return {kind: _half_page(3.3, draw_selection, own) for kind, own in by_kind.items()}
 
 
 def _samples(fits: Sequence[KernelFit]) -> list[list[str]]:
@@ -98,7 +93,9 @@ def _samples(fits: Sequence[KernelFit]) -> list[list[str]]:
     shown = [0, *(i for i in range(1, len(fits)) if not _look_alike(fits[0], fits[i]))]
     return [
         [
-            _image(data_chart(fit.preview, sample, colour(index), LEFT_SIDES[fit.order]))
+            _half_page(
+                4.4, draw_sample, fit.preview, sample, style.colour(index), LEFT_SIDES[fit.order]
+            )
             for sample in range(min(len(fit.preview.u), 2 if len(shown) == 1 else 1))
         ]
         if index in shown and fit.preview is not None
@@ -115,5 +112,14 @@ def _look_alike(first: KernelFit, second: KernelFit) -> bool:
     return bool((one.prediction - other.prediction).norm() <= _ALIKE * residual.norm())
 
 
-def _image(chart: Chart) -> str:
-    return "data:image/svg+xml;base64," + base64.b64encode(svg(chart)).decode()
+def _half_page(height: float, draw: Callable[..., None], *arguments: Any) -> str:
+    figure = style.canvas(_HALF_PAGE, height)
+    draw(figure, *arguments)
+    return _image(figure)
+
+
+def _image(figure: Figure | None) -> str:
+    """The address of a figure, or "" for none."""
+    if figure is None:
+        return ""
+    return "data:image/svg+xml;base64," + base64.b64encode(style.svg(figure)).decode()

@@ -1,7 +1,6 @@
 """Figures of waves: a run in space and time, and a model over the exact solution."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +8,7 @@ from matplotlib.figure import Figure
 
 from torchnlk.datasets.bar_packets import Prediction
 from torchnlk.datasets.plate import PlateTest
-from torchnlk.report.style import GREY, INK, canvas, colour, legend, tidy
+from torchnlk.report.style import GREY, INK, canvas, colour, colour_bar, legend, peak, signed, tidy
 
 _VISIBLE = 0.03  # of the peak displacement
 _SNAPSHOTS = 3
@@ -40,8 +39,10 @@ def snapshots(t: np.ndarray, points: np.ndarray, u: np.ndarray) -> Figure:
     size = min(20_000 / len(shown), 200)
     for axes, frame in zip(figure.subplots(1, len(frames), squeeze=False)[0], frames, strict=True):
         x, y, values = *points[shown, :2].T, u[frame, shown]
-        dots = axes.scatter(x, y, size, values, edgecolors=GREY, linewidths=0.2, **_signed(values))
-        figure.colorbar(dots, ax=axes, label="u")
+        dots = axes.scatter(
+            x, y, size, values, edgecolors=GREY, linewidths=0.2, **signed(peak(values))
+        )
+        colour_bar(axes, dots, "u")
         axes.margins(0.08)
         axes.set_aspect("equal", "datalim")
         tidy(axes, "x", "y", f"At t = {t[frame]:.4g}{slab}")
@@ -54,18 +55,18 @@ def space_time(t: np.ndarray, coordinates: Sequence[np.ndarray], u: np.ndarray) 
     In 2-D and 3-D, the line and the plane drawn pass through the largest displacement.
     """
     size = np.nan_to_num(np.abs(u), nan=0, posinf=0)
-    peak = np.unravel_index(size.max(0).argmax(), u.shape[1:])
-    x, plane = coordinates[0], u[(..., *peak[2:])]
-    cuts = [f"{a} = {along[i]:.4g}" for a, along, i in zip("xyz", coordinates, peak, strict=False)]
+    at = np.unravel_index(size.max(0).argmax(), u.shape[1:])
+    x, plane = coordinates[0], u[(..., *at[2:])]
+    cuts = [f"{a} = {along[i]:.4g}" for a, along, i in zip("xyz", coordinates, at, strict=False)]
 
     figure = canvas(10, 4)
     history, last = figure.subplots(1, 2)
 
     def paint(axes: Axes, y: np.ndarray, values: np.ndarray) -> None:
-        mesh = axes.pcolormesh(x, y, values, rasterized=True, **_signed(values))
-        figure.colorbar(mesh, ax=axes, label="u")
+        mesh = axes.pcolormesh(x, y, values, rasterized=True, **signed(peak(values)))
+        colour_bar(axes, mesh, "u")
 
-    paint(history, t, u[(..., *peak[1:])])
+    paint(history, t, u[(..., *at[1:])])
     tidy(history, "x", "t", ", ".join(["Over time", *cuts[1:]]))
     if len(coordinates) == 1:
         last.plot(x, u[-1], color=colour(0), linewidth=1)
@@ -81,13 +82,17 @@ def packets(prediction: Prediction, title: str) -> Figure:
     figure.suptitle(title)
     rows = zip(figure.subplots(3), prediction.exact, prediction.model, strict=True)
     for j, (axes, exact, model) in enumerate(rows, start=1):
-        (bar,) = axes.plot(prediction.x, exact, color="0.75", linewidth=4)
-        (ours,) = axes.plot(prediction.x, model, color=colour(0), linewidth=1)
+        axes.plot(prediction.x, exact, color="0.75", linewidth=4, label="exact bar")
+        axes.plot(prediction.x, model, color=colour(0), linewidth=1, label="nonlocal model")
         packet = prediction.x[np.abs(exact) >= _VISIBLE * np.abs(exact).max()]
         axes.set_xlim(packet[0], packet[-1])
-        tidy(axes, "", "u", f"Frequency {j}: relative error {prediction.errors[j - 1]:.3f}")
-    legend(figure.axes[0], [("exact bar", bar), ("nonlocal model", ours)], loc="upper left")
-    figure.axes[-1].set_xlabel("x")
+        tidy(
+            axes,
+            "x" * (j == 3),
+            "u",
+            f"Frequency {j}: relative error {prediction.errors[j - 1]:.3f}",
+        )
+    legend(figure)
     return figure
 
 
@@ -99,11 +104,10 @@ def plate(test: PlateTest) -> Figure:
         (kernels, test.r, test.kernels),
         (dispersion, test.k, test.frequencies),
     ):
-        entries: list[tuple[str, Any]] = []
         for index, (name, (exact, learned)) in enumerate(curves.items()):
-            (truth,) = axes.plot(x, exact, color="0.8", linewidth=5)
-            entries.append((name, axes.plot(x, learned, color=colour(index), linewidth=1.3)[0]))
-        legend(axes, [*entries, ("exact", truth)])
+            axes.plot(x, exact, color="0.8", linewidth=5)
+            axes.plot(x, learned, color=colour(index), linewidth=1.3, label=name)
+        axes.legend(frameon=False, fontsize="small")
     for index, (name, band) in enumerate(test.bands.items()):
         learned = test.kernels[name][1]
         kernels.fill_between(
@@ -119,7 +123,7 @@ def plate(test: PlateTest) -> Figure:
     tidy(dispersion, "k (1/mm)", "ω (1/µs)", "Dispersion")
 
     mesh = wave.pcolormesh(test.x, test.x, test.wave.T, cmap="Blues", vmin=0, rasterized=True)
-    figure.colorbar(mesh, ax=wave, label="|u|")
+    colour_bar(wave, mesh, "|u|")
     angle = np.linspace(0, 2 * np.pi, 200)
     for (name, (speed, _)), turn in zip(test.speeds.items(), (0.32, 0.0), strict=True):
         front = speed * test.time * np.exp(1j * angle)
@@ -132,9 +136,3 @@ def plate(test: PlateTest) -> Figure:
     wave.set_aspect("equal")
     tidy(wave, "x (mm)", "y (mm)", f"A push along x after {test.time:g} µs, and the exact fronts")
     return figure
-
-
-def _signed(values: np.ndarray) -> dict[str, Any]:
-    """Colours in which 0 is white."""
-    top = np.abs(values[np.isfinite(values)]).max(initial=0) or 1.0
-    return {"cmap": "RdBu_r", "vmin": -top, "vmax": top}
