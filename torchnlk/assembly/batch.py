@@ -1,7 +1,8 @@
-"""Equations L[u] + local terms = f, in the one form that the statistics take."""
+"""Equations L[u] + local terms = f, in the one form that the sums take."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,26 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.f)
+
+    @cached_property
+    def weights(self) -> tuple[float, Tensor | None]:
+        """The equations' weights: a common volume, times the square of roots (samples, points).
+
+        The roots are None if they are all 1, and 0 where there is no equation.
+        """
+        volumes = self.geometry.weights(self.f.shape[2:])
+        largest = float(volumes.max())
+        roots = None if self.observed is None else self.observed.flatten(1).to(self.f)
+        if volumes.min() < largest:
+            own = self.f.new_tensor(volumes / largest).sqrt().flatten()
+            roots = own.expand(len(self), -1) if roots is None else roots * own
+        return largest, roots
+
+    @property
+    def volume(self) -> float:
+        """That of all points that have an equation, over all samples."""
+        cell, roots = self.weights
+        return cell * float(self.f[:, 0].numel() if roots is None else roots.square().sum())
 
     def take(self, samples: slice | list[int]) -> "Batch":
         """Some of the samples."""

@@ -1,30 +1,28 @@
 """The SIDA-RKHS of a layer, from the inputs that it receives."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, distributed
 
 from torchnlk._errors import warn
-from torchnlk.assembly import design
 from torchnlk.assembly.batch import Batch, Geometry
 from torchnlk.assembly.coverage import restricted
 from torchnlk.assembly.eigenpairs import Eigenpairs, eigenpairs, orthonormal_frames
 from torchnlk.assembly.exploration import exploration
-from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes
-from torchnlk.assembly.products import Products, root_weights
-from torchnlk.geometry.grid import Grid
+from torchnlk.assembly.nodes import Nodes, choose_nodes
+from torchnlk.assembly.products import normal_equations
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
-from torchnlk.kernel.quadrature import quadrature_rule
 
 
 class Calibration:
-    """Running sums of A and B for each group of a layer. Batches may differ in their geometry.
+    """A and B in a layer's own basis, for each of its groups, whose inputs the layout has.
 
-    The layout's inputs are those of one group.
+    They come from the same products as a fit's `Sums`. Being in one basis, they also add over
+    grids of different spacing.
     """
 
     def __init__(
@@ -54,35 +52,25 @@ class Calibration:
             return
         if not u.isfinite().all():
             raise ValueError("u has NaN or infinite values. Remove those samples and calibrate.")
-        u, groups = u.detach().double(), len(self.mass)
-        if all(term.mixes for term in self.layout.terms):
-            self._add(u, geometry, observed, slice(None))
-        else:  # such a term takes a group's channels as one field, and must not see the others
-            for group, own in enumerate(u.chunk(groups, 1)):
-                self._add(own, geometry, observed, slice(group, group + 1))
-        self.samples += len(u)
-
-    def _add(self, u: Tensor, geometry: Geometry, observed: Tensor | None, chosen: slice) -> None:
-        """Add to the sums of the chosen groups, whose channels u holds."""
-        nodes, groups = self._nodes(geometry), len(self.mass[chosen])
-        all_channels = replace(self.layout, inputs=u.shape[1])
-        f = u[:, :1] if observed is None else observed.to(u)  # only its shape matters
-        batch = restricted(Batch(u, f, geometry, observed), nodes, self.layout)
-        roots, sums = root_weights(batch), [Products() for _ in range(groups)]
-        rows = self.layout.outputs // self.layout.columns
-        for samples, points, terms in design.blocks(batch, nodes, all_channels):
-            if roots is not None:
-                terms = [part * roots[samples][:, None, None, None, points] for part in terms]
-            sides = u.new_zeros(len(terms[0]), 1, rows, len(points))
-            for group, products in enumerate(sums):
-                products.add(self.layout, [part.chunk(groups, 2)[group] for part in terms], sides)
-        normal = torch.stack([products.equations(self.layout, 0).normal for products in sums])
-        cell = math.prod(geometry.spacing) if isinstance(geometry, Grid) else 1.0
-        rho = exploration(batch, nodes, self.layout, groups)
+        layout, groups, samples = self.layout, len(self.mass), len(u)
+        if self._last is None or self._last[0] != geometry:
+            nodes = choose_nodes(geometry, layout, self.basis.horizon, self.quadrature)
+            self._last = geometry, replace(nodes, basis=self.basis)
+        nodes = self._last[1]
+        # The channels of each group become samples of their own, and make up one fold.
+        u = torch.cat(u.detach().double().chunk(groups, 1))
+        observed = None if observed is None else torch.cat([observed] * groups)
+        shape = (u if observed is None else observed).shape[2:]
+        f = u.new_zeros(()).expand(len(u), layout.outputs // layout.columns, *shape)
+        batch = restricted(Batch(u, f, geometry, observed), nodes, layout)
+        folds = np.arange(groups).repeat(samples)[:, None]
+        for group, equations in normal_equations(batch, nodes, layout, folds).items():
+            self.normal[group] += equations.normal.to(self.normal)
+        rho = exploration(batch, nodes, layout, groups)
         grams = [nodes.gram(self.basis, weight) for weight in rho.flatten(0, 1).cpu().numpy()]
-        self.normal[chosen] += cell * normal.to(self.normal)
-        self.metric[chosen] += torch.stack(grams).to(self.metric).unflatten(0, (groups, -1))
-        self.mass[chosen] += rho.sum(2).to(self.mass)
+        self.metric += torch.stack(grams).to(self.metric).view_as(self.metric)
+        self.mass += rho.sum(2).to(self.mass)
+        self.samples += samples
 
     def all_reduce(self, group: Any = None) -> None:
         """Sum over the processes of a torch.distributed group."""
@@ -107,15 +95,3 @@ class Calibration:
         if blind:
             warn(f"The inputs of groups {blind} are constant in space, so their kernels are now 0.")
         return spectra, metric
-
-    def _nodes(self, geometry: Geometry) -> Nodes:
-        if self._last is None or self._last[0] != geometry:
-            horizon = self.basis.horizon
-            nodes: Nodes
-            if isinstance(geometry, Grid):
-                rule = quadrature_rule(self.quadrature, horizon, geometry.spacing)
-                nodes = GridNodes.of(rule, self.layout, self.basis)
-            else:
-                nodes = replace(CloudNodes.of(geometry, horizon, self.layout), span=self.basis)
-            self._last = geometry, nodes
-        return self._last[1]

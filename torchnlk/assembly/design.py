@@ -38,10 +38,10 @@ def blocks(batch: Batch, nodes: Nodes, layout: Layout) -> Iterator[Block]:
     """Cover the equations of a `restricted` batch. A block may overwrite the one before it."""
     if isinstance(nodes, GridNodes):
         assert isinstance(batch.geometry, Grid)
-        found = _on_grid(batch.u, batch.geometry, nodes, layout, batch.time_filter is not None)
+        found = _grid_blocks(batch.u, batch.geometry, nodes, layout, batch.time_filter is not None)
     else:
         assert isinstance(nodes, CloudNodes) and isinstance(batch.geometry, PointCloud)
-        found = _on_cloud(batch.u, batch.geometry, nodes, layout, batch.time_filter is not None)
+        found = _cloud_blocks(batch.u, batch.geometry, nodes, layout, batch.time_filter is not None)
     for block in found:
         if batch.time_filter is not None:
             filtered = [
@@ -119,7 +119,7 @@ def _symbols(
     return nodes.cache["symbols"][powers, centre]
 
 
-def _on_grid(
+def _grid_blocks(
     u: Tensor, grid: Grid, nodes: GridNodes, layout: Layout, together: bool
 ) -> Iterator[Block]:
     """Convolve tiles of the extended field by FFT."""
@@ -229,7 +229,7 @@ def _by_offsets(term: Term, u: Tensor, grid: Grid, nodes: GridNodes, centres: np
     return torch.cat(parts, -1)
 
 
-def _on_cloud(
+def _cloud_blocks(
     u: Tensor, cloud: PointCloud, nodes: CloudNodes, layout: Layout, together: bool
 ) -> Iterator[Block]:
     """Evaluate the integrands on the pairs, and add them up by node with a sparse product."""

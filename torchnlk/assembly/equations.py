@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchnlk._linalg import whitening
+
 _COLLINEAR = 1e-12  # eigenvalues of the free unknowns' scaled block under this are round-off
 
 
@@ -69,7 +71,5 @@ class Equations:
 
     def inverse_of_last(self, free: int) -> Tensor:
         """The pseudo-inverse (free, free) of the last block of A, whatever its units."""
-        block = self.normal[-free:, -free:]
-        unit = torch.where(block.diagonal() > 0, block.diagonal().rsqrt(), 0.0)
-        balance = torch.outer(unit, unit)
-        return balance * torch.linalg.pinv(balance * block, rtol=_COLLINEAR, hermitian=True)
+        frame = whitening(self.normal[-free:, -free:], _COLLINEAR)
+        return frame @ frame.T

@@ -33,10 +33,7 @@ _Family = tuple[Powers, bool, int]
 def noise_equations(batch: Batch, nodes: Nodes, layout: Layout, count: float) -> Equations:
     """The expected equations of the noise alone, for a batch with `count` observed values."""
     transfer = batch.noise or NoiseTransfer(np.diag([1.0, 0.0]))
-    roots = products.root_weights(batch)
-    weight = float(batch.f[:, 0].numel() if roots is None else roots.square().sum())
-    if isinstance(batch.geometry, Grid):
-        weight *= math.prod(batch.geometry.spacing)
+    weight = batch.volume
     sides = torch.from_numpy(transfer.covariance[1:, 1:] * weight * layout.outputs)
     cross = torch.zeros(layout.slots * nodes.size, len(sides), layout.columns, dtype=torch.float64)
     if not layout.linear:
@@ -44,10 +41,10 @@ def noise_equations(batch: Batch, nodes: Nodes, layout: Layout, count: float) ->
     else:
         couplings = _couplings(layout)
         if isinstance(nodes, GridNodes):
-            inner, own = _on_grid(batch, nodes, list(couplings), transfer)
+            inner, own = _overlaps_on_grid(batch, nodes, list(couplings), transfer)
         else:
             assert isinstance(nodes, CloudNodes)
-            inner, own = _on_cloud(batch, nodes, layout, list(couplings))
+            inner, own = _overlaps_on_cloud(batch, nodes, layout, list(couplings))
         matrices = torch.from_numpy(np.stack(list(couplings.values())))
         overlap = torch.einsum("psab,qtab->psqt", matrices, matrices)
         inner = (weight * transfer.covariance[0, 0]) * inner
@@ -87,7 +84,7 @@ def _couplings(layout: Layout) -> dict[_Family, np.ndarray]:
     return found
 
 
-def _on_grid(
+def _overlaps_on_grid(
     batch: Batch, nodes: GridNodes, families: list[_Family], transfer: NoiseTransfer
 ) -> tuple[np.ndarray, np.ndarray]:
     """The stencils' mean inner products, and their covariance with the noise at x and its slope."""
@@ -118,7 +115,7 @@ def _on_grid(
     inner = (stencils.multiply(share) @ stencils.T).toarray()
     weights = np.ones(1)
     if boundary == "free":  # near an edge, the centre balances fewer neighbours
-        felt, weights = _weight_on_grid(stencils.toarray(), shape, reach)
+        felt, weights = _weight_inside(stencils.toarray(), shape, reach)
         differences = np.repeat([not centre for _, centre, _ in families], nodes.size)
         own = own - differences[:, None] * felt
     covariance[:, 0] = own @ weights
@@ -138,7 +135,7 @@ def _toeplitz(correlation: np.ndarray, size: int) -> sparse.csr_array:
     return sparse.diags_array(correlation[abs(lags)], offsets=lags, shape=(size, size)).tocsr()
 
 
-def _weight_on_grid(
+def _weight_inside(
     stencils: np.ndarray, shape: tuple[int, ...], reach: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weights' sum over the grid for each kind of point x, and the share of each kind."""
@@ -155,10 +152,10 @@ def _weight_on_grid(
     return felt.reshape(len(felt), -1), shares.ravel()
 
 
-def _on_cloud(
+def _overlaps_on_cloud(
     batch: Batch, nodes: CloudNodes, layout: Layout, families: list[_Family]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `_on_grid`, with the mean taken over the observed points by their volumes."""
+    """As `_overlaps_on_grid`, with the mean taken over the observed points by their volumes."""
     cloud = batch.geometry
     assert isinstance(cloud, PointCloud)
     if batch.observed is None and nodes.cache.get("noise", (None,))[0] is cloud:

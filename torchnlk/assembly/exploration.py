@@ -29,7 +29,8 @@ _Weighted = tuple[Pairs, np.ndarray, np.ndarray]
 def exploration(batch: Batch, nodes: Nodes, layout: Layout, groups: int = 1) -> Tensor:
     """Σ |g| over the samples and the pairs at each radius, by volume: (groups, measures, radii).
 
-    On a grid that is not periodic, only pairs of its own points count.
+    The groups are equal runs of samples. On a grid that is not periodic, only pairs of its own
+    points count.
     """
     u, geometry = batch.u, batch.geometry
     if isinstance(geometry, Grid):
@@ -38,22 +39,24 @@ def exploration(batch: Batch, nodes: Nodes, layout: Layout, groups: int = 1) -> 
         rings = unfold(rule.rings, (0,) * geometry.ndim)
         quick = geometry.ndim == 1 or u[0, 0].numel() * (rings >= 0).sum() <= _ALL_DIFFERENCES
         if layout.plain and quick and batch.known is None:
-            once = pair_sums(u.unflatten(1, (groups, -1)), rule.rings, periodic)
+            once = pair_sums(u.unflatten(0, (groups, -1)).transpose(0, 1), rule.rings, periodic)
             return 2 * rule.cell_volume**2 * once[:, None]
         inner = Grid(geometry.spacing, "periodic" if periodic else "free")
         fields = [term.fields(u, inner).flatten(2) for term in layout.terms]
-        found = _on_grid(u.shape[2:], inner, nodes, rings)
+        found = _grid_pairs(u.shape[2:], inner, nodes, rings)
     else:
         assert isinstance(nodes, CloudNodes)
-        fields, found = [u] * len(layout.terms), _on_cloud(geometry, nodes, layout)
+        fields, found = [u] * len(layout.terms), _cloud_pairs(geometry, nodes, layout)
 
     kinds, radii = len(layout.pairs), len(nodes.radii)
     sums = [u.new_zeros(groups, term.kernels(layout.ndim), kinds * radii) for term in layout.terms]
+    group_of = torch.arange(len(u), device=u.device) * groups // len(u)
     for near, ring, weight in found:
         place = ring + radii * near.label.astype(int) if kinds > 1 else ring
         for term, own, total in zip(layout.terms, fields, sums, strict=True):
             kept = (near.r > 0) | term.centre
-            pairs, sizes = near.where(kept), 0
+            pairs = near.where(kept)
+            sizes = u.new_zeros(groups, total.shape[1], len(pairs))
             step = max(1, _VALUES // (len(pairs) * own.shape[1] + 1))
             for samples in (slice(start, start + step) for start in range(0, len(u), step)):
                 g = integrand(term, own[samples], pairs)
@@ -61,13 +64,13 @@ def exploration(batch: Batch, nodes: Nodes, layout: Layout, groups: int = 1) -> 
                     known = batch.known[samples].flatten(2)
                     g = g * (known[..., pairs.centre] & known[..., pairs.neighbour])[:, None]
                 size = g.abs() if term.mixes else g.square().sum(2, keepdim=True).sqrt()
-                sizes = sizes + size.sum(0).unflatten(1, (groups, -1)).sum(2).transpose(0, 1)
+                sizes.index_add_(0, group_of[samples], size.sum(2))
             index = torch.from_numpy(place[kept]).to(u.device)
             total.index_add_(2, index, sizes * u.new_tensor(weight[kept]))
     return torch.cat([s.unflatten(2, (kinds, -1)).transpose(1, 2).flatten(1, 2) for s in sums], 1)
 
 
-def _on_grid(
+def _grid_pairs(
     shape: tuple[int, ...], grid: Grid, nodes: GridNodes, rings: np.ndarray
 ) -> Iterator[_Weighted]:
     used = rings >= 0
@@ -85,7 +88,7 @@ def _on_grid(
     yield pairs, ring[pairs.label], np.full(len(pairs), weight)
 
 
-def _on_cloud(cloud: PointCloud, nodes: CloudNodes, layout: Layout) -> Iterator[_Weighted]:
+def _cloud_pairs(cloud: PointCloud, nodes: CloudNodes, layout: Layout) -> Iterator[_Weighted]:
     blocks = list(pair_blocks(cloud, nodes.horizon, layout.species, layout.centre, _ALL_PAIRS))
     thinning = len(cloud) / sum(len(pairs.centres) for pairs in blocks)
     for pairs in blocks:

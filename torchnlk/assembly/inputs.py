@@ -67,7 +67,7 @@ def batches(
     shapes = f"u has shape {tuple(u.shape)} and f has shape {tuple(f.shape)}"
     u, f = with_all_axes("u", u, geometry), with_all_axes("f", f, geometry)
     rim = np.subtract(u.shape[2:], f.shape[2:])
-    valid = isinstance(geometry, Grid) and geometry.boundary == "valid"
+    valid = geometry.boundary == "valid"
     if len(u) != len(f) or (rim.any() and (not valid or (rim % 2).any() or rim.min() < 0)):
         raise ValueError(
             f"{shapes}, so they differ in samples or grid. Give both as (samples, *grid) or "
@@ -88,7 +88,7 @@ def batches(
 
 def with_all_axes(name: str, array: Any, geometry: Geometry) -> Any:
     """View an array as (samples, channels, *points)."""
-    shape, axes = tuple(array.shape), geometry.ndim if isinstance(geometry, Grid) else 1
+    shape, axes = tuple(array.shape), geometry.axes
     if 0 in shape:
         raise ValueError(f"{name} is empty, with shape {shape}. Pass at least one sample.")
     if isinstance(geometry, PointCloud) and (shape[-1:] != (len(geometry),) or len(shape) > 3):

@@ -4,7 +4,6 @@ In 2-D and 3-D, and on irregular points, no radial sum gives q. The residual of 
 independent of q, however rough u is, and noise enters both.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -17,9 +16,9 @@ from torch import Tensor
 
 from torchnlk.assembly.batch import Batch
 from torchnlk.assembly.nodes import Nodes
-from torchnlk.assembly.products import normal_equations, root_weights
+from torchnlk.assembly.products import normal_equations
 from torchnlk.geometry.cloud import PointCloud, pair_blocks
-from torchnlk.geometry.grid import Grid, crop
+from torchnlk.geometry.grid import crop
 from torchnlk.geometry.pairs import Pairs
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.local import linearized
@@ -46,7 +45,11 @@ class Instrument:
     ) -> "Instrument | None":
         """For linear terms, and a `restricted` batch with u shaped like f, if it has equations."""
         geometry, u = batch.geometry, batch.u
-        q = _on_cloud(geometry, nodes, layout) if isinstance(geometry, PointCloud) else _on_grid
+        q = (
+            _kriging_errors(geometry, nodes, layout)
+            if isinstance(geometry, PointCloud)
+            else _second_differences
+        )
         rim = [(a - b) // 2 for a, b in zip(u.shape[2:], batch.f.shape[2:], strict=True)]
 
         def with_q(part: Batch) -> Batch:
@@ -61,20 +64,19 @@ class Instrument:
         unit = normal_equations(with_q(probe), nodes, layout, one_fold)
         if not data:
             return None
-        products, roots = (seen.f * batch.f).sum(1).flatten(1), root_weights(batch)
-        response = float((products if roots is None else roots.square() * products).sum())
-        response *= math.prod(geometry.spacing) if isinstance(geometry, Grid) else 1.0
+        products, (cell, roots) = (seen.f * batch.f).sum(1).flatten(1), batch.weights
+        response = cell * float((products if roots is None else roots.square() * products).sum())
         return cls(data[0].right, unit[0].right, response, data[0].total)
 
 
-def _on_grid(u: Tensor) -> Tensor:
+def _second_differences(u: Tensor) -> Tensor:
     """The second difference along every axis in turn. What wraps around an edge biases nothing."""
     for axis in range(2, u.ndim):
         u = 2 * u - u.roll(1, axis) - u.roll(-1, axis)
     return u
 
 
-def _on_cloud(cloud: PointCloud, nodes: Nodes, layout: Layout) -> Callable[[Tensor], Tensor]:
+def _kriging_errors(cloud: PointCloud, nodes: Nodes, layout: Layout) -> Callable[[Tensor], Tensor]:
     # Neighbours are taken within the horizon, where an equation is known to have no gaps.
     blocks = pair_blocks(cloud, nodes.horizon, layout.species, layout.centre)
     errors = reduce(add, (_errors(pairs.where(pairs.r > 0), len(cloud)) for pairs in blocks))

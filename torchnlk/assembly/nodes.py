@@ -14,14 +14,16 @@ from scipy import sparse
 from torch import Tensor
 
 from torchnlk.geometry.cloud import PointCloud, pair_blocks
+from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.interpolation import sparse_rows
 from torchnlk.kernel.layout import Layout
-from torchnlk.kernel.quadrature import Powers, Quadrature, Riemann
+from torchnlk.kernel.quadrature import Powers, Quadrature, Riemann, quadrature_rule
 from torchnlk.kernel.stencils import monomial_stencils, unfold
 from torchnlk.kernel.terms import StencilTerm
 
 GRADING = 1.3  # of the default splines, which crowd r = 0 for singular kernels
+WIDE = 2048  # shells over all kernels, past which their sums take too much memory to prefer them
 
 _SAME_RADIUS = 2e-5  # of the horizon: a lattice's positions are often written with six digits
 _MOST_SHELLS = 128
@@ -38,6 +40,7 @@ class Nodes(ABC):
     Attributes:
         radii: the distances at which ρ is kept.
         step: the distance between neighbouring points.
+        basis: the one whose functions are the nodes. None if the shells are.
     """
 
     horizon: float
@@ -89,14 +92,14 @@ class GridNodes(Nodes):
     centre: bool
 
     @classmethod
-    def of(cls, rule: Quadrature, layout: Layout, basis: Basis | None = None) -> "GridNodes":
-        """The nodes for these terms: shells where those are exact, unless a `basis` is given."""
-        step = min(rule.spacing)
+    def of(cls, rule: Quadrature, layout: Layout) -> "GridNodes":
+        """The nodes for these terms: shells where those are exact, and otherwise splines."""
+        step, basis = min(rule.spacing), None
         directed = any(
             isinstance(term, StencilTerm) and any(map(any, term.coupling(layout.ndim)))
             for term in layout.terms
         )
-        if basis is None and not isinstance(rule, Riemann) and (directed or layout.centre):
+        if not isinstance(rule, Riemann) and (directed or layout.centre):
             size = int(np.clip(rule.horizon / step + 2 + 1e-6, 3, _MOST_SPLINES))
             basis = Basis("bspline", rule.horizon, size, grading=GRADING)
         radii = np.append([0.0] * layout.centre, rule.radii)
@@ -212,6 +215,24 @@ class CloudNodes(Nodes):
         if self.basis is not None:
             return self.basis.matrix(r)
         return sparse_rows(self.ring(r)[:, None], np.ones((len(r), 1)), self.size)
+
+
+def choose_nodes(
+    geometry: Grid | PointCloud,
+    layout: Layout,
+    horizon: float,
+    quadrature: str,
+    basis: Basis | None = None,
+) -> Nodes:
+    """Shells, or the `basis` that a fit is known to use if shells are inexact or much more work."""
+    if isinstance(geometry, PointCloud):
+        return CloudNodes.of(geometry, horizon, layout, basis)
+    nodes = GridNodes.of(quadrature_rule(quadrature, horizon, geometry.spacing), layout)
+    if basis is None:
+        return nodes
+    # In 1-D, correlations give the sums of all shells at once.
+    cheaper = (basis.size < nodes.size and geometry.ndim > 1) or layout.slots * nodes.size > WIDE
+    return replace(nodes, basis=basis) if nodes.basis or cheaper else nodes
 
 
 def _shells(r: np.ndarray, horizon: float) -> np.ndarray:

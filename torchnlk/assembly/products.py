@@ -12,15 +12,14 @@ from torchnlk.assembly import design, lagged
 from torchnlk.assembly.batch import Batch
 from torchnlk.assembly.equations import Equations
 from torchnlk.assembly.nodes import GridNodes, Nodes
-from torchnlk.geometry.cloud import PointCloud
-from torchnlk.geometry.grid import Grid, extend
+from torchnlk.geometry.grid import extend
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.terms import StencilTerm
 
 _SPECTRAL_VALUES = 2**26  # of the design over all wavenumbers, past which tiles take less memory
 
 
-class Products:
+class _Products:
     """Running inner products of the design's columns.
 
     The columns of a term that mixes channels are the same for every output, and are kept once.
@@ -70,8 +69,7 @@ def normal_equations(
     `folds` gives the fold of each sample, (samples, 1), or of each point of all, (1, points).
     """
     grid, sides = batch.geometry, _sides(batch)
-    whole = isinstance(grid, Grid) and batch.observed is None and batch.time_filter is None
-    if whole and isinstance(grid, Grid) and isinstance(nodes, GridNodes):
+    if isinstance(nodes, GridNodes) and batch.observed is None and batch.time_filter is None:
         if grid.ndim == 1 and layout.plain and nodes.basis is None and grid.boundary != "free":
             return _counted(_by_correlation(batch, nodes, sides, folds), batch, layout, folds)
         small = layout.slots * nodes.size * batch.u[0].numel() * layout.inputs <= _SPECTRAL_VALUES
@@ -84,10 +82,10 @@ def from_blocks(
     blocks: Iterable[design.Block], batch: Batch, layout: Layout, folds: np.ndarray
 ) -> dict[int, Equations]:
     """`normal_equations` for a design that is given block by block."""
-    products: dict[int, Products] = defaultdict(Products)
-    sides, roots = _sides(batch).flatten(3), root_weights(batch)
+    products: dict[int, _Products] = defaultdict(_Products)
+    sides, roots = _sides(batch).flatten(3), batch.weights[1]
     for samples, points, terms in blocks:
-        whole = len(points) == sides.shape[3] and isinstance(batch.geometry, Grid)
+        whole = np.array_equal(points, np.arange(sides.shape[3]))
         at = slice(None) if whole else torch.from_numpy(points)
         parts = [*terms, sides[samples][..., at]]
         if roots is not None:
@@ -103,21 +101,11 @@ def from_blocks(
     return _counted(products, batch, layout, folds)
 
 
-def root_weights(batch: Batch) -> Tensor | None:
-    """(samples, points): the root of each equation's weight, but for a grid's cell volume."""
-    roots = None if batch.observed is None else batch.observed.flatten(1).to(batch.f)
-    if isinstance(batch.geometry, PointCloud):
-        volumes = batch.f.new_tensor(batch.geometry.volumes).sqrt()
-        roots = volumes.expand(len(batch), -1) if roots is None else roots * volumes
-    return roots
-
-
 def _by_correlation(
     batch: Batch, nodes: GridNodes, sides: Tensor, folds: np.ndarray
-) -> dict[int, Products]:
-    assert isinstance(batch.geometry, Grid)
+) -> dict[int, _Products]:
     (reach,) = nodes.rule.reach
-    products: dict[int, Products] = defaultdict(Products)
+    products: dict[int, _Products] = defaultdict(_Products)
     wide = extend(batch.u, [reach], batch.geometry.boundary)
     for fold, members in _members(folds.ravel()):
         if folds.shape[1] == 1:
@@ -133,10 +121,10 @@ def _by_correlation(
 
 def _by_spectrum(
     batch: Batch, nodes: GridNodes, layout: Layout, sides: Tensor, folds: np.ndarray
-) -> dict[int, Products]:
+) -> dict[int, _Products]:
     """By Parseval's identity, with each fold's samples reduced to one per channel."""
     sizes = tuple(batch.u.shape[2:])
-    products: dict[int, Products] = defaultdict(Products)
+    products: dict[int, _Products] = defaultdict(_Products)
     # The real transform keeps one of each two mirrored wavenumbers.
     twice = 2 * torch.arange(sizes[-1] // 2 + 1, device=batch.u.device) % sizes[-1] != 0
     root = ((1 + twice).to(batch.u) / math.prod(sizes)).sqrt()
@@ -187,7 +175,7 @@ def _triangular(spectra: Tensor, channels: int) -> Tensor:
 
 
 def _counted(
-    products: dict[int, Products], batch: Batch, layout: Layout, folds: np.ndarray
+    products: dict[int, _Products], batch: Batch, layout: Layout, folds: np.ndarray
 ) -> dict[int, Equations]:
     points = batch.f[0, 0].numel()
     if batch.observed is None:
@@ -196,9 +184,8 @@ def _counted(
         axes = tuple(axis for axis in (0, 1) if folds.shape[axis] == 1)
         seen = batch.observed.flatten(1).cpu().numpy().sum(axes, keepdims=True)
     counts = np.bincount(folds.ravel(), seen.ravel()) * layout.outputs
-    volume = math.prod(batch.geometry.spacing) if isinstance(batch.geometry, Grid) else 1.0
     return {
-        fold: sums.equations(layout, float(counts[fold])).scaled(volume)
+        fold: sums.equations(layout, float(counts[fold])).scaled(batch.weights[0])
         for fold, sums in products.items()
         if counts[fold]
     }

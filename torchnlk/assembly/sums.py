@@ -1,7 +1,6 @@
 """The running statistics of one model, over batches, geometries, files and processes."""
 
 import copy
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -19,17 +18,14 @@ from torchnlk.assembly.equations import Equations
 from torchnlk.assembly.examples import Examples
 from torchnlk.assembly.expected_noise import noise_equations
 from torchnlk.assembly.exploration import exploration
-from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes
-from torchnlk.assembly.products import normal_equations, root_weights
+from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes, choose_nodes
+from torchnlk.assembly.products import normal_equations
 from torchnlk.assembly.roughness import UNMEASURED, roughness_sums
 from torchnlk.geometry.cloud import PointCloud
-from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
 from torchnlk.kernel.terms import Term
-
-WIDE = 2048  # shells over all kernels, past which their sums take too much memory to prefer them
 
 _FLAT = 1e-27  # a design below this share of Σ u² is the round-off of a constant
 _TOTALS = ("exploration", "samples", "groups", "volume", "independent", "u_squared", "roughness")
@@ -53,9 +49,9 @@ class Model:
 
     def layout(self, batch: Batch) -> Layout:
         """The kernels that this model has for such data."""
-        geometry, species = batch.geometry, self.species
+        geometry = batch.geometry
+        species = geometry.labels if self.species is None else self.species
         if isinstance(geometry, PointCloud):
-            species = geometry.labels if species is None else species
             for term in self.terms:
                 term.check_cloud()
         channels = batch.u.shape[1], batch.f.shape[1]
@@ -245,8 +241,7 @@ class Collector:
         folds = _blocks(batch, count) if blocked else groups[:, None] % count
         equations = normal_equations(batch, nodes, layout, folds)
         observed = sum(part.count for part in equations.values())
-        on_grid, roots = isinstance(batch.geometry, Grid), root_weights(batch)
-        cell = math.prod(batch.geometry.spacing) if isinstance(batch.geometry, Grid) else 1.0
+        on_grid, cell = isinstance(nodes, GridNodes), batch.weights[0]
         rho = torch.zeros(0, 0) if self.brief else exploration(batch, nodes, layout)[0].cpu()
         kept = batch.take(slice(1)) if self.brief else batch.thinned(model.horizon)
         more = Sums(
@@ -261,7 +256,7 @@ class Collector:
             exploration=rho,
             samples=len(batch),
             groups=distinct,
-            volume=cell * float(batch.f[:, 0].numel() if roots is None else roots.square().sum()),
+            volume=batch.volume,
             independent=observed / (batch.noise.redundancy if batch.noise else 1),
             u_squared=cell * float(batch.u.flatten() @ batch.u.flatten()),
             roughness=roughness_sums(batch.u) if on_grid and self.noise else UNMEASURED,
@@ -272,15 +267,8 @@ class Collector:
 
     def _nodes(self, geometry: Geometry, layout: Layout) -> Nodes:
         if self._last is None or self._last[0] != geometry:
-            nodes: Nodes
-            if isinstance(geometry, Grid):
-                rule = quadrature_rule(self.model.quadrature, self.model.horizon, geometry.spacing)
-                nodes = GridNodes.of(rule, layout)
-                worthwhile = self.basis and self.basis.size < nodes.size and geometry.ndim > 1
-                if self.basis and (nodes.basis or worthwhile or layout.slots * nodes.size > WIDE):
-                    nodes = replace(nodes, basis=self.basis)
-            else:
-                nodes = CloudNodes.of(geometry, self.model.horizon, layout, self.basis)
+            model = self.model
+            nodes = choose_nodes(geometry, layout, model.horizon, model.quadrature, self.basis)
             count = layout.slots * nodes.size
             remedy = "Use a smaller horizon, a coarser grid, or fewer channels or species."
             refuse_above(MAX_RADII, count, "radii (over all kernels)", 100.0 * count**2, remedy)

@@ -10,17 +10,14 @@ from torchnlk._progress import progress
 from torchnlk._threads import serial_numpy
 from torchnlk.assembly import inputs
 from torchnlk.assembly.batch import Batch
-from torchnlk.assembly.nodes import GridNodes
 from torchnlk.assembly.sums import Collector, Model, Sums
 from torchnlk.fitting.describe import describe
 from torchnlk.fitting.result import KernelFit
 from torchnlk.geometry.cloud import PointCloud
-from torchnlk.kernel.basis import Basis
-from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.local import resolve_local
-from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, Quadrature
+from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES
 from torchnlk.kernel.terms import DEFAULT_TERMS, resolve
-from torchnlk.solver.basis_size import FIRST_SIZE, default_basis
+from torchnlk.solver.basis_size import known_basis
 from torchnlk.solver.closed_form import solve
 from torchnlk.solver.horizon import estimate_horizon
 from torchnlk.solver.noise_level import estimate_noise
@@ -81,7 +78,7 @@ def fit_kernel(
     on_grid = cloud is None and dx is not None and not isinstance(dx, PointCloud)
     geometry = inputs.geometry_of(dx, cloud, on_grid and inputs.infer_ndim(u, ndim), boundary)
     local = resolve_local(local, geometry)
-    return fit_batches(
+    sums, options = gather(
         inputs.PairBatches([(u, f, mask)], geometry, local),
         terms=terms,
         local=local,
@@ -98,13 +95,7 @@ def fit_kernel(
         stable=stable,
         wave_speed=wave_speed,
     )
-
-
-def fit_batches(
-    batches: Iterable[Batch], *, order: int | None = None, **settings: Any
-) -> KernelFit:
-    """`fit_kernel` for batches. The settings are those of `gather`."""
-    return fit_sums(*gather(batches, order=order, **settings), order)
+    return fit_sums(sums, options)
 
 
 @serial_numpy()
@@ -131,29 +122,26 @@ def gather(
         horizon, reach = estimate_horizon(batches, model, checked.noise_u, distributed)
         model = replace(model, reach=reach)
     model = replace(model, horizon=_checks.positive("horizon", horizon))
-    collector = Collector(model, noise=checked.noise_u != 0)
-    for batch in progress(batches, "Summing", "batches"):
-        if collector.sums is None:
-            layout, where = model.layout(batch), model.rule_or_cloud(batch.geometry)
-            stable, speed = checked.stable, checked.wave_speed
-            check_constraints(layout, where, stable=stable, wave_speed=speed, order=order)
-            collector.basis = _known_basis(layout, where, model.horizon, checked)
-        collector.add([batch])
-    if distributed:
-        collector.all_reduce()
-    sums = collector.result()
+
+    def summed(options: Options) -> Sums:
+        collector = Collector(model, noise=options.noise_u != 0)
+        for batch in progress(batches, "Summing", "batches"):
+            if collector.sums is None:
+                layout, where = model.layout(batch), model.rule_or_cloud(batch.geometry)
+                stable, speed = options.stable, options.wave_speed
+                check_constraints(layout, where, stable=stable, wave_speed=speed, order=order)
+                collector.basis = known_basis(batch.geometry, model, layout, options)
+            collector.add([batch])
+        if distributed:
+            collector.all_reduce()
+        return collector.result()
+
+    sums = summed(checked)
     projected = checked.num_basis is not None and sums.nodes.basis is not None
     if projected and checked.noise_u is None and not estimate_noise(sums).deviation:
         # With u known to be exact, a second pass can sum in the basis that was asked for.
-        settings: dict[str, Any] = {
-            "terms": model.terms,
-            "local": local,
-            "species": species,
-            "order": order,
-        }
-        settings |= {"horizon": horizon, "quadrature": quadrature, "distributed": distributed}
-        settings |= options | {"noise_u": 0.0}
-        return gather(batches, **settings)
+        checked = replace(checked, noise_u=0.0)
+        sums = summed(checked)
     return sums, checked
 
 
@@ -163,16 +151,3 @@ def fit_sums(sums: Sums, options: Options, order: int | None = None) -> KernelFi
     for message in fit.warnings:
         warn(message)
     return fit
-
-
-def _known_basis(
-    layout: Layout, where: Quadrature | PointCloud, horizon: float, options: Options
-) -> Basis | None:
-    """The basis of the fit, if it is known beforehand and sums in it lose nothing."""
-    # With noise in u the sums need more than a few smooth functions, to tell it from signal.
-    if options.num_basis is not None and options.noise_u == 0:
-        return Basis.checked(options.basis, horizon, options.num_basis, options.degree)
-    if isinstance(where, PointCloud) or not options.adapted or options.degree != 2:
-        return None
-    basis = default_basis(GridNodes.of(where, layout), layout, 2, 2 * FIRST_SIZE)
-    return basis if basis.size <= FIRST_SIZE else None

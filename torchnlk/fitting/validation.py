@@ -9,10 +9,8 @@ from torch import Tensor
 from torchnlk.assembly.batch import Batch
 from torchnlk.assembly.coverage import restricted
 from torchnlk.assembly.examples import predict
-from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes
+from torchnlk.assembly.nodes import choose_nodes
 from torchnlk.fitting.result import KernelFit
-from torchnlk.geometry.grid import Grid
-from torchnlk.kernel.quadrature import quadrature_rule
 
 
 def residual_on(fit: KernelFit, batches: Iterable[Batch]) -> float:
@@ -37,16 +35,8 @@ def squares(fit: KernelFit, batch: Batch) -> tuple[Tensor, Tensor]:
         )
     kernels = fit.solution.coefficients.flatten(1).T
     local = kernels.new_tensor(list(fit.local.values()))[:, None].expand(-1, layout.columns)
-    batch = restricted(batch, _nodes(fit, batch), layout)
+    batch = restricted(batch, choose_nodes(geometry, layout, fit.horizon, fit.quadrature), layout)
     f = batch.f if batch.observed is None else batch.f * batch.observed
     residual = predict(batch, layout, basis, fit.quadrature, torch.cat([kernels, local])) - f
-    volume = math.prod(geometry.spacing) if isinstance(geometry, Grid) else geometry.volumes
-    volumes = f.new_tensor(volume)
+    volumes = f.new_tensor(geometry.weights(f.shape[2:]).copy())
     return (volumes * residual.square()).flatten(1).sum(1), (volumes * f.square()).flatten(1).sum(1)
-
-
-def _nodes(fit: KernelFit, batch: Batch) -> Nodes:
-    if isinstance(batch.geometry, Grid):
-        rule = quadrature_rule(fit.quadrature, fit.horizon, batch.geometry.spacing)
-        return GridNodes.of(rule, fit.solution.layout)
-    return CloudNodes.of(batch.geometry, fit.horizon, fit.solution.layout)

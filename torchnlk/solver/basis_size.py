@@ -5,7 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from torchnlk.assembly.nodes import GRADING, CloudNodes, Nodes
+from torchnlk.assembly.batch import Geometry
+from torchnlk.assembly.nodes import GRADING, CloudNodes, Nodes, choose_nodes
+from torchnlk.assembly.sums import Model
+from torchnlk.geometry.cloud import PointCloud
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.solver.options import Options
@@ -30,6 +33,18 @@ def default_basis(nodes: Nodes, layout: Layout, degree: int, size: int = FIRST_S
     most = int(np.clip(_resolved(nodes, layout) + degree + 1e-6, degree + 1, _LARGEST))
     grading = 1.0 if shell_by_shell(nodes, layout) else GRADING
     return Basis("bspline", nodes.horizon, min(size, most), degree, grading)
+
+
+def known_basis(geometry: Geometry, model: Model, layout: Layout, options: Options) -> Basis | None:
+    """The basis of the fit, if it is known beforehand and sums in it lose nothing."""
+    # With noise in u the sums need more than a few smooth functions, to tell it from signal.
+    if options.num_basis is not None and options.noise_u == 0:
+        return Basis.checked(options.basis, model.horizon, options.num_basis, options.degree)
+    if isinstance(geometry, PointCloud) or not options.adapted or options.degree != 2:
+        return None
+    nodes = choose_nodes(geometry, layout, model.horizon, model.quadrature)
+    basis = default_basis(nodes, layout, 2, 2 * FIRST_SIZE)
+    return basis if basis.size <= FIRST_SIZE else None
 
 
 def adapted_basis(

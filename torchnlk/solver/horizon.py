@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, distributed
 
 from torchnlk._errors import warn
+from torchnlk._linalg import unit_scale
 from torchnlk.assembly.batch import Batch, Geometry
 from torchnlk.assembly.equations import Equations
 from torchnlk.assembly.sums import Collector, Model
@@ -103,8 +104,7 @@ def window_equations(
     own = Problem.of(sums, noise_u, keep_nodes=True).equations.without_last(len(model.local))
     slots, size = sums.layout.slots, sums.nodes.size
     normal = own.normal.reshape(slots, size, slots, size)
-    trace = torch.einsum("arar->a", normal)
-    units = torch.where(trace > 0, trace.rsqrt(), 0.0)
+    units = unit_scale(torch.einsum("arar->a", normal))
     normal = torch.einsum("arbs,a,b->rasb", normal, units, units).reshape(own.normal.shape)
     right = (own.right.reshape(slots, size, -1) * units[:, None, None]).transpose(0, 1)
     return replace(own, normal=normal, right=right.flatten(0, 1)), sums.nodes.positions

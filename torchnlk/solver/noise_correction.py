@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnlk._linalg import whitening
 from torchnlk.assembly.equations import Equations
 
 _ROUND_OFF = 1e-14  # powers below this share of the mean power are not resolved
@@ -42,10 +43,7 @@ class Directions:
         ratios = data.normal.diagonal() / noise.normal.diagonal()
         mean_power = float(ratios[ratios.isfinite()].median().nan_to_num()) or 1.0
         both = data.normal + mean_power * noise.normal
-        unit = torch.where(both.diagonal() > 0, both.diagonal().rsqrt(), 0.0)
-        sizes, frame = torch.linalg.eigh(unit[:, None] * both * unit)
-        distinct = sizes > _REDUNDANT * sizes[-1]
-        frame = unit[:, None] * frame[:, distinct] * sizes[distinct].rsqrt()
+        frame = whitening(both, _REDUNDANT)
         share, rotation = torch.linalg.eigh(frame.T @ data.normal @ frame)
         kept = share > max(_ROUND_OFF, -4 * share[0])
         vectors, share = frame @ rotation[:, kept], share[kept]

@@ -11,7 +11,8 @@ from torchnlk._errors import warn
 from torchnlk.assembly import batch as rkhs
 from torchnlk.assembly import inputs
 from torchnlk.assembly.equations import Equations
-from torchnlk.assembly.sums import WIDE, Collector, Model
+from torchnlk.assembly.nodes import WIDE
+from torchnlk.assembly.sums import Collector, Model
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import quadrature_rule
@@ -47,8 +48,8 @@ def regressions(
     if isinstance(geometry, Grid):
         shells = quadrature_rule(layer.quadrature, layer.horizon, geometry.spacing).num_shells
     # Sums by shell tell noise in u from signal best.
-    span = layer.basis if noise_u == 0 or layout.slots * shells > WIDE else None
-    groups = [Collector(model, span, noise=noise_u != 0) for _ in range(layer.groups)]
+    basis = layer.basis if noise_u == 0 or layout.slots * shells > WIDE else None
+    groups = [Collector(model, basis, noise=noise_u != 0) for _ in range(layer.groups)]
     for batch in batches:
         for group, part in zip(groups, batch.by_group(layer.groups), strict=True):
             group.add(inputs.batches(part.u, part.f, part.observed, geometry))
