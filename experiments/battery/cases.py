@@ -142,8 +142,8 @@ def trajectory(scene: Scene, nsr: float) -> Case:
 @kind(ndim=1)
 def compact_waves(scene: Scene, nsr: float) -> Case:
     """The paper's kind of data: a few sines that end abruptly."""
-    support = scene.rng.uniform(2, 7)
-    kernel = family.scaled(lambda t: scene.kernel(t * scene.support), support)
+    support, drawn = scene.rng.uniform(2, 7), scene
+    kernel = family.scaled(lambda t: drawn.kernel(t * drawn.support), support)
     scene = replace(scene, kernel=kernel, support=support, dx=scene.rng.uniform(0.05, 0.1))
     u, f = family.compact(kernel, support, scene.dx, scene.rng)
     return noisy(scene, scene.case(u[:, None], f[:, None]), nsr)
