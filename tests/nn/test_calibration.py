@@ -1,4 +1,5 @@
 import copy
+import sys
 
 import numpy as np
 import pytest
@@ -165,3 +166,53 @@ def test_only_a_hidden_layer_gets_steps_that_are_free_of_units():
 
     assert_close(weight_after(WithBias, 100), weight_after(lambda layer: layer, 100))
     assert_close(weight_after(hidden, 100), weight_after(hidden, 1))
+
+
+class Rollout(nn.Module):
+    """Six Euler steps of u_t = L[u], a tenth of a `unit` of time each."""
+
+    def __init__(self, kernel, unit):
+        super().__init__()
+        self.layer = nlk.NonlocalLayer(horizon=1.4, num_basis=10, boundary="periodic")
+        self.layer.set_kernel(lambda r: kernel(r) / unit)
+        self.dt = 0.1 * unit
+
+    def forward(self, u, dx):
+        frames, operator = [u], self.layer.bind(u.shape[2:], dx)
+        for _ in range(6):
+            frames.append(frames[-1] + self.dt * operator(frames[-1]))
+        return torch.stack(frames[1:])
+
+
+@pytest.mark.parametrize(("unit", "lr"), [(1e-4, 0.3), (1, 0.1), (1e4, 0.03)])
+def test_given_its_size_a_kernel_is_learned_through_a_rollout_in_any_units(unit, lr):
+    def bell(r):
+        return 4 * torch.exp(-((r / 0.45) ** 2))  # its integral is 3.2
+
+    u, r = 20 * torch.randn(4, 1, 64), torch.linspace(0.1, 1.4, 14)
+    frames, model = Rollout(bell, unit)(u, 0.1).detach(), Rollout(torch.zeros_like, unit)
+    model.layer.calibrate(u, 0.1, size=3 / unit)
+    optimizer = torch.optim.Adam(model.parameters(), lr)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 200)
+    for _ in range(200):
+        optimizer.zero_grad()
+        (model(u, 0.1) - frames).square().mean().backward()
+        optimizer.step()
+        schedule.step()
+    assert distance(unit * model.layer.kernel(r)[0, 0], bell(r)) < 0.03
+
+
+def test_given_a_size_both_calls_scale_the_weight_alike():
+    alone, u = nlk.NonlocalLayer(horizon=1.0), 20 * torch.randn(4, 1, 50)
+    inside = copy.deepcopy(alone)
+    alone.calibrate(u, 0.1, size=3)
+    model = WithBias(inside)
+    model.register_forward_pre_hook(lambda _, args: (args[0].clone(), *args[1:]))
+    nlk.calibrate(model, u, 0.1, size=3)
+    assert_close(inside.weight, alone.weight)
+
+
+def test_no_optimizer_is_hooked():
+    nlk.NonlocalLayer(horizon=1.0).calibrate(torch.randn(2, 1, 30), 0.1)
+    hooks = sys.modules["torch.optim.optimizer"]._global_optimizer_pre_hooks.values()
+    assert not any(hook.__module__.startswith("torchnlk") for hook in hooks)

@@ -20,6 +20,7 @@ def calibrate(
     dx: Where | None = None,
     *,
     distributed: bool = False,
+    size: float | None = None,
 ) -> None:
     """Calibrate every `NonlocalLayer` in `model` on the inputs that it really receives.
 
@@ -30,6 +31,8 @@ def calibrate(
             dictionaries with u under "x".
         dx: the grid spacing, or a `PointCloud`.
         distributed: sum over the processes of torch.distributed. Each passes its own samples.
+        size: roughly ∫ |φ| dy, or the largest |L[u]| / |u|, of the kernels that you expect. A step
+            of Adam then moves them by its learning rate times this, in any units and any model.
     """
     layers = nonlocal_layers(model)
     owners = _owners(model, layers)
@@ -66,7 +69,7 @@ def calibrate(
         sums = {owner: total for owner, total in sums.items() if total.samples > 0}
     # All eigenproblems are solved before a layer changes, so an error leaves the model whole.
     for layer, solution in [(layer, sums[layer].solve()) for layer in sums]:
-        layer.rebase(*solution, relative=in_network)
+        layer.rebase(*solution, relative=in_network, size=size)
 
 
 def rkhs_penalty(model: nn.Module) -> Tensor:

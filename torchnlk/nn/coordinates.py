@@ -1,12 +1,11 @@
 """The map from a layer's trainable weight to its kernel's coefficients."""
 
-import weakref
+import gc
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from torchnlk.assembly.eigenpairs import Eigenpairs
 
@@ -107,12 +106,18 @@ class Coordinates(nn.Module):
         return torch.where(scale > 0, target / scale, 0).view_as(coefficients)
 
     def rebase(
-        self, coefficients: Tensor, spectra: Sequence[Eigenpairs], metric: Tensor, relative: bool
+        self,
+        coefficients: Tensor,
+        spectra: Sequence[Eigenpairs],
+        metric: Tensor,
+        relative: bool,
+        size: float | None,
     ) -> Tensor:
         """Change to each group's eigenvectors; return the weight of the identifiable kernel.
 
         The weight becomes the z of c = V Λ^½ z. With `relative`, Λ is first divided by its largest
         value, so that steps stay at the scale of a fresh layer whatever the units of the data.
+        With a `size`, a unit of any weight adds a kernel whose integral is about that large.
         """
         unknowns = coefficients[0].numel()
         directions = torch.stack([_widen(spectrum.vectors, unknowns) for spectrum in spectra])
@@ -120,7 +125,9 @@ class Coordinates(nn.Module):
         directions, deviation = directions.to(coefficients), deviation.to(coefficients)
         amplitudes = self.weigh(self._by_group(coefficients.flatten(1)), metric) @ directions
         step = deviation
-        if relative:
+        if size is not None:
+            step = deviation.sign() * (size / self.volume)
+        elif relative:
             step = (deviation / deviation[:, :1]).nan_to_num() / self.volume
         weight = self.assign(directions, deviation, amplitudes, metric, step)
         return weight.view_as(coefficients)
@@ -168,24 +175,17 @@ def _widen(tensor: Tensor, width: int) -> Tensor:
     return nn.functional.pad(tensor, (0, width - tensor.shape[-1]))
 
 
-# Moments gathered in the old coordinates would steer the new ones wrongly. A layer does not know
-# its optimizer, so each optimizer is noted, weakly, when it steps.
-_optimizers: weakref.WeakSet[torch.optim.Optimizer] = weakref.WeakSet()
-
-
-def _note(optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> None:
-    if not torch.compiler.is_compiling():
-        _optimizers.add(optimizer)
-
-
-register_optimizer_step_pre_hook(_note)
-
-
 def forget_history(weight: Tensor) -> None:
-    """Drop the gradient of `weight` and what any optimizer remembers of it."""
+    """Drop the gradient of `weight` and what any optimizer remembers of it.
+
+    Moments gathered in the old coordinates would steer the new ones wrongly. A weight does not
+    know its optimizers, so they are looked for among the live objects.
+    """
     weight.grad = None
-    for optimizer in _optimizers:
-        if any(p is weight for group in optimizer.param_groups for p in group["params"]):
+    # `isinstance` would wake lazy proxies, and fail on dead ones.
+    for optimizer in [o for o in gc.get_objects() if issubclass(type(o), torch.optim.Optimizer)]:
+        groups = vars(optimizer).get("param_groups", ())  # a wrapper has none of its own
+        if any(p is weight for group in groups for p in group["params"]):
             optimizer.state.pop(weight, None)
             if isinstance(optimizer, torch.optim.LBFGS):  # one history for all its parameters
                 optimizer.state.clear()

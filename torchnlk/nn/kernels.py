@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchnlk import _checks
 from torchnlk._arrays import real_tensor
 from torchnlk._errors import warn
 from torchnlk._limits import MAX_DIRECTIONS, MAX_UNKNOWNS, refuse_above
@@ -140,10 +141,17 @@ class Kernels(nn.Module):
         return (self.coordinates.weigh(rows) * rows).sum()
 
     @torch.no_grad()
-    def rebase(self, spectra: Sequence[Eigenpairs], metric: Tensor, relative: bool = False) -> None:
+    def rebase(
+        self,
+        spectra: Sequence[Eigenpairs],
+        metric: Tensor,
+        relative: bool = False,
+        size: float | None = None,
+    ) -> None:
         """Change the weight to the coordinates of a solved calibration."""
+        size = None if size is None else _checks.positive("size", size)
         coefficients = self.coefficients(torch.float64)
-        self.weight.copy_(self.coordinates.rebase(coefficients, spectra, metric, relative))
+        self.weight.copy_(self.coordinates.rebase(coefficients, spectra, metric, relative, size))
         forget_history(self.weight)
         for other in list(_alive):
             if other is not self and other._parameters.get("weight") is self.weight:

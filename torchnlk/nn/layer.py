@@ -219,16 +219,16 @@ class NonlocalLayer(Kernels):
 
         return checked
 
-    def calibrate(self, u: Tensor | Iterable[Any], dx: Where) -> None:
+    def calibrate(self, u: Tensor | Iterable[Any], dx: Where, *, size: float | None = None) -> None:
         """Build the SIDA-RKHS from one batch (batch, in_channels, *grid) or an iterable of them.
 
         The weight changes coordinates in place, and the kernel keeps its identifiable part.
-        Optimizers forget their state for this weight.
+        Optimizers forget their state for this weight. `size` is as in `torchnlk.calibrate`.
         """
         calibration = self.new_calibration()
         for batch in inputs_of(u, self.weight):
             self.observe(calibration, batch, dx)
-        self.rebase(*calibration.solve())
+        self.rebase(*calibration.solve(), size=size)
 
     def new_calibration(self) -> Calibration:
         """Empty sums, for `observe` to fill and `rebase` to take the solution of."""

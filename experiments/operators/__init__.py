@@ -1,0 +1,1 @@
+"""Neural operators on four standard problems, beside those of neuraloperator."""
