@@ -27,7 +27,8 @@ problem = nlk.datasets.synthetic("gaussian", dx=0.2, nsr=0.1)
 fit = nlk.fit_kernel(problem.u, problem.f, dx=0.2, horizon=10)
 print(fit, fit.layer(), nlk.read_data, nlk.wave.simulate)
 
-import numpy, tempfile
+import numpy, sys, tempfile
+assert "matplotlib" not in sys.modules  # only the page needs it
 from torchnlk.cli import main
 with tempfile.TemporaryDirectory() as folder:
     numpy.savez(f"{folder}/pairs.npz", u=problem.u, f=problem.f, dx=0.2, horizon=10)
@@ -37,7 +38,7 @@ with tempfile.TemporaryDirectory() as folder:
 
 @pytest.mark.parametrize(
     ("code", "needed"),
-    [("import torchnlk", set()), (HELP, set()), (FIT, {"torch", "scipy"})],
+    [("import torchnlk", set()), (HELP, set()), (FIT, {"torch", "scipy", "matplotlib"})],
     ids=["import", "help", "fit"],
 )
 def test_heavy_packages_load_only_when_needed(code, needed):
