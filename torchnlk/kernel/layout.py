@@ -7,9 +7,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchnlk.geometry.cloud import species_pairs
+from torchnlk.kernel.harmonics import unit_vector
 from torchnlk.kernel.terms import DEFAULT_TERMS, FunctionTerm, Term, resolve
 
 
@@ -18,7 +20,7 @@ class Measure(NamedTuple):
 
     term: Term
     pair: int  # the place of two species in `Layout.pairs`
-    part: int  # the axis, for a term with a kernel per axis
+    part: int  # the harmonic, or the axis of a drift
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,18 @@ class Layout:
         outputs: int,
         species: Iterable[Any] | None = None,
         stacked: bool = False,
+        harmonics: Any = 0,
     ) -> "Layout":
         """Build a layout from a user's arguments."""
         resolved = tuple(
             replace(term, outputs=outputs) if isinstance(term, FunctionTerm) else term
-            for term in resolve(terms)
+            for term in resolve(terms, harmonics)
         )
+        if ndim == 1 and resolved[0].harmonics:
+            raise ValueError(
+                f"harmonics={resolved[0].harmonics} needs 2-D or 3-D: a line has only two "
+                'directions. Leave it out, and add the "drift" term if they differ.'
+            )
         for term in resolved:
             term.check(ndim, inputs, outputs)
         labels = () if species is None else tuple(sorted(set(map(_plain, species))))
@@ -64,9 +72,14 @@ class Layout:
         return tuple(term.key for term in self.terms)
 
     @property
+    def harmonics(self) -> int:
+        """The highest order of the kernels' dependence on direction that was asked for."""
+        return self.terms[0].harmonics
+
+    @property
     def plain(self) -> bool:
-        """Whether this is the paper's operator: the difference term alone, without species."""
-        return self.keys == DEFAULT_TERMS and not self.species
+        """Whether this is the paper's operator: one radial kernel of the difference term."""
+        return self.keys == DEFAULT_TERMS and not self.species and not self.harmonics
 
     @property
     def linear(self) -> bool:
@@ -115,6 +128,31 @@ class Layout:
             index[self.places(term)[pair, part]] = place
         return index[: self.slots]
 
+    @cached_property
+    def families(self) -> tuple[tuple[Term, int], ...]:
+        """Each term with each order of its harmonics. The kernels of a family share a prior."""
+        return tuple((term, order) for term in self.terms for order in term.orders)
+
+    @cached_property
+    def family_of(self) -> np.ndarray:
+        """(slots,) each slot's place in `families`."""
+        own = ((term, term.order_of(self.ndim)[part]) for term, _, part in self.measures)
+        return np.array([self.families.index(family) for family in own])[self.measure_of]
+
+    @cached_property
+    def orbit_of(self) -> np.ndarray:
+        """(slots,) the first slot of those that a rotation mixes with each: one order's."""
+        first = np.arange(self.columns * self.slots)
+        for term in self.terms if self.harmonics else ():
+            places, orders = self.places(term), term.order_of(self.ndim)
+            first[places] = places[:, np.searchsorted(orders, orders)]
+        return first[: self.slots]
+
+    def with_terms(self, terms: Any) -> "Layout":
+        """The same layout, with these stand-ins for its terms: functions for keys, or back."""
+        shape = (self.ndim, self.inputs, self.outputs)
+        return Layout.checked(terms, *shape, self.species, self.stacked, self.harmonics)
+
     def places(self, term: Term) -> np.ndarray:
         """Where a term's kernels are among the flattened (column, slot).
 
@@ -148,14 +186,28 @@ class Layout:
         )
 
     def find(self, term: Any = None, species: Any = None) -> np.ndarray:
-        """The places that a user asks for: (outputs, inputs), then an axis for several parts."""
-        places = np.moveaxis(self.places(self.term(term))[self.pair(species)], 0, -1)
-        return places[..., 0] if places.shape[-1] == 1 else places
+        """The lowest order's places: (outputs, inputs), then an axis for those of a drift."""
+        own = self.term(term)
+        places = self.places(own)[self.pair(species), own.order_of(self.ndim) == own.orders[0]]
+        return places[0] if len(places) == 1 else np.moveaxis(places, 0, -1)
 
-    def select(self, coefficients: Tensor, term: Any = None, species: Any = None) -> Tensor:
-        """Those kernels of coefficients (columns, slots, ...), as (*find(...).shape, ...)."""
-        places = self.find(term, species)
-        return coefficients.flatten(0, 1)[places.ravel().tolist()].unflatten(0, places.shape)
+    def select(
+        self, values: Tensor, term: Any = None, species: Any = None, direction: Any = None
+    ) -> Tensor:
+        """The kernels that a user asks for, from any linear image (rows, slots, ...) of them.
+
+        The result is (outputs, inputs, ...), with the rows of several groups among the outputs.
+        With a direction the harmonics are summed. Without one, it holds those of `find`.
+        """
+        own, groups = (
+            self.term(term),
+            values.reshape(-1, self.columns * self.slots, *values.shape[2:]),
+        )
+        if direction is None:
+            return groups[:, torch.from_numpy(self.find(own, species).copy())].flatten(0, 1)
+        angular = own.angular(torch.from_numpy(unit_vector(direction, self.ndim))[:, None])[:, 0]
+        parts = groups[:, torch.from_numpy(self.places(own)[self.pair(species)])]
+        return torch.tensordot(angular.to(values), parts, ([0], [1])).flatten(0, 1)
 
     @cached_property
     def _places(self) -> dict[str, np.ndarray]:

@@ -6,13 +6,17 @@ A new term is an entry in `TERMS`. The layer, the statistics and the report read
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchnlk import _checks
+from torchnlk._limits import MAX_HARMONIC
 from torchnlk.geometry.grid import DERIVATIVE_REACH, Grid, crop
+from torchnlk.kernel.harmonics import count, harmonics, powers_of, product
 from torchnlk.kernel.quadrature import Powers
 
 # A polynomial in e: for each monomial, its coefficients (parts, size, size). Size 1 acts on each
@@ -31,12 +35,14 @@ class Term(ABC):
         mixes: each pair of an input and an output channel has its own kernel, as in a convolution
             layer. Otherwise one kernel serves all channels.
         centre: the integrand holds u(y) rather than u(y) − u(x), so the point y = x counts.
+        harmonics: the highest order in φ(ξ) = Σ φ_p(|ξ|) Y_p(e). Each φ_p is a kernel.
     """
 
     name: str
     formula: str
     mixes: bool = False
     centre: bool = False
+    harmonics: int = 0
 
     linear: ClassVar[bool] = False
     margin: ClassVar[int] = 0  # cells that the term reaches past the horizon
@@ -51,9 +57,31 @@ class Term(ABC):
         """−1 if the weights change sign with ξ, so that a smooth term has φ(0) = 0. Else 1."""
         return 1
 
+    @property
+    def orders(self) -> tuple[int, ...]:
+        """Those of the harmonics that the term has, lowest first."""
+        return tuple(range(0, self.harmonics + 1, 2))
+
+    @property
+    def radial(self) -> "Term":
+        """The term with one kernel, which is the same in all directions."""
+        return replace(self, harmonics=0)
+
+    def with_harmonics(self, highest: int) -> "Term":
+        """The term with the harmonics up to this order."""
+        return replace(self, harmonics=highest)
+
+    def order_of(self, ndim: int) -> np.ndarray:
+        """The order of each kernel that the term has for a pair of channels and of species."""
+        return np.repeat(self.orders, [count(ndim, order) for order in self.orders])
+
     def kernels(self, ndim: int) -> int:
-        """How many kernels the term has for each pair of channels and of species."""
-        return 1
+        """How many kernels that is."""
+        return sum(count(ndim, order) for order in self.orders)
+
+    def angular(self, xi: Tensor) -> Tensor:
+        """Each kernel's Y(e) at ξ (ndim, pairs): (kernels, pairs)."""
+        return _evaluated(harmonics(len(xi), self.orders), xi)
 
     def check(self, ndim: int, inputs: int, outputs: int) -> None:
         """Refuse channels that the term cannot take."""
@@ -86,12 +114,24 @@ class StencilTerm(Term):
         """See `Term.parity`."""
         return (-1) ** sum(next(iter(self.coupling(3))))
 
+    @property
+    def radial(self) -> "StencilTerm":
+        """See `Term.radial`."""
+        own = (
+            self.coupling.coupling if isinstance(self.coupling, _TimesHarmonics) else self.coupling
+        )
+        return replace(self, harmonics=0, coupling=_isotropic if self.orders[0] else own)
+
+    def with_harmonics(self, highest: int) -> "StencilTerm":
+        """See `Term.with_harmonics`."""
+        term = replace(self, harmonics=highest)
+        if term.orders == self.orders:
+            return term
+        return replace(term, coupling=_TimesHarmonics(self.radial.coupling, term.orders))
+
     def matrices(self, xi: Tensor) -> Tensor:
         """M(e) as (parts, size, size, pairs) for ξ (ndim, pairs), with e = 0 where ξ is."""
-        coupling = self.coupling(len(xi))
-        e = _directions(xi) if any(map(any, coupling)) else xi
-        monomials = [_monomial(e, powers) for powers in coupling]
-        return torch.tensor(np.stack(list(coupling.values()), -1)).to(e) @ torch.stack(monomials)
+        return _evaluated(self.coupling(len(xi)), xi)
 
     def finish(self, u: Tensor, integrals: Tensor, grid: Grid) -> Tensor:
         """Turn integrals (..., parts, channels, *grid) into (..., kernels, channels, *grid).
@@ -107,9 +147,11 @@ class LinearTerm(StencilTerm):
 
     linear = True
 
-    def kernels(self, ndim: int) -> int:
-        """See `Term.kernels`."""
-        return len(next(iter(self.coupling(ndim).values())))
+    @property
+    def orders(self) -> tuple[int, ...]:
+        """See `Term.orders`. An odd term is a difference times odd harmonics."""
+        first = int(self.parity < 0)
+        return tuple(range(first, max(first, self.harmonics) + 1, 2))
 
     def check(self, ndim: int, inputs: int, outputs: int) -> None:
         """See `Term.check`."""
@@ -125,6 +167,8 @@ class LinearTerm(StencilTerm):
 
     def integrand(self, u_x: Tensor, u_y: Tensor, xi: Tensor) -> Tensor:
         """See `Term.integrand`."""
+        if len(self.orders) > 1:  # quicker than a matrix for each harmonic
+            return self.radial.integrand(u_x, u_y, xi) * self.angular(xi)[:, None]
         values, matrices = u_y if self.centre else u_y - u_x, self.matrices(xi)
         if matrices.shape[1] == 1:
             return matrices[:, 0] * values[:, None]
@@ -158,10 +202,11 @@ class FluxTerm(StencilTerm):
     def finish(self, u: Tensor, integrals: Tensor, grid: Grid) -> Tensor:
         """See `StencilTerm.finish`."""
         changes = []
-        for axis, velocity in enumerate(integrals.unbind(-grid.ndim - 2)):
+        u, by_axis = u.unsqueeze(-grid.ndim - 2), integrals.chunk(grid.ndim, -grid.ndim - 2)
+        for axis, velocity in enumerate(by_axis):
             rim = [self.margin * (grid.boundary == "valid" and a != axis) for a in range(grid.ndim)]
             changes.append(crop(grid.derivative(u * velocity, axis), rim))
-        return sum(changes[1:], changes[0]).unsqueeze(-grid.ndim - 2)
+        return sum(changes[1:], changes[0])
 
     def fields(self, u: Tensor, grid: Grid) -> Tensor:
         """u, then its derivative along each axis."""
@@ -172,7 +217,8 @@ class FluxTerm(StencilTerm):
         """The divergence taken inside the integral, which only the exploration measure uses."""
         here, there = (fields.unflatten(1, (len(xi) + 1, -1)) for fields in (u_x, u_y))
         gradient = here[:, 1:] * there[:, :1] + here[:, :1] * there[:, 1:]
-        return (self.matrices(xi)[:, 0] * gradient).sum(1, keepdim=True)
+        g = (self.radial.matrices(xi)[:, 0] * gradient).sum(1, keepdim=True)
+        return g * self.angular(xi)[:, None] if self.harmonics else g
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -203,7 +249,8 @@ class FunctionTerm(Term):
                 f"output channels, pairs), here {wanted}; u_x and u_y are (batch, channels, "
                 "pairs), and xi is (ndim, pairs)."
             )
-        return g[:, None].to(u_x.dtype)
+        g = g[:, None].to(u_x.dtype)
+        return g * self.angular(xi)[:, None] if self.harmonics else g
 
 
 def _directions(xi: Tensor) -> Tensor:
@@ -217,16 +264,38 @@ def _monomial(e: Tensor, powers: Powers) -> Tensor:
     return product
 
 
-def _powers(ndim: int, *axes: int) -> Powers:
-    return tuple(axes.count(axis) for axis in range(ndim))
+def _evaluated(polynomial: Coupling, xi: Tensor) -> Tensor:
+    """Its value at ξ (ndim, pairs), with the pairs last, and with e = 0 where ξ is."""
+    e = _directions(xi) if any(map(any, polynomial)) else xi
+    monomials = torch.stack([_monomial(e, powers) for powers in polynomial])
+    return torch.tensor(np.stack(list(polynomial.values()), -1)).to(e) @ monomials
+
+
+@dataclass(frozen=True)
+class _TimesHarmonics:
+    """A coupling with a part for each of its own parts and each harmonic, the latter fastest."""
+
+    coupling: Callable[[int], Coupling]
+    orders: tuple[int, ...]
+
+    def __call__(self, ndim: int) -> Coupling:
+        return _times_harmonics(self.coupling, self.orders, ndim)
+
+
+@cache
+def _times_harmonics(coupling: Callable[[int], Coupling], orders: tuple, ndim: int) -> Coupling:
+    def times(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.kron(matrices, values[:, None, None])
+
+    return product(coupling(ndim), harmonics(ndim, orders), times)
 
 
 def _isotropic(ndim: int) -> Coupling:
-    return {_powers(ndim): np.ones((1, 1, 1))}
+    return {powers_of(ndim): np.ones((1, 1, 1))}
 
 
 def _along_each_axis(ndim: int) -> Coupling:
-    return {_powers(ndim, axis): np.eye(ndim)[axis, :, None, None] for axis in range(ndim)}
+    return {powers_of(ndim, axis): np.eye(ndim)[axis, :, None, None] for axis in range(ndim)}
 
 
 def _towards_x(ndim: int) -> Coupling:
@@ -236,7 +305,7 @@ def _towards_x(ndim: int) -> Coupling:
 def _along_bond(ndim: int) -> Coupling:
     coupling: Coupling = {}
     for a, b in np.ndindex(ndim, ndim):
-        coupling.setdefault(_powers(ndim, a, b), np.zeros((1, ndim, ndim)))[0, a, b] = 1
+        coupling.setdefault(powers_of(ndim, a, b), np.zeros((1, ndim, ndim)))[0, a, b] = 1
     return coupling
 
 
@@ -259,8 +328,9 @@ TERMS: dict[str, Term] = {
 DEFAULT_TERMS = ("difference",)
 
 
-def resolve(terms: Any) -> tuple[Term, ...]:
+def resolve(terms: Any, harmonics: Any = 0) -> tuple[Term, ...]:
     """The terms that a user names: names, functions or keys, singly or as "bond,shear"."""
+    harmonics = _checks.integer("harmonics", harmonics, 0, MAX_HARMONIC)
     if isinstance(terms, str):
         terms = [name.strip() for name in terms.split(",")]
     given = list(terms) if isinstance(terms, Iterable) else [terms]
@@ -272,7 +342,7 @@ def resolve(terms: Any) -> tuple[Term, ...]:
             raise ValueError(f"terms holds {term.name!r} twice. Name each term once.")
         if isinstance(term, FunctionTerm) and (term.name in resolved or term.name in given):
             term = replace(term, name=f"{term.name}_{place + 1}")  # two lambdas, say
-        resolved[term.name] = term
+        resolved[term.name] = term.with_harmonics(harmonics) if harmonics else term
     return tuple(resolved.values())
 
 
