@@ -125,6 +125,11 @@ def crop(u: Tensor, reach: Sequence[int]) -> Tensor:
     return u
 
 
+def cropped_like(u: Tensor, inner: Tensor) -> Tensor:
+    """Crop a field (batch, channels, *points) evenly, to the points of another."""
+    return crop(u, [(a - b) // 2 for a, b in zip(u.shape[2:], inner.shape[2:], strict=True)])
+
+
 def require_interior(
     grid: Sequence[int], reach: Sequence[int], horizon: float, spacing: Sequence[float]
 ) -> None:

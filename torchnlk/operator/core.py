@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchnlk.geometry.cloud import PointCloud
-from torchnlk.geometry.grid import Grid, crop
+from torchnlk.geometry.grid import Grid, cropped_like
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.local import VELOCITY, local_field
@@ -29,6 +29,7 @@ class Operator:
         coefficients: (groups · layout.columns, layout.slots, basis.size). All that follows from
             them is differentiable in them.
         local: the coefficient of each local term, by name. That of u_t acts only in time.
+        material: (samples or 1, 1, *points), as `checked_material` returns it. None is 1.
         traceable: the layout's plan, where torch.compile has to follow it and cannot derive it.
     """
 
@@ -39,6 +40,7 @@ class Operator:
     geometry: Grid | PointCloud
     groups: int = 1
     local: Mapping[str, Any] = field(default_factory=dict)
+    material: Tensor | None = None
     traceable: Plan | None = None
 
     @property
@@ -81,14 +83,14 @@ class Operator:
     def _prepare(self, shape: Sequence[int], dtype: torch.dtype, repeated: bool) -> Apply:
         coefficients = self.coefficients.to(torch.promote_types(self.coefficients.dtype, dtype))
         kernels = (self.plan, self.basis, self.quadrature, coefficients, self.geometry, self.groups)
-        integrals = functional.prepare(*kernels, shape, dtype, repeated)
+        material = None if self.material is None else self.material.to(coefficients.device, dtype)
+        integrals = functional.prepare(*kernels, shape, dtype, repeated, material)
         local = {name: value for name, value in self.local.items() if name != VELOCITY}
 
         def with_local_terms(u: Tensor) -> Tensor:
             f = integrals(u)
-            rim = [(a - b) // 2 for a, b in zip(u.shape[2:], f.shape[2:], strict=True)]
             for name, coefficient in local.items():
-                f = f + coefficient * crop(local_field(name, u, self.geometry), rim)
+                f = f + coefficient * cropped_like(local_field(name, u, self.geometry), f)
             return f
 
         return with_local_terms if local else integrals

@@ -1,6 +1,6 @@
 """The one way from a kernel's coefficients to an operator on fields, on any geometry."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -12,7 +12,8 @@ from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.terms import StencilTerm
 from torchnlk.operator import on_cloud, on_grid, pairwise
 from torchnlk.operator.convolution import Apply
-from torchnlk.operator.plan import Plan
+from torchnlk.operator.material import weighted
+from torchnlk.operator.plan import Integral, Plan
 from torchnlk.operator.tables import pinned, stencil_table
 
 
@@ -26,13 +27,14 @@ def prepare(
     shape: Sequence[int],
     dtype: torch.dtype,
     repeated: bool = False,
+    material: Tensor | None = None,
 ) -> Apply:
     """u -> L[u] for fields that end in this shape. `repeated` calls pay for more set-up."""
     require_geometry(plan, geometry, shape)
     if isinstance(geometry, PointCloud):
-        return _on_cloud(plan, basis, coefficients, geometry, groups, dtype, repeated)
-    shape = pinned(shape)
-    return _on_grid(plan, basis, quadrature, coefficients, geometry, groups, shape, dtype, repeated)
+        return _on_cloud(plan, basis, coefficients, geometry, groups, dtype, repeated, material)
+    kernels = plan, basis, quadrature, coefficients
+    return _on_grid(*kernels, geometry, groups, pinned(shape), dtype, repeated, material)
 
 
 def require_geometry(plan: Plan, geometry: Grid | PointCloud, shape: Sequence[int]) -> None:
@@ -56,13 +58,21 @@ def _on_cloud(
     groups: int,
     dtype: torch.dtype,
     repeated: bool,
+    material: Tensor | None,
 ) -> Apply:
     operators = [
-        pairwise.on_cloud(term, slots.take(coefficients, groups), basis, cloud, plan.species, dtype)
+        pairwise.on_cloud(
+            term, slots.take(coefficients, groups), basis, cloud, plan.species, dtype, material
+        )
         for term, slots in plan.pairwise
     ]
+
+    def bind(integrals: Sequence[Integral], _: bool) -> Apply:
+        own = plan._replace(linear=tuple(integrals))
+        return on_cloud.bind(own, basis, coefficients, cloud, groups, dtype, repeated)
+
     if plan.linear:
-        operators.append(on_cloud.bind(plan, basis, coefficients, cloud, groups, dtype, repeated))
+        operators.append(_with_material(bind, plan.linear, material, groups))
     return _total(operators)
 
 
@@ -76,6 +86,7 @@ def _on_grid(
     shape: Sequence[int],
     dtype: torch.dtype,
     repeated: bool,
+    material: Tensor | None,
 ) -> Apply:
     table = partial(stencil_table, basis, quadrature, grid.spacing, coefficients)
     reach, margin = [0] * grid.ndim, 0
@@ -83,9 +94,14 @@ def _on_grid(
         reach, margin = [size - 1 for size in table().shape[1:]], plan.margin
         require_interior(shape, [m + margin for m in reach], basis.horizon, grid.spacing)
 
-    def integrate(integrals: Sequence) -> Apply:
-        where = (shape, grid.boundary, dtype, repeated)
-        return on_grid.bind(integrals, table, coefficients, groups, *where)
+    def bind(integrals: Sequence[Integral], inside: bool) -> Apply:
+        boundary = "free" if inside and grid.boundary == "zeros" else grid.boundary
+        return on_grid.bind(
+            integrals, table, coefficients, groups, shape, boundary, dtype, repeated
+        )
+
+    def integrate(integrals: Sequence[Integral]) -> Apply:
+        return _with_material(bind, integrals, material, groups)
 
     def finished(term: StencilTerm, integrals: Apply, u: Tensor) -> Tensor:
         here = crop(u, reach).unflatten(1, (groups, -1))
@@ -101,8 +117,23 @@ def _on_grid(
         operators.append(cropped(partial(finished, term, integrate(integrals)), term.margin))
     for other, slots in plan.pairwise:
         arguments = (other, slots.take(coefficients, groups), basis, quadrature, grid, shape, dtype)
-        operators.append(cropped(pairwise.on_grid(*arguments)))
+        operators.append(cropped(pairwise.on_grid(*arguments, material)))
     return _total(operators)
+
+
+def _with_material(
+    bind: Callable[[Sequence[Integral], bool], Apply],
+    integrals: Sequence[Integral],
+    material: Tensor | None,
+    groups: int,
+) -> Apply:
+    """`bind(integrals, inside)` sums them, and if `inside`, leaves out bonds to the outside."""
+    operator = bind(integrals, False)
+    if material is None:
+        return operator
+    of_differences = [each for each in integrals if not each.centre]
+    differences = bind(of_differences, True) if of_differences else None
+    return weighted(operator, differences, material, groups, integrals[0].inputs)
 
 
 def _total(operators: list[Apply]) -> Apply:

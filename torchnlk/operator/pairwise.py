@@ -17,6 +17,7 @@ from torchnlk.kernel.quadrature import quadrature_rule
 from torchnlk.kernel.stencils import neighbours
 from torchnlk.kernel.terms import Term
 from torchnlk.operator.convolution import Apply
+from torchnlk.operator.material import on_pairs
 
 _BLOCK = 2**18  # pairs of a grid that are gathered at once
 
@@ -30,7 +31,13 @@ class _Block(NamedTuple):
 
 
 def on_cloud(
-    term: Term, kernels: Tensor, basis: Basis, cloud: PointCloud, species: tuple, dtype: torch.dtype
+    term: Term,
+    kernels: Tensor,
+    basis: Basis,
+    cloud: PointCloud,
+    species: tuple,
+    dtype: torch.dtype,
+    material: Tensor | None = None,
 ) -> Apply:
     """Prepare the term for its `kernels`, which are shaped as `Slots.take` returns them."""
     columns = kernels[:, 0, :, :, 0].transpose(1, 2).flatten(2)
@@ -45,7 +52,7 @@ def on_cloud(
         return _block(pairs, pairs.centre, (chosen * columns.new_tensor(weighted)).sum(-1), dtype)
 
     found = pair_blocks(cloud, basis.horizon, species, term.centre, limit=MAX_HELD_PAIRS)
-    return _summed(term, map(block, filter(len, found)), len(kernels), (len(cloud),))
+    return _summed(term, map(block, filter(len, found)), len(kernels), (len(cloud),), material)
 
 
 def on_grid(
@@ -56,6 +63,7 @@ def on_grid(
     grid: Grid,
     shape: Sequence[int],
     dtype: torch.dtype,
+    material: Tensor | None = None,
 ) -> Apply:
     """The same on a grid."""
     rule = quadrature_rule(quadrature, basis.horizon, grid.spacing)
@@ -74,7 +82,7 @@ def on_grid(
             label = torch.as_tensor(pairs.label, device=kernels.device)
             yield _block(pairs, places[pairs.row], by_offset.index_select(2, label), dtype)
 
-    return _summed(term, blocks(), len(kernels), centres.shape)
+    return _summed(term, blocks(), len(kernels), centres.shape, material)
 
 
 def _block(pairs: Pairs, place: np.ndarray, weight: Tensor, dtype: torch.dtype) -> _Block:
@@ -84,7 +92,9 @@ def _block(pairs: Pairs, place: np.ndarray, weight: Tensor, dtype: torch.dtype) 
     return _Block(torch.as_tensor(place, device=device), x, y, xi, weight[:, :, None].to(dtype))
 
 
-def _summed(term: Term, found: Iterable[_Block], groups: int, shape: Sequence[int]) -> Apply:
+def _summed(
+    term: Term, found: Iterable[_Block], groups: int, shape: Sequence[int], material: Tensor | None
+) -> Apply:
     blocks = list(found)
 
     def operator(u: Tensor) -> Tensor:
@@ -94,6 +104,8 @@ def _summed(term: Term, found: Iterable[_Block], groups: int, shape: Sequence[in
         for block in blocks:
             u_x, u_y = (fields.index_select(2, index) for index in (block.centre, block.neighbour))
             g = term.integrand(u_x, u_y, block.xi).unflatten(0, (-1, groups))
+            if material is not None:
+                g = g * on_pairs(material, block.centre, block.neighbour)[:, None, None]
             weighted = (g * block.weight).sum(2).flatten(1, 2)
             if total is None:
                 total = weighted.new_zeros(*weighted.shape[:2], math.prod(shape))

@@ -40,6 +40,11 @@ class Integral(NamedTuple):
     centre: bool
     coupling: float | tuple[tuple[float, ...], ...]  # a number if each channel pair has a kernel
 
+    @property
+    def inputs(self) -> int:
+        """The channels of u in each group."""
+        return len(self.coupling[0]) if isinstance(self.coupling, tuple) else self.slots.shape[3]
+
     def kernels(self, coefficients: Tensor, groups: int) -> Tensor:
         """(groups, outputs or 1, inputs or 1, pairs of species · num_basis)."""
         own = self.slots.take(coefficients, groups)[:, :, :, self.part]
