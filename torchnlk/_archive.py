@@ -3,9 +3,10 @@
 import os
 import zipfile
 import zlib
+from typing import IO
 
 
-def is_damaged(path: str | os.PathLike[str]) -> bool:
+def is_damaged(path: str | os.PathLike[str] | IO[bytes]) -> bool:
     """Whether the file is an archive whose content differs from what was saved."""
     if not zipfile.is_zipfile(path):
         return False

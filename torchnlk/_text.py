@@ -18,6 +18,11 @@ def plain(text: str) -> str:
     )
 
 
+def printable(text: object) -> str:
+    """One line, with ? for each control character: a name must not drive or forge a terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in str(text))
+
+
 def strict_json(value: Any) -> str:
     """JSON that any parser takes: NaN and infinity become null. Arrays and paths are accepted."""
     return json.dumps(_jsonable(value), indent=2, allow_nan=False)

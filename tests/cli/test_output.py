@@ -87,3 +87,17 @@ def test_a_file_is_no_place_for_results(place, tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(ValueError, match="not a folder"):
         Output(tmp_path / place, NAMES, force=True)
+
+
+def test_replaced_results_keep_their_links_and_permissions(tmp_path):
+    write(folder := tmp_path / "out", "first")
+    (folder / "a.txt").chmod(0o600)
+    (folder / "b.txt").rename(tmp_path / "kept.txt")
+    (folder / "b.txt").symlink_to(tmp_path / "kept.txt")
+    write(folder, "second", force=True)
+    assert (folder / "a.txt").stat().st_mode & 0o777 == 0o600
+    assert (folder / "b.txt").is_symlink() and contents(tmp_path)["kept.txt"] == "second"
+
+
+def test_a_folders_name_forges_no_line(tmp_path):
+    assert str(Output(tmp_path / "a\nSound", NAMES, force=False)).endswith("a?Sound")

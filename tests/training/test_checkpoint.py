@@ -183,6 +183,14 @@ def test_a_users_model_must_be_passed_and_keeps_float64(saved, pairs):
     assert torch.equal(loaded.model.weight, module.model.weight)
 
 
+def test_a_checkpoint_with_a_changed_weight_is_refused(saved):
+    module, path = saved(nn.Conv1d(1, 1, 9, padding=4))
+    weight = module.model.weight.detach().numpy().tobytes()
+    path.write_bytes(path.read_bytes().replace(weight, bytes(len(weight))))
+    with pytest.raises(ValueError, match="checksums"):
+        nlk.OperatorRegression.load_from_checkpoint(path, model=nn.Conv1d(1, 1, 9, padding=4))
+
+
 def test_newer_foreign_and_damaged_files_are_refused(saved):
     _, path = saved(MODELS["layer"]())
     content = torch.load(path, weights_only=True)

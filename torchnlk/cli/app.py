@@ -61,7 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         message = _explain(error)
         if message is None:
             raise
-        console.note(f"Error: {message}")
+        console.note("Error: " + message.replace("\n", " "))  # a name in it must not forge a line
         return 1
     return 0
 

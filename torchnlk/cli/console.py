@@ -35,7 +35,7 @@ def plain_warnings() -> Iterator[list[str]]:
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            note(f"Warning: {message}")
+            note("Warning: " + str(message).replace("\n", " "))
             if issubclass(category, KernelWarning):
                 doubts.append(str(message))
 

@@ -10,6 +10,7 @@ from typer import Context, Option
 
 from torchnlk._checks import choice, positive
 from torchnlk._errors import KernelWarning
+from torchnlk._text import printable
 from torchnlk.cli import console, options
 from torchnlk.cli.output import FILES, Output
 from torchnlk.cli.printing import table
@@ -96,7 +97,7 @@ def demo(
             ("corrected", f"{noisy['corrected']['error']:.4f}", "the default: finds the noise"),
         ]
         parts += [noisy["corrected"]["source"], table(rows)]
-    links = " and ".join(str(output.folder / name) for name in ("report.html", *pages))
+    links = " and ".join(printable(output.folder / name) for name in ("report.html", *pages))
     parts.append(f"Errors are relative, in L²(ρ). Open {links}")
     console.conclude("\n\n".join(parts), summary, as_json)
 

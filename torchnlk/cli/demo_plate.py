@@ -65,7 +65,7 @@ def plate(
     text = (
         f"{fit.summary()}\n\n{table([('Long waves, m/s', 'Learned', 'Exact', 'Error'), *rows])}\n\n"
         f"After {test.time:g} µs, a pushed wave is within {test.error:.2%} of the continuum's.\n"
-        f"Wrote {', '.join(FILES)} to {output.folder}"
+        f"Wrote {', '.join(FILES)} to {output}"
     )
     speeds = {
         name: dict(zip(("exact", "learned"), pair, strict=True))

@@ -49,6 +49,6 @@ def wave(out: Out = None, force: options.Force = False, as_json: options.Json = 
         f"{fit.summary()}\n"
         f"Relative error at t = {_TEST_TIME}, for packets of frequency 1, 2, 3: {errors}\n"
         "Both the reference and the model's left collar are the bar's averaged displacement.\n"
-        f"Wrote {', '.join(FILES)} to {output.folder}"
+        f"Wrote {', '.join(FILES)} to {output}"
     )
     console.conclude(text, {"errors": prediction.errors, "stable": fit.stable}, as_json)

@@ -158,6 +158,6 @@ def fit(
     with output.writing() as scratch:
         summary = write_results(scratch, result, extra=extra)
     estimated = "The horizon was estimated from the data.\n" * (origin == "estimated")
-    wrote = f"Wrote {', '.join(FILES)} to {output.folder}"
+    wrote = f"Wrote {', '.join(FILES)} to {output}"
     verdict = describe(result, summary["validation"])
     console.conclude(f"{verdict}\n\n{estimated}{wrote}", summary, as_json)

@@ -1,12 +1,17 @@
 """The folder that `--out` names. It gets all of a run's results, or none."""
 
+import errno
 import os
+import shutil
 import signal
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+
+from torchnlk._atomic import atomic_path
+from torchnlk._text import printable
 
 FILES = ("kernel.pt", "kernel.csv", "summary.json", "report.html")  # of a fit
 
@@ -28,6 +33,9 @@ class Output:
             raise ValueError(f"--out {folder}: {nearest} is not writable. Choose another place.")
         self._require_free(names)
 
+    def __str__(self) -> str:
+        return printable(self.folder)
+
     @contextmanager
     def writing(self) -> Iterator[Path]:
         """Yield an empty scratch folder, whose contents move into place if the block succeeds."""
@@ -42,10 +50,12 @@ class Output:
                 old.mkdir()
                 yield new
                 self._publish(new, old)
-        except BaseException:
+        except BaseException as error:
             for created in self._missing:
                 with suppress(OSError):
                     created.rmdir()
+            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG):
+                error.filename = str(self.folder)  # the scratch folder is gone
             raise
 
     def _require_free(self, names: Iterable[str]) -> None:
@@ -63,6 +73,12 @@ class Output:
         for name in names:
             if (self.folder / name).is_dir() and not (new / name).is_dir():
                 raise ValueError(f"{self.folder / name} is a folder. Choose another --out.")
+        for name in [name for name in names if (self.folder / name).is_file()]:
+            shutil.copymode(self.folder / name, new / name)
+            if (self.folder / name).is_symlink():  # its target may be on another disk
+                with atomic_path(self.folder / name) as scratch:
+                    shutil.copyfile(new / name, scratch)
+                names.remove(name)
         try:
             for name in names:
                 if os.path.lexists(self.folder / name):

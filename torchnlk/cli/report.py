@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from torchnlk._text import printable
 from torchnlk.cli import console, options
 from torchnlk.cli.output import Output
 from torchnlk.cli.printing import table
@@ -82,7 +83,9 @@ def report(
         for message in summary["warnings"]:
             console.note(f"Warning: {summary['label']}: {message}")
     text = _comparison(summaries) if len(fits) > 1 else printout(summaries[0], warnings=False)
-    console.conclude(f"{text}\n\nWrote {page}", {"report": page, "kernels": summaries}, as_json)
+    console.conclude(
+        f"{text}\n\nWrote {printable(page)}", {"report": page, "kernels": summaries}, as_json
+    )
 
 
 def _scores(
@@ -114,6 +117,6 @@ def _labels(paths: Sequence[Path]) -> list[str]:
     """The shortest kind of name that tells the files apart."""
     named = [path.absolute().parent if path.name == "kernel.pt" else path for path in paths]
     for labels in ([path.name for path in named], [str(path) for path in paths]):
-        if len(set(labels)) == len(paths):
-            return labels
-    return [f"{path} ({place})" for place, path in enumerate(paths, start=1)]
+        if len(set(map(printable, labels))) == len(paths):
+            return list(map(printable, labels))
+    return [f"{printable(path)} ({place})" for place, path in enumerate(paths, start=1)]

@@ -156,7 +156,7 @@ def simulate(
             write(
                 scratch / _EXPORTS[name][0], t, named, coordinates if on_grid else medium.geometry
             )
-    text = f"{_describe(summary)}\nWrote {', '.join(files)} to {output.folder}"
+    text = f"{_describe(summary)}\nWrote {', '.join(files)} to {output}"
     console.conclude(text, summary, as_json)
 
 

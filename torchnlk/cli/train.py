@@ -12,6 +12,7 @@ import typer
 from typer import Option
 
 from torchnlk import _checks
+from torchnlk._text import printable
 from torchnlk.cli import console, fit, options
 from torchnlk.cli.output import FILES, Output
 from torchnlk.cli.printing import describe
@@ -131,7 +132,7 @@ def train(
     outcome = (
         f"After {run['epochs']} epochs the kernel is within {run['baseline_distance']:.2g} "
         f"of the closed form.\nWrote {', '.join([*FILES, _BASELINE, _CHECKPOINT])} and {_LOGS}/ "
-        f"to {output.folder}"
+        f"to {output}"
     )
     console.conclude(f"{describe(trained)}\n\n{outcome}", summary, as_json)
 
@@ -155,7 +156,7 @@ def _stoppable(checkpoint: Path) -> Iterator[None]:
         if checkpoint.exists():
             console.note(
                 f"{cause}. Repeat the command with --resume to continue from the checkpoint "
-                f"{checkpoint}."
+                f"{printable(checkpoint)}."
             )
         else:
             console.note(f"{cause} before training began, so there is no checkpoint.")

@@ -11,6 +11,7 @@ import fsspec
 import torch
 from torch import nn
 
+from torchnlk._archive import is_damaged
 from torchnlk._checks import choice
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.kernel.terms import resolve
@@ -71,7 +72,13 @@ def fetch(source: Any) -> io.BytesIO:
 
 def read(content: io.BytesIO, name: Any) -> Any:
     """Load a checkpoint without running any code in it."""
+    if is_damaged(content):
+        raise ValueError(
+            f"{name} is damaged: its content does not match its checksums. Copy it again, or "
+            "train anew."
+        )
     try:
+        content.seek(0)
         return torch.load(content, map_location="cpu", weights_only=True)
     except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError, ValueError):
         raise ValueError(
