@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from torchnlk.io import open_data, read_data, variable
-from torchnlk.io.meaning import standard_order
+from torchnlk.io.interpretation import ordered_array
 from torchnlk.wave import trajectory_pairs
 
 
@@ -51,7 +51,7 @@ def test_files_must_agree(change, message, npz, line):
 
 
 def test_a_stream_repeats_and_masks(npz, line, monkeypatch):
-    monkeypatch.setattr(standard_order, "_BATCH_VALUES", 42)
+    monkeypatch.setattr(ordered_array, "_BATCH_VALUES", 42)
     line.f[2, 5] = np.nan
     stream = open_data(npz(x=line.x, u=line.u.T, f=line.f.T), mask_missing=True)
     for u, f, _ in stream:
@@ -69,7 +69,7 @@ def test_hdf5_too_large_to_load_streams_in_little_memory(tmp_path, monkeypatch):
     with h5py.File(path, "w") as file:
         file.update(x=np.arange(2000), u=u, f=-u)
     monkeypatch.setattr(variable, "MAX_ARRAY", u.size // 10)
-    monkeypatch.setattr(standard_order, "_BATCH_VALUES", u.size // 40)
+    monkeypatch.setattr(ordered_array, "_BATCH_VALUES", u.size // 40)
     with pytest.raises(ValueError, match="exceed the limit"):
         read_data(path)
     stream = open_data(path)
@@ -83,7 +83,7 @@ def test_hdf5_too_large_to_load_streams_in_little_memory(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
 def test_trajectories_on_disk_come_as_recordings_of_a_few_runs(order, tmp_path, wave, monkeypatch):
-    monkeypatch.setattr(standard_order, "_BATCH_VALUES", 50)
+    monkeypatch.setattr(ordered_array, "_BATCH_VALUES", 50)
     with h5py.File(path := tmp_path / "runs.h5", "w") as file:
         file.update(x=wave.x, t=wave.t[order], u=wave.u[:, order].T, g=wave.force[:, order].T)
     stream = open_data(path)
@@ -97,7 +97,7 @@ def test_trajectories_on_disk_come_as_recordings_of_a_few_runs(order, tmp_path, 
 @pytest.mark.parametrize("batch", [1, 50, 10**6])
 @pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
 def test_trajectories_stream_as_pairs(batch, order, npz, line, monkeypatch):
-    monkeypatch.setattr(standard_order, "_BATCH_VALUES", batch)
+    monkeypatch.setattr(ordered_array, "_BATCH_VALUES", batch)
     t = np.arange(7)[:, None] / 4
     u, g = line.u[0] * t**3, line.f[0] * t
     stream = open_data(npz(x=line.x, t=t[order], u=u[order].T, g=g[order].T))

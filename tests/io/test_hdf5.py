@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from torchnlk import KernelWarning
 from torchnlk.io import open_data, read_data
-from torchnlk.io.meaning import standard_order
+from torchnlk.io.interpretation import ordered_array
 
 
 @pytest.fixture
@@ -96,7 +96,7 @@ def test_a_pass_reads_each_chunk_once(chunks, moving, path, monkeypatch):
     with h5py.File(path, "w") as file:
         file.update(x=np.arange(20), **({"t": np.arange(64)} if moving else {"f": u}))
         file.create_dataset("u", data=u, chunks=chunks, compression="gzip")
-    monkeypatch.setattr(standard_order, "_BATCH_VALUES", 60)
+    monkeypatch.setattr(ordered_array, "_BATCH_VALUES", 60)
     stream, reads, read = open_data(path), np.zeros(-(-64 // chunks[0])), h5py.Dataset.__getitem__
 
     def counted(dataset, index):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from torchnlk import KernelWarning
 from torchnlk.io import read_data
-from torchnlk.io.meaning.coordinates import Coordinate
+from torchnlk.io.interpretation.coordinates import Coordinate
 from torchnlk.io.variable import in_memory
 
 pytestmark = pytest.mark.filterwarnings("error::torchnlk.KernelWarning")

@@ -141,5 +141,6 @@ def require_interior(
             raise ValueError(
                 f"horizon={horizon:.6g} leaves no interior points on a grid "
                 f'{(size - 1) * step:.6g} long with boundary="valid". '
-                f'Use {smaller}, or boundary="zeros" if u vanishes outside the grid.'
+                f'Pass boundary="free" if the body ends where the grid does, as a thin plate does, '
+                f'"zeros" if u vanishes outside it, or "periodic". Else use {smaller}.'
             )

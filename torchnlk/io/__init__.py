@@ -1,8 +1,4 @@
-"""Users' files, read as they come.
-
-`formats/` turns bytes into named arrays, `meaning/` finds u, f, their axes and their grid or cloud
-among them, and `data` serves the result. Both folders share `variable`, `names` and `options`.
-"""
+"""Users' files: `formats/` turns them into named arrays, and `interpretation/` finds u and f."""
 
 from torchnlk.io.data import Data, State, open_data, read_data, read_state
 from torchnlk.io.stream import DataStream

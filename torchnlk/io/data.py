@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchnlk._checks import positive
-from torchnlk.io.files import load_files, understand
-from torchnlk.io.meaning.contents import Contents
-from torchnlk.io.meaning.spacing import SAME_STEP
+from torchnlk.io.file_sets import load_files, understand
+from torchnlk.io.interpretation.contents import Contents
+from torchnlk.io.interpretation.spacing import SAME_STEP
 from torchnlk.io.names import plays
 from torchnlk.io.options import CLOUD, Options, hint
 from torchnlk.io.stream import DataStream, observed, public_dx, same_cloud

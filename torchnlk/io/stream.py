@@ -8,8 +8,8 @@ import numpy as np
 from tqdm import tqdm
 
 from torchnlk._errors import warn
-from torchnlk.io.meaning.contents import Contents
-from torchnlk.io.meaning.standard_order import ALL, cuts
+from torchnlk.io.interpretation.contents import Contents
+from torchnlk.io.interpretation.ordered_array import ALL, cuts
 from torchnlk.io.options import CLOUD
 from torchnlk.io.variable import about
 

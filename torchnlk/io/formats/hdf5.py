@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from torchnlk.io.formats.on_disk import CONVENTIONS, as_text, decoded, numeric_attributes
+from torchnlk.io.formats.cf_conventions import CONVENTIONS, as_text, decoded, numeric_attributes
 from torchnlk.io.formats.pandas_hdf5 import stored_frame_variables
 from torchnlk.io.options import Options
 from torchnlk.io.variable import TEXT, Index, Variable, decoding, in_memory, unreadable

@@ -13,7 +13,7 @@ import numpy as np
 
 from torchnlk.io.extras import require
 from torchnlk.io.formats.cell_volumes import node_shares
-from torchnlk.io.formats.on_disk import decoded, numeric_attributes
+from torchnlk.io.formats.cf_conventions import decoded, numeric_attributes
 from torchnlk.io.options import SPACE, Options
 from torchnlk.io.variable import TEXT, Index, Variable, decoding, in_memory
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from torchnlk.io.formats.cf_conventions import as_text
 from torchnlk.io.formats.dataframes import column_variables
-from torchnlk.io.formats.on_disk import as_text
 from torchnlk.io.options import Options
 from torchnlk.io.variable import Variable, refuse_large, unreadable
 

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from torchnlk._errors import warn
-from torchnlk.io.meaning.coordinates import Coordinate
+from torchnlk.io.interpretation.coordinates import Coordinate
 from torchnlk.io.names import axis_letter
 from torchnlk.io.options import SPACE, hint, naming
 from torchnlk.io.variable import Variable

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchnlk._errors import warn
 from torchnlk._limits import MAX_STREAMED, refuse_above
-from torchnlk.io.meaning.finder import Finder
+from torchnlk.io.interpretation.lookup import Lookup
 from torchnlk.io.names import (
     OPERATOR_VALUE,
     are_components,
@@ -30,18 +30,18 @@ class NoTrajectory(ValueError):
 
 
 def find_roles(
-    finder: Finder, options: Options, *, state: bool, alone: bool
+    lookup: Lookup, options: Options, *, state: bool, alone: bool
 ) -> dict[str, Variable]:
     """Return the variables by role. Data without "f" is a trajectory.
 
     A list of points comes as "x", "y" and "z", with the list itself as "points".
     A file that is not `alone` may be one frame, so its one time does not make it static.
     """
-    found = _state_roles(finder) if state else _data_roles(finder, options, alone)
-    found |= _position_roles(finder, found["u"], options)
-    if frame := finder.find("frame", fits=lambda variable: variable.size in found["u"].shape):
+    found = _state_roles(lookup) if state else _data_roles(lookup, options, alone)
+    found |= _position_roles(lookup, found["u"], options)
+    if frame := lookup.find("frame", fits=lambda variable: variable.size in found["u"].shape):
         found["frame"] = frame
-    found |= {role: variable for role in _SHARED_ROLES if (variable := finder.find(role))}
+    found |= {role: variable for role in _SHARED_ROLES if (variable := lookup.find(role))}
     dimensions = sum(letter in found for letter in SPACE)
     fields = [role for role in FIELDS if role in found]
     for role in fields:
@@ -52,32 +52,32 @@ def find_roles(
         field = found[role]
         _check_field(found["u"], field)
         # The headings u, f, u, f are two samples, but u and u0 alone are two different things.
-        if not (paired or finder.is_given(role)) and len(set(map(len, numbering(field)))) > 1:
+        if not (paired or lookup.is_given(role)) and len(set(map(len, numbering(field)))) > 1:
             raise ValueError(
                 f"{field.name} could each be {role}. Choose with {naming(role, field.parts[0])}."
             )
     if not state:
-        found |= _further_components(finder, found, dimensions)
-        if not (found.keys() & {"f", "g"} or finder.is_given("g")):
-            _doubt_the_unused(finder, found["u"])
+        found |= _further_components(lookup, found, dimensions)
+        if not (found.keys() & {"f", "g"} or lookup.is_given("g")):
+            _doubt_the_unused(lookup, found["u"])
     return found
 
 
-def _data_roles(finder: Finder, options: Options, alone: bool) -> dict[str, Variable]:
+def _data_roles(lookup: Lookup, options: Options, alone: bool) -> dict[str, Variable]:
     """Find u with f, or u with a time and perhaps g."""
-    u = finder.find("u") or finder.find("u", ("data", "solution", "sol", "exact"))
+    u = lookup.find("u") or lookup.find("u", ("data", "solution", "sol", "exact"))
     if u is None:
-        x, y = finder.unused.get("x"), finder.unused.get("y")
-        if not (x and y and len(finder.unused) == 2 and len(x.flat().shape) > 1):
-            raise ValueError(finder.lacks("u"))
-        finder.unused.clear()
+        x, y = lookup.unused.get("x"), lookup.unused.get("y")
+        if not (x and y and len(lookup.unused) == 2 and len(x.flat().shape) > 1):
+            raise ValueError(lookup.lacks("u"))
+        lookup.unused.clear()
         return {"u": x, "f": y}  # as machine-learning data sets call them
-    times = {role: variable for role in ("t", "dt") if (variable := finder.find(role))}
+    times = {role: variable for role in ("t", "dt") if (variable := lookup.find(role))}
     timed = bool(times) or options.dt is not None
     # Beside several times, "force" may drive the motion; else it is the operator's value.
     static = "t" in times and not times["t"].fault and not np.ptp(times["t"].read())
-    f = finder.find("f", OPERATOR_VALUE if timed and not (static and alone) else ())
-    if f and timed and not (static or finder.is_given("f") or "internal" in f.name.casefold()):
+    f = lookup.find("f", OPERATOR_VALUE if timed and not (static and alone) else ())
+    if f and timed and not (static or lookup.is_given("f") or "internal" in f.name.casefold()):
         warn(
             f"{f.name} is read as L[u], and each time as a sample. Confirm that with "
             f"{naming('f', pattern_of(f))}; for a forcing, pass {naming('g', pattern_of(f))}."
@@ -86,34 +86,34 @@ def _data_roles(finder: Finder, options: Options, alone: bool) -> dict[str, Vari
         return {"u": u, "f": f, **times}
     if not timed:
         raise NoTrajectory(
-            f"{finder.lacks('f')} For a trajectory, save its times t or pass {hint('dt')}."
+            f"{lookup.lacks('f')} For a trajectory, save its times t or pass {hint('dt')}."
         )
-    return {"u": u, **({"g": g} if (g := finder.find("g")) else {}), **times}
+    return {"u": u, **({"g": g} if (g := lookup.find("g")) else {}), **times}
 
 
-def _state_roles(finder: Finder) -> dict[str, Variable]:
+def _state_roles(lookup: Lookup) -> dict[str, Variable]:
     """Find u0 and perhaps v0. A lone array is u0, whatever its name."""
     found = {}
     for role in "uv":
-        initial = [name for name in finder.unused if name.casefold() == f"{role}0"]
-        if role == "u" and len(finder.variables) == 1:
-            initial = list(finder.unused)
-        if initial and not finder.is_given(role):
-            found[role] = finder.unused.pop(initial[0])
-        elif variable := finder.find(role):
+        initial = [name for name in lookup.unused if name.casefold() == f"{role}0"]
+        if role == "u" and len(lookup.variables) == 1:
+            initial = list(lookup.unused)
+        if initial and not lookup.is_given(role):
+            found[role] = lookup.unused.pop(initial[0])
+        elif variable := lookup.find(role):
             found[role] = variable
     if "u" not in found:
-        raise ValueError(f"{finder.lacks('u')} The initial displacement may also be called u0.")
+        raise ValueError(f"{lookup.lacks('u')} The initial displacement may also be called u0.")
     return found
 
 
-def _position_roles(finder: Finder, u: Variable, options: Options) -> dict[str, Variable]:
+def _position_roles(lookup: Lookup, u: Variable, options: Options) -> dict[str, Variable]:
     """Find the coordinates, by axis or as a list of points, and what else a cloud has."""
-    found = {letter: variable for letter in SPACE if (variable := finder.find(letter))}
-    if finder.is_given("points") or not found:
+    found = {letter: variable for letter in SPACE if (variable := lookup.find(letter))}
+    if lookup.is_given("points") or not found:
         # Beside a spacing, a vector called nodes holds their numbers.
-        spaced = options.dx is not None or any(plays("dx", name) for name in finder.unused)
-        points = finder.find(
+        spaced = options.dx is not None or any(plays("dx", name) for name in lookup.unused)
+        points = lookup.find(
             "points",
             fits=lambda v: not spaced or len(v.flat().shape) > 1 or bool(parse(v.name).numbers),
         )
@@ -135,11 +135,11 @@ def _position_roles(finder: Finder, u: Variable, options: Options) -> dict[str, 
         # A lone x spans a grid unless each point has its own: a volume may be the specimen's.
         count = found["x"].size if list(found) == ["x"] else None
         for role in ("volumes", "species"):
-            if own := finder.find(role, [role] if count else (), lambda v: count in (None, v.size)):
+            if own := lookup.find(role, [role] if count else (), lambda v: count in (None, v.size)):
                 found[role] = own
-        found |= {"cell": v} if (v := finder.find("cell")) else {}
+        found |= {"cell": v} if (v := lookup.find("cell")) else {}
         # Volumes that come from a mesh only serve if its nodes form no lattice.
-        found |= {"mesh": v} if (v := finder.find("mesh", ("nodeshares",))) else {}
+        found |= {"mesh": v} if (v := lookup.find("mesh", ("nodeshares",))) else {}
     return found
 
 
@@ -181,30 +181,30 @@ def _numbered_components(role: str, found: dict[str, Variable], *, quiet: bool) 
 
 
 def _further_components(
-    finder: Finder, found: dict[str, Variable], dimensions: int
+    lookup: Lookup, found: dict[str, Variable], dimensions: int
 ) -> dict[str, Variable]:
     """Find the v and w that go with a plain u, as image correlation and COMSOL name them."""
     u, f = found["u"], found.get("f")
     lettered = parse(u.parts[0] if u.parts else u.name).word == "u" and not are_components(u)
-    if not lettered or finder.is_given("u") or not (dimensions > 1 or (f and are_components(f))):
+    if not lettered or lookup.is_given("u") or not (dimensions > 1 or (f and are_components(f))):
         return {}
     further: dict[str, Variable] = {}
     for role in "vw":  # w needs v before it, except in the plane of x and z
         if role == "v" or further or ("z" in found and "y" not in found):
-            own = finder.find(role, (role,))
+            own = lookup.find(role, (role,))
             if own and sorted(own.shape) == sorted(u.shape):
                 further[role] = own
             elif own:
-                finder.unused[own.name] = own
+                lookup.unused[own.name] = own
     return further
 
 
-def _doubt_the_unused(finder: Finder, u: Variable) -> None:
+def _doubt_the_unused(lookup: Lookup, u: Variable) -> None:
     """Warn of a variable that may be the forcing. All of a table's columns have u's shape."""
     listed = u.locate or "node" in u.dims or "index" in u.dims
     alike = [
         other
-        for name, other in finder.unused.items()
+        for name, other in lookup.unused.items()
         if (plays("g", name) and other.fault != TEXT)
         or (_LIKE_A_FORCING.search(parse(name).word) and other.size > 1 and listed)
         or (other.shape == u.shape and not listed and not plays("v", name))

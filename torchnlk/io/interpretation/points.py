@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchnlk._checks import spacing
-from torchnlk.io.meaning.coordinates import Coordinate, distinct, read_finite, uniform_step
-from torchnlk.io.meaning.spacing import SAME_STEP, settle
+from torchnlk.io.interpretation.coordinates import Coordinate, distinct, read_finite, uniform_step
+from torchnlk.io.interpretation.spacing import SAME_STEP, settle
 from torchnlk.io.options import SPACE, Options, hint
 from torchnlk.io.variable import Variable
 

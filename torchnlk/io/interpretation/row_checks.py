@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from torchnlk._errors import warn
-from torchnlk.io.meaning.coordinates import distinct, uniform_step
-from torchnlk.io.meaning.standard_order import not_finite
+from torchnlk.io.interpretation.coordinates import distinct, uniform_step
+from torchnlk.io.interpretation.ordered_array import not_finite
 from torchnlk.io.names import listing, parse
 from torchnlk.io.options import FIELDS, SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable

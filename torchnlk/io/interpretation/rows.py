@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchnlk.io.meaning.coordinates import distinct
-from torchnlk.io.meaning.row_checks import ROUND_OFF, check_slots, field_values
+from torchnlk.io.interpretation.coordinates import distinct
+from torchnlk.io.interpretation.row_checks import ROUND_OFF, check_slots, field_values
 from torchnlk.io.names import are_components, natural, parse
 from torchnlk.io.options import SPACE, Options, naming
 from torchnlk.io.variable import Variable, in_memory

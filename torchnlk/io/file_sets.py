@@ -11,9 +11,9 @@ import numpy as np
 
 from torchnlk.io.formats.detect import group_atom_files, read_variables
 from torchnlk.io.formats.series import frame_numbers, join_frames
-from torchnlk.io.meaning.contents import Contents, interpret
-from torchnlk.io.meaning.roles import NoTrajectory
-from torchnlk.io.meaning.spacing import SAME_STEP
+from torchnlk.io.interpretation.contents import Contents, interpret
+from torchnlk.io.interpretation.roles import NoTrajectory
+from torchnlk.io.interpretation.spacing import SAME_STEP
 from torchnlk.io.names import natural, plays
 from torchnlk.io.options import FIELDS, Options
 from torchnlk.io.stream import channels, public_dx

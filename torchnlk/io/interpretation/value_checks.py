@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from torchnlk._errors import warn
-from torchnlk.io.meaning.points import Domain
-from torchnlk.io.meaning.standard_order import OrderedArray
+from torchnlk.io.interpretation.ordered_array import OrderedArray
+from torchnlk.io.interpretation.points import Domain
 from torchnlk.io.names import parse, pattern_of, stem
 from torchnlk.io.options import SPACE, Options, hint, naming
 

@@ -17,7 +17,7 @@ from torchnlk.io.options import FIELDS, SCALARS, Options, naming
 from torchnlk.io.variable import TEXT, Variable, stack
 
 
-class Finder:
+class Lookup:
     """Hands out the variables of one file by role, each at most once."""
 
     def __init__(self, variables: Sequence[Variable], options: Options) -> None:

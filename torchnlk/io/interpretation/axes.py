@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from torchnlk.io.meaning.axis_inference import find_grid_axes, find_list_axes
-from torchnlk.io.meaning.coordinates import Coordinate
-from torchnlk.io.meaning.roles import NoTrajectory
-from torchnlk.io.meaning.spacing import stored_steps
+from torchnlk.io.interpretation.axis_inference import find_grid_axes, find_list_axes
+from torchnlk.io.interpretation.coordinates import Coordinate
+from torchnlk.io.interpretation.roles import NoTrajectory
+from torchnlk.io.interpretation.spacing import stored_steps
 from torchnlk.io.options import SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable
 

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchnlk.io.meaning.axes import companion_axes, grid_axes, list_axes
-from torchnlk.io.meaning.axis_inference import named_axes
-from torchnlk.io.meaning.coordinates import Coordinate
-from torchnlk.io.meaning.evidence import Evidence
-from torchnlk.io.meaning.finder import Finder
-from torchnlk.io.meaning.points import Domain, is_period, is_point_list, locate_points
-from torchnlk.io.meaning.roles import NoTrajectory, find_roles
-from torchnlk.io.meaning.row_checks import refuse_overlooked_coordinates
-from torchnlk.io.meaning.rows import gather_rows, is_listed_by_row
-from torchnlk.io.meaning.spacing import frame_times, grid_steps, numbers
-from torchnlk.io.meaning.standard_order import ALL, OrderedArray
+from torchnlk.io.interpretation.axes import companion_axes, grid_axes, list_axes
+from torchnlk.io.interpretation.axis_inference import named_axes
+from torchnlk.io.interpretation.coordinates import Coordinate
+from torchnlk.io.interpretation.lookup import Lookup
+from torchnlk.io.interpretation.ordered_array import ALL, OrderedArray
+from torchnlk.io.interpretation.points import Domain, is_period, is_point_list, locate_points
+from torchnlk.io.interpretation.roles import NoTrajectory, find_roles
+from torchnlk.io.interpretation.row_checks import refuse_overlooked_coordinates
+from torchnlk.io.interpretation.rows import gather_rows, is_listed_by_row
+from torchnlk.io.interpretation.spacing import frame_times, grid_steps, numbers
+from torchnlk.io.interpretation.value_checks import Evidence
 from torchnlk.io.names import are_lettered, listing, seconds_in
 from torchnlk.io.options import FIELDS, SPACE, Options, hint
 from torchnlk.io.variable import Variable, printable
@@ -64,11 +64,11 @@ def interpret(
     With `as_cloud`, a list of points stays one even if it forms a lattice. `alone` says that there
     are no other files.
     """
-    finder = Finder(variables, options)
-    named = found = find_roles(finder, options, state=state, alone=alone)
-    unused = list(finder.unused.values())
+    lookup = Lookup(variables, options)
+    named = found = find_roles(lookup, options, state=state, alone=alone)
+    unused = list(lookup.unused.values())
     moving = not state and "f" not in found
-    if not (found.keys() & set(SPACE) or finder.is_given("x")):
+    if not (found.keys() & set(SPACE) or lookup.is_given("x")):
         refuse_overlooked_coordinates(found, unused)
     if is_listed_by_row(found):
         found = gather_rows(found, unused, options, moving=moving)

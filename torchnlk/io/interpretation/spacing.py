@@ -7,8 +7,8 @@ import numpy as np
 
 from torchnlk._checks import positive, spacing
 from torchnlk._errors import warn
-from torchnlk.io.meaning.coordinates import Coordinate, uniform_step
-from torchnlk.io.meaning.roles import NoTrajectory
+from torchnlk.io.interpretation.coordinates import Coordinate, uniform_step
+from torchnlk.io.interpretation.roles import NoTrajectory
 from torchnlk.io.names import numbering
 from torchnlk.io.options import SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable
