@@ -1,0 +1,79 @@
+"""From the result of the Gauss–Newton loop to the `KernelFit` that tells how far to trust it."""
+
+from collections.abc import Sequence
+
+import torch
+
+from torchnlk._threads import serial_numpy
+from torchnlk.diagnostics import of_optimum
+from torchnlk.diagnostics.preview import Preview
+from torchnlk.diagnostics.record import Diagnostics, Finding
+from torchnlk.fitting.result import KernelFit
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.operator.core import Operator
+from torchnlk.solver.optimum import Optimum
+from torchnlk.solver.ridge import Regression
+from torchnlk.solver.strength import trace
+
+KERNEL, LOCAL = "kernel", "local"  # the unknowns' names: coefficients, and (local terms,)
+
+
+@serial_numpy()
+def describe_optimum(
+    optimum: Optimum,
+    operator: Operator,
+    *,
+    method: str,
+    samples: int,
+    preview: Preview | None = None,
+    order: int | None = None,
+    findings: Sequence[Finding] = (),
+) -> KernelFit:
+    """Gather the diagnostics. The caller issues the warnings.
+
+    Args:
+        operator: gives the geometry and the names of the local terms. Its layout has one column.
+        method: what was fitted: "pairs", "solutions" or "rollout".
+        findings: the caller's own doubts.
+    """
+    solution, geometry = optimum.solution(KERNEL), operator.geometry
+    held_out, by_fold = optimum.held_out()
+    findings = (*of_optimum.findings(optimum, held_out), *findings)
+    local, local_std = {}, {}
+    if operator.local:
+        local = dict(zip(operator.local, optimum.values[LOCAL].tolist(), strict=True))
+        local_std = dict(zip(operator.local, optimum.std(LOCAL).tolist(), strict=True))
+    cloud = geometry if isinstance(geometry, PointCloud) else None
+    regression = Regression.of(optimum.norm.equations, solution.metric, solution.layout)
+    options, rho = optimum.options, solution.exploration
+    return KernelFit(
+        dx=None if cloud else geometry.dx[0] if geometry.ndim == 1 else geometry.dx,
+        cloud=cloud,
+        boundary=geometry.boundary,
+        quadrature="riemann" if cloud else operator.quadrature,
+        regularizer=options.regularizer,
+        selector=options.selector if options.strength is None else "given",
+        strength=optimum.strength,
+        samples=samples,
+        loss=optimum.residual.loss,
+        residual=optimum.residual.relative,
+        held_out=held_out,
+        noise=optimum.noise if method == "pairs" else 0.0,
+        noise_u=0.0 if method == "pairs" else optimum.noise,
+        order=order,
+        local=local,
+        radii=torch.tensor(optimum.spaces[KERNEL].nodes.radii),
+        rho=rho.sum(0) / rho.sum(),
+        eigenvalues=regression.spectrum.values,
+        curve=trace(optimum.norm.ridge, options.selector, optimum.strength),
+        warnings=tuple(finding.message for finding in findings),
+        diagnostics=Diagnostics(
+            findings=findings,
+            checked=(*of_optimum.CHECKED, *["held_out"] * (held_out is not None)),
+            local_std=local_std,
+            fold_residuals=by_fold,
+            blocked=samples == 1,
+        ),
+        solution=solution,
+        preview=preview,
+    )

@@ -1,0 +1,177 @@
+"""The paper's method for any differentiable model: linearize, solve its problem, and repeat."""
+
+import math
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchnlk._limits import MAX_UNKNOWNS, refuse_above
+from torchnlk._progress import progress
+from torchnlk._threads import serial_numpy
+from torchnlk.solver.fields import Fields
+from torchnlk.solver.kernel_space import KernelSpace, Norm, places
+from torchnlk.solver.linearization import Linearization
+from torchnlk.solver.misfit import Misfit, Observations, Residual
+from torchnlk.solver.optimum import Optimum
+from torchnlk.solver.options import Options
+from torchnlk.solver.ridge import Ridge
+from torchnlk.solver.strength import Choice, select
+from torchnlk.solver.unknowns import Unknowns, Values
+
+MAX_STEPS = 40
+
+_HALVINGS = 30
+_KEPT = 0.25  # the share of its promise that a step must keep
+_SETTLED = 0.1  # in χ²: a step of under a third of a deviation, in all directions together
+_CURVED = 1e-3  # the share of a step's gain that counts as noise, since the model is not linear
+_ROUND_OFF = 4  # machine epsilons, that a prediction may be off by
+_SOLVER_ERROR = 1e-5  # of the data: a smaller step may fail on the tolerance of a model's solver
+
+
+@serial_numpy()
+@torch.no_grad()
+def gauss_newton(
+    batches: Iterable[Observations],
+    start: Values,
+    kernels: Callable[[Values], Mapping[str, KernelSpace]],
+    options: Options | None = None,
+    *,
+    smooth: Mapping[str, int] | None = None,
+    constrain: Callable[[Ridge, float], Tensor] = Ridge.amplitudes,
+    distributed: bool = False,
+    max_steps: int = MAX_STEPS,
+    watch: Callable[[Optimum], None] | None = None,
+) -> Optimum:
+    """Minimize the batches' loss plus λ times the kernels' squared norm.
+
+    Args:
+        batches: are read many times.
+        start: every unknown, by name. One that is no kernel and has a few entries is free. A
+            larger one is a field, with a prior whose weight the evidence chooses.
+        kernels: the spaces of those that are kernels' coefficients, at given values.
+        options: choose the norm and λ.
+        smooth: for a field that is smooth on a grid, the number of its last axes that span it.
+        constrain: the amplitudes (rank, 1) for a ridge and a λ, if not all are allowed.
+        distributed: sum over the processes of torch.distributed, which start from equal values.
+        watch: is shown the result of each step.
+    """
+    options, spaces = options or Options(), kernels(start)
+    unknowns = Unknowns(start, spaces, smooth or {})
+    remedy = "Use fewer channels or basis functions, or train with OperatorRegression."
+    refuse_above(MAX_UNKNOWNS, unknowns.kernels, "coefficients", 80.0 * unknowns.kernels**2, remedy)
+    misfit, x = Misfit(batches, unknowns, distributed), unknowns.start
+    first = _first_residual(misfit, x)
+    fields, round_off = Fields(misfit, x), (_ROUND_OFF * unknowns.round_off) ** 2 * first.signal
+    if _unseen(misfit, x, spaces, round_off):  # as when an unknown initial state starts flat
+        x = _step_of_the_others(misfit, fields, first)
+        _require_seen(_unseen(misfit, x, spaces, round_off))
+    optimum = None
+    for steps in progress(range(1, max_steps + 1), "Gauss-Newton", "steps"):
+        spaces = spaces if x is unknowns.start else kernels(unknowns.values(x))
+        if not fields.dense:
+            optimum = optimum or _tangent_optimum(x, misfit, fields, spaces, options, constrain)
+            fields.respond(x, optimum.seen_directions, math.sqrt(optimum.variance))
+        optimum = _tangent_optimum(x, misfit, fields, spaces, options, constrain)
+        linear, noise = optimum.linear, max(optimum.variance, round_off)
+        length = _step_length(misfit, linear, optimum.step, _SETTLED * noise)
+        x, gain = x + length * optimum.step @ linear.tangents, linear.gain(optimum.step)
+        if steps == 1:  # not before, since a kernel that starts at 0 may hide the others
+            _require_seen(_unseen(misfit, x, [*unknowns.numbers, *unknowns.fields], 0.0))
+        enough = _SETTLED * noise if length else max(noise, _SOLVER_ERROR**2 * first.signal)
+        optimum = replace(optimum, x=x, steps=steps, converged=gain < enough)
+        if watch:
+            watch(optimum)
+        if optimum.converged or not length:
+            break
+        if length == 1:
+            fields.adapt(x, linear.inverse[linear.numbers :, linear.numbers :], optimum.variance)
+    assert optimum is not None
+    return optimum
+
+
+def _first_residual(misfit: Misfit, x: Tensor) -> Residual:
+    residual = misfit.residual(x)
+    if not residual.count:
+        raise ValueError("Nothing is observed: every value is NaN. Pass the measured values.")
+    if not math.isfinite(residual.signal):
+        raise ValueError("The observed values include infinite ones. Mark those with NaN.")
+    if not math.isfinite(residual.loss):
+        raise ValueError(
+            "The prediction has NaN or infinite values at the start, where there is data. Check "
+            "the inputs for NaN, and start from a kernel and parameters with which the model runs."
+        )
+    if not residual.signal:
+        raise ValueError("Every observed value is 0, so there is nothing to fit. Check the data.")
+    return residual
+
+
+def _unseen(misfit: Misfit, x: Tensor, names: Collection[str], round_off: float) -> list[str]:
+    """Those of the unknowns whose change, by their own size, does nothing to the loss."""
+    if not names:
+        return []
+    draw = torch.randn(len(x), generator=torch.Generator().manual_seed(0), dtype=x.dtype)
+    changes, sizes = x.new_zeros(len(names), len(x)), misfit.unknowns.sizes(x)
+    for change, name in zip(changes, names, strict=True):
+        change[misfit.unknowns.places[name]] = 1
+    effects = misfit.effects(x, changes * draw * sizes)
+    return [name for name, effect in zip(names, effects, strict=True) if effect <= round_off]
+
+
+def _require_seen(unseen: list[str]) -> None:
+    if unseen:
+        raise ValueError(
+            f"The data does not see {', '.join(map(repr, unseen))}: no observed value depends on "
+            "it. Freeze it with requires_grad_(False), or check that the model uses it in each "
+            "call, without detach() or item(), and that a layer's input varies in space."
+        )
+
+
+def _step_of_the_others(misfit: Misfit, fields: Fields, first: Residual) -> Tensor:
+    """From the start, with the kernels held."""
+    x, variance = misfit.unknowns.start, first.loss / first.count
+    if not fields.dense:
+        fields.respond(x, x.new_zeros(1, misfit.unknowns.explicit), math.sqrt(variance))
+    linear = Linearization.at(x, misfit, fields)
+    step = linear.step_to(x[: linear.kernels])
+    return x + _step_length(misfit, linear, step, _SETTLED * variance) * step @ linear.tangents
+
+
+def _tangent_optimum(
+    x: Tensor,
+    misfit: Misfit,
+    fields: Fields,
+    spaces: Mapping[str, KernelSpace],
+    options: Options,
+    constrain: Callable[[Ridge, float], Tensor],
+) -> Optimum:
+    """The paper's estimate for the model's tangent at x."""
+    own = list(spaces.values())
+    linear = Linearization.at(x, misfit, fields).with_sizes_fixed(places(own))
+    equations, here = linear.for_kernels, x[: linear.kernels, None]
+    # Far from the optimum, the tangent's error would pass for fine detail of the kernel.
+    gain = equations.loss(here) - equations.without_last(linear.kernels).total
+    allowance = _CURVED * max(gain, 0) * equations.count / linear.kernels
+    norm = Norm.chosen(own, replace(equations, total=equations.total + allowance), options)
+    if options.strength is None:
+        choice = select(norm.ridge, options.selector)
+    else:
+        choice = Choice(float(options.strength), math.nan, None)
+    amplitudes = constrain(norm.ridge, choice.strength)
+    return Optimum(misfit, fields, spaces, options, linear, norm, choice, amplitudes, x)
+
+
+def _step_length(misfit: Misfit, linear: Linearization, step: Tensor, slack: float) -> float:
+    """Halve the step until it brings a fair share of what the tangent promises; 0 if it never does.
+
+    The penalties are quadratic, so only the data's part of the loss can fall short.
+    """
+    gain = linear.gain(step)
+    for halvings in range(_HALVINGS):
+        length = 0.5**halvings
+        found = misfit.trial(linear.x + length * step @ linear.tangents)
+        shortfall = found - linear.data.loss(length * step[:, None])
+        if shortfall <= (1 - _KEPT) * length * (2 - length) * gain + length * slack:
+            return length
+    return 0.0

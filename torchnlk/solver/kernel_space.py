@@ -1,0 +1,163 @@
+"""The kernels among a model's unknowns, and one norm and one λ for all of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnlk.assembly.batch import Batch
+from torchnlk.assembly.equations import Equations
+from torchnlk.assembly.exploration import exploration
+from torchnlk.assembly.nodes import Nodes, choose_nodes
+from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.layout import Layout
+from torchnlk.operator.core import Operator
+from torchnlk.solver.minimizer import minimize
+from torchnlk.solver.options import Options
+from torchnlk.solver.ridge import Regression, Ridge
+from torchnlk.solver.strength import select
+
+_ROUND_OFF = 1e-15  # of the largest gain
+
+
+@dataclass(frozen=True)
+class KernelSpace:
+    """Coefficients (groups · layout.columns, layout.slots, basis.size), and how data explores them.
+
+    Attributes:
+        rho: (groups, measures, nodes.radii); each sums to 1, unless it has no pairs.
+        metric: B, (groups, measures, basis.size, basis.size).
+    """
+
+    layout: Layout
+    basis: Basis
+    nodes: Nodes
+    rho: Tensor
+    metric: Tensor
+
+    @classmethod
+    def explored(cls, operator: Operator, u: Tensor) -> "KernelSpace":
+        """That of an operator which acts on fields like u (samples, channels, *points)."""
+        layout, basis, groups = operator.layout, operator.basis, operator.groups
+        nodes = choose_nodes(operator.geometry, layout, basis.horizon, operator.quadrature)
+        u = torch.cat(u.detach().to("cpu", torch.float64).chunk(groups, 1))
+        rho = exploration(Batch(u, u, operator.geometry), nodes, layout, groups)
+        if not rho.any():  # an unknown field that starts as a constant
+            u = torch.randn(u.shape, dtype=u.dtype, generator=torch.Generator().manual_seed(0))
+            rho = exploration(Batch(u, u, operator.geometry), nodes, layout, groups)
+        rho = (rho / rho.sum(2, keepdim=True)).nan_to_num()
+        metric = torch.stack([nodes.gram(basis, own) for own in rho.flatten(0, 1).numpy()])
+        return cls(layout, basis, nodes, rho, metric.unflatten(0, (groups, -1)))
+
+    @property
+    def rows(self) -> int:
+        """The length of the coefficients' first axis."""
+        return len(self.metric) * self.layout.columns
+
+    def regression(self, equations: Equations) -> Regression:
+        """Equations over the flattened coefficients. The model may couple any two of them."""
+        one = Regression.of(equations, self.metric.flatten(0, 1), self.layout)
+        first = np.arange(self.rows) // self.layout.columns * self.metric.shape[1]
+        measure_of = (first[:, None] + one.measure_of).ravel()
+        return replace(one, measure_of=measure_of, family_of=np.tile(one.family_of, self.rows))
+
+    def adapted(self, equations: Equations, options: Options) -> Ridge:
+        """The loss under the norm that the options ask for."""
+        parities = [term.parity for term in self.layout.terms]
+        regression = self.regression(equations)
+        return minimize(regression, self.basis, self.nodes.step, parities, options).ridge
+
+    def by_group(self, directions: Tensor) -> Tensor:
+        """The nearest prior to D Dᵀ that a layer can hold, where a group's columns share one.
+
+        Returns a root of each group's covariance, (groups, K, K).
+        """
+        blocks = directions.unflatten(0, (len(self.metric), self.layout.columns, -1))
+        joined = blocks.transpose(1, 2).flatten(2) / self.layout.columns**0.5
+        vectors, values, _ = torch.linalg.svd(joined, full_matrices=False)
+        roots = vectors * values[:, None]
+        return torch.nn.functional.pad(roots, (0, roots.shape[1] - roots.shape[2]))
+
+    def spread_out(self, roots: Tensor) -> Tensor:
+        """The root of the covariance of all coefficients, from that of each group."""
+        return torch.block_diag(*roots.repeat_interleave(self.layout.columns, 0))
+
+
+@dataclass(frozen=True)
+class Norm:
+    """A sum of one squared norm for each space, and the loss in its coordinates.
+
+    Attributes:
+        roots: for each space, `KernelSpace.by_group` of the reproducing kernel.
+    """
+
+    spaces: Sequence[KernelSpace]
+    equations: Equations
+    roots: Sequence[Tensor]
+    ridge: Ridge
+
+    @classmethod
+    def chosen(
+        cls, spaces: Sequence[KernelSpace], equations: Equations, options: Options
+    ) -> "Norm":
+        """Each space's SIDA-RKHS, or if the options allow, the norm that the evidence adapts."""
+        if len(spaces) == 1 and spaces[0].rows == 1:
+            ridge = spaces[0].adapted(equations, options)
+            return cls(spaces, equations, [ridge.directions[None]], ridge)
+        roots = []
+        for space, own in zip(spaces, places(spaces), strict=True):
+            alone = replace(
+                equations, normal=equations.normal[own, own], right=equations.right[own]
+            )
+            ridge = space.regression(alone).ridge(options.regularizer)
+            # Until each has its own weight, every space may explain as much as any other.
+            size = ridge.gains.max() ** 0.5 if options.adapted else 1.0
+            roots.append(space.by_group(ridge.directions / size))
+        norm = cls._of(spaces, equations, roots)
+        if not options.adapted:
+            return norm
+        strength = select(norm.ridge, "evidence").strength
+        for index, (space, own) in enumerate(zip(spaces, places(spaces), strict=True)):
+            ridge = space.adapted(norm.marginal(own, strength), options)
+            ratio = strength / select(ridge, "evidence").strength
+            roots[index] = space.by_group(ridge.directions * ratio**0.5)
+            norm = cls._of(spaces, equations, list(roots))
+        return norm
+
+    def marginal(self, own: slice, strength: float) -> Equations:
+        """The least penalized loss over all other rows of coefficients, for each of `own`."""
+        whole, root = self.equations, _joined(self.spaces, self.roots)
+        root[own] = 0
+        others = _diagonalized(whole, root[:, root.any(0)])
+        cross = whole.normal[own] @ others.directions * others.spread(strength)
+        right = torch.from_numpy(others.right) * others.spread(strength)[:, None]
+        normal, total = whole.normal[own, own] - cross @ cross.T, float(right.square().sum())
+        return Equations(normal, whole.right[own] - cross @ right, whole.total - total, whole.count)
+
+    @classmethod
+    def _of(
+        cls, spaces: Sequence[KernelSpace], equations: Equations, roots: Sequence[Tensor]
+    ) -> "Norm":
+        return cls(spaces, equations, roots, _diagonalized(equations, _joined(spaces, roots)))
+
+
+def places(spaces: Sequence[KernelSpace]) -> list[slice]:
+    """Where each space's coefficients are among those of all."""
+    ends = [0, *accumulate(own.rows * own.layout.slots * own.basis.size for own in spaces)]
+    return [slice(*ends[index : index + 2]) for index in range(len(spaces))]
+
+
+def _joined(spaces: Sequence[KernelSpace], roots: Sequence[Tensor]) -> Tensor:
+    return torch.block_diag(*map(KernelSpace.spread_out, spaces, roots))
+
+
+def _diagonalized(equations: Equations, root: Tensor) -> Ridge:
+    gains, rotation = torch.linalg.eigh(root.T @ equations.normal @ root)
+    if len(gains):
+        gains = torch.where(gains > max(_ROUND_OFF * gains[-1], -4 * gains[0]), gains, 0.0)
+    directions = root @ rotation
+    right = directions.T @ equations.right * (gains > 0)[:, None]
+    return Ridge(directions, gains.numpy(), right.numpy(), equations.total, equations.count)
