@@ -13,7 +13,8 @@ from torchnlk.cli.app import app
 
 # Members that the package's own modules share. The reference leaves them out, so they may change.
 INTERNAL = {
-    "KernelFit": "diagnostics discretization geometry operator preview solution stability",
+    "KernelFit": "diagnostics discretization geometry material_for operator "
+    "preview solution stability",
     "NonlocalLayer": "adopt basis coefficients coordinates excited geometry get_extra_state "
     "new_calibration observe of operator rebase set_extra_state",
     "PointCloud": "axes boundary dx labels positions require_shape rim weights",

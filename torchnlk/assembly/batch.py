@@ -13,6 +13,7 @@ from torchnlk.geometry.grid import Grid, crop
 
 Geometry = Grid | PointCloud
 
+_LIKE_U = ["u", "known", "material"]  # the fields that hold frames, under a filter in time
 _LARGE_CLOUD, _PATCHES, _PATCH_POINTS = 20_000, 8, 500
 
 
@@ -53,6 +54,7 @@ class Batch:
             are for time_filter @ L[u], since a term that is not linear does not commute with it.
         groups: (samples,) integers. Samples of one group are not independent, and are held out
             together. None gives each its own.
+        material: one for each sample or frame of u, (len(u), 1, *points).
     """
 
     u: Tensor
@@ -64,6 +66,7 @@ class Batch:
     noise: NoiseTransfer | None = None
     time_filter: Tensor | None = None
     groups: np.ndarray | None = None
+    material: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.f)
@@ -91,14 +94,14 @@ class Batch:
     def take(self, samples: slice | list[int]) -> "Batch":
         """Some of the samples."""
         by_sample = ["f", "observed", "local", "time_filter", "groups"]
-        by_sample += ["u", "known"] * (self.time_filter is None)
+        by_sample += _LIKE_U * (self.time_filter is None)
         parts = {name: getattr(self, name) for name in by_sample}
         part = replace(self, **{k: v[samples] for k, v in parts.items() if v is not None})
         if part.time_filter is None:
             return part
         used = part.time_filter.any(0)
-        known = None if part.known is None else part.known[used]
-        return replace(part, u=part.u[used], known=known, time_filter=part.time_filter[:, used])
+        frames = {name: v[used] for name in _LIKE_U if (v := getattr(part, name)) is not None}
+        return replace(part, time_filter=part.time_filter[:, used], **frames)
 
     def cropped(self, rim: Sequence[int]) -> "Batch":
         """The same, with the equations taken `rim` cells further from each edge of the grid."""
@@ -110,7 +113,7 @@ class Batch:
         if not isinstance(self.geometry, PointCloud) or len(self.geometry) <= _LARGE_CLOUD:
             return self
         cloud, index, inner = patches(self.geometry, _PATCHES, _PATCH_POINTS, horizon)
-        whole = {name: getattr(self, name) for name in ("u", "f", "observed", "known", "local")}
+        whole = {name: getattr(self, name) for name in (*_LIKE_U, "f", "observed", "local")}
         fields: dict[str, Any] = {k: a[..., index] for k, a in whole.items() if a is not None}
         observed = self.f.new_tensor(inner).bool().expand(len(self), 1, -1)
         fields["observed"] = observed & fields.get("observed", True)

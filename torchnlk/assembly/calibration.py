@@ -42,7 +42,13 @@ class Calibration:
         self.samples = zeros(())
         self._last: tuple[Geometry, Nodes] | None = None
 
-    def update(self, u: Tensor, geometry: Geometry, observed: Tensor | None = None) -> None:
+    def update(
+        self,
+        u: Tensor,
+        geometry: Geometry,
+        observed: Tensor | None = None,
+        material: Tensor | None = None,
+    ) -> None:
         """Add a batch (samples, channels, *points).
 
         `observed` (samples, 1, *points) is True at the points that enter the loss. With "valid"
@@ -60,9 +66,12 @@ class Calibration:
         # The channels of each group become samples of their own, and make up one fold.
         u = torch.cat(u.detach().double().chunk(groups, 1))
         observed = None if observed is None else torch.cat([observed] * groups)
+        if material is not None:
+            material = material.detach().to(u).expand(samples, *material.shape[1:])
+            material = torch.cat([material] * groups)
         shape = (u if observed is None else observed).shape[2:]
         f = u.new_zeros(()).expand(len(u), layout.outputs // layout.columns, *shape)
-        batch = restricted(Batch(u, f, geometry, observed), nodes, layout)
+        batch = restricted(Batch(u, f, geometry, observed, material=material), nodes, layout)
         folds = np.arange(groups).repeat(samples)[:, None]
         for group, equations in normal_equations(batch, nodes, layout, folds).items():
             self.normal[group] += equations.normal.to(self.normal)

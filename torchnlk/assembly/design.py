@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import Powers
 from torchnlk.kernel.stencils import neighbours
 from torchnlk.kernel.terms import StencilTerm, Term
+from torchnlk.operator.material import on_pairs
 
 _TILE = 2**23  # values of one sample's design that are held at once
 _GROUP = 2**20  # the same for several samples
@@ -38,10 +40,10 @@ def blocks(batch: Batch, nodes: Nodes, layout: Layout) -> Iterator[Block]:
     """Cover the equations of a `restricted` batch. A block may overwrite the one before it."""
     if isinstance(nodes, GridNodes):
         assert isinstance(batch.geometry, Grid)
-        found = _grid_blocks(batch.u, batch.geometry, nodes, layout, batch.time_filter is not None)
+        found = _grid_blocks(batch, batch.geometry, nodes, layout)
     else:
         assert isinstance(nodes, CloudNodes) and isinstance(batch.geometry, PointCloud)
-        found = _cloud_blocks(batch.u, batch.geometry, nodes, layout, batch.time_filter is not None)
+        found = _cloud_blocks(batch, batch.geometry, nodes, layout)
     for block in found:
         if batch.time_filter is not None:
             filtered = [
@@ -119,13 +121,13 @@ def _symbols(
     return nodes.cache["symbols"][powers, centre]
 
 
-def _grid_blocks(
-    u: Tensor, grid: Grid, nodes: GridNodes, layout: Layout, together: bool
-) -> Iterator[Block]:
+def _grid_blocks(batch: Batch, grid: Grid, nodes: GridNodes, layout: Layout) -> Iterator[Block]:
     """Convolve tiles of the extended field by FFT."""
+    u, material, together = batch.u, batch.material, batch.time_filter is not None
     reach, valid = nodes.rule.reach, grid.boundary == "valid"
     wide = extend(u, reach, grid.boundary)
-    inside = extend(torch.ones_like(u[:1, :1]), reach, "zeros") if grid.boundary == "free" else None
+    factors = None if material is None else extend(material, reach, grid.boundary)
+    inside = extend(torch.ones_like(u[:1, :1]), reach, grid.boundary)
     shape = crop(wide, reach).shape[2:]
     margin = [layout.margin * valid] * grid.ndim
     index = torch.arange(u[0, 0].numel()).view(u.shape[2:])
@@ -152,12 +154,23 @@ def _grid_blocks(
             terms = []
             for term in layout.terms:
                 if not isinstance(term, StencilTerm):
-                    terms.append(_by_offsets(term, u[samples], grid, nodes, centres))
+                    terms.append(_by_offsets(term, batch, samples, nodes, centres))
                     continue
                 here = crop(field, reach)
                 integrals = _convolved(spectrum, term, nodes, sizes, here, memory)
-                if inside is not None and not term.centre:
-                    _drop_outside(integrals, term, here, inside[halo], nodes, sizes)
+                felt = partial(_felt, term, here, nodes, sizes)
+                if grid.boundary == "free" and not term.centre:
+                    integrals -= felt(inside[halo])  # the bonds to the zeros outside the grid
+                if factors is not None:  # see `material.weighted`
+                    a = factors[samples][halo]
+                    own = crop(a, reach)[:, None, None]
+                    scaled = torch.fft.rfftn(a * field, sizes)
+                    integrals = own * integrals + _convolved(scaled, term, nodes, sizes, here, {})
+                    if not term.centre:
+                        integrals -= felt(a)
+                        if grid.boundary == "zeros":
+                            integrals += own * felt(inside[halo])
+                    integrals /= 2
                 values = term.finish(here[:, None], integrals.movedim(3, 1), grid).movedim(1, 3)
                 terms.append((values if term.margin else crop(values, margin)).flatten(4))
             yield Block(samples, places[window].flatten().numpy(), terms)
@@ -200,24 +213,26 @@ def _inverse(spectrum: Tensor, sizes: Sequence[int], reach: Sequence[int], like:
     return torch.fft.irfftn(spectrum, sizes)[(..., *kept)]
 
 
-def _drop_outside(
-    integrals: Tensor,
-    term: StencilTerm,
-    u: Tensor,
-    inside: Tensor,
-    nodes: GridNodes,
-    sizes: tuple[int, ...],
-) -> None:
-    """Remove the bonds to the zeros outside the grid, which are all that a constant feels."""
-    spectrum = torch.fft.rfftn(inside[0, 0], sizes)
+def _felt(
+    term: StencilTerm, u: Tensor, nodes: GridNodes, sizes: tuple[int, ...], scalar: Tensor
+) -> Tensor:
+    """The integrals of δ(scalar) times u(x), for an extended field (samples or 1, 1, *grid)."""
+    spectrum, total = torch.fft.rfftn(scalar, sizes), None
     for powers, matrix in term.coupling(len(sizes)).items():
         symbol = _symbols(nodes, powers, False, sizes, spectrum)
         phase = 1j ** sum(power % 2 for power in powers)
-        felt = _inverse(symbol * (spectrum * phase), sizes, nodes.rule.reach, u)
-        integrals.addcmul_(_coupled(matrix, u), felt, value=-1)
+        felt = _inverse(symbol * (spectrum * phase), sizes, nodes.rule.reach, u)[:, None, None]
+        coupled = _coupled(matrix, u)
+        total = coupled * felt if total is None else total.addcmul_(coupled, felt)
+    assert total is not None
+    return total
 
 
-def _by_offsets(term: Term, u: Tensor, grid: Grid, nodes: GridNodes, centres: np.ndarray) -> Tensor:
+def _by_offsets(
+    term: Term, batch: Batch, samples: slice, nodes: GridNodes, centres: np.ndarray
+) -> Tensor:
+    u, grid, material = batch.u[samples], batch.geometry, some_of(batch.material, samples)
+    assert isinstance(grid, Grid)
     offsets, shell = neighbours(nodes.rule)
     fields = torch.nn.functional.pad(u.flatten(2), (0, 1))  # the last point is the outside
     weights, parts = nodes.on_shells()[shell], []
@@ -225,15 +240,15 @@ def _by_offsets(term: Term, u: Tensor, grid: Grid, nodes: GridNodes, centres: np
     for some in np.array_split(centres, min(pieces, len(centres))):
         pairs = grid.pairs(u.shape[2:], offsets, some)
         adding = _adding(weights[pairs.label], pairs.row, len(some))
-        parts.append(_pair_sums(term, fields, pairs, adding, 1))
+        parts.append(_pair_sums(term, fields, pairs, adding, 1, material))
     return torch.cat(parts, -1)
 
 
 def _cloud_blocks(
-    u: Tensor, cloud: PointCloud, nodes: CloudNodes, layout: Layout, together: bool
+    batch: Batch, cloud: PointCloud, nodes: CloudNodes, layout: Layout
 ) -> Iterator[Block]:
     """Evaluate the integrands on the pairs, and add them up by node with a sparse product."""
-    kinds = len(layout.pairs)
+    u, kinds, together = batch.u, len(layout.pairs), batch.time_filter is not None
     for near in pair_blocks(cloud, nodes.horizon, layout.species, layout.centre):
         plans = {}
         for centre in {term.centre for term in layout.terms}:
@@ -246,7 +261,8 @@ def _cloud_blocks(
         step = len(u) if together else max(1, _GROUP // values)
         for start in range(0, len(u), step):
             samples = slice(start, start + step)
-            terms = [_pair_sums(t, u[samples], *plans[t.centre], kinds) for t in layout.terms]
+            a = some_of(batch.material, samples)
+            terms = [_pair_sums(t, u[samples], *plans[t.centre], kinds, a) for t in layout.terms]
             yield Block(samples, near.centres, terms)
 
 
@@ -258,16 +274,26 @@ def _adding(weights: sparse.csr_array, group: np.ndarray, groups: int) -> sparse
 
 
 def _pair_sums(
-    term: Term, fields: Tensor, pairs: Pairs, adding: sparse.csc_array, kinds: int
+    term: Term,
+    fields: Tensor,
+    pairs: Pairs,
+    adding: sparse.csc_array,
+    kinds: int,
+    material: Tensor | None,
 ) -> Tensor:
-    g = integrand(term, fields, pairs)
+    g = integrand(term, fields, pairs, material)
     sums = torch.from_numpy(adding @ g.flatten(0, 2).T.cpu().numpy()).to(g.device)
     sums = sums.view(len(pairs.centres), kinds, -1, *g.shape[:3])
     return sums.permute(3, 1, 4, 5, 2, 0).flatten(1, 2)
 
 
+def some_of(field: Tensor | None, samples: slice) -> Tensor | None:
+    """Those samples of a field that a batch may lack."""
+    return None if field is None else field[samples]
+
+
 @torch.no_grad()
-def integrand(term: Term, fields: Tensor, pairs: Pairs) -> Tensor:
+def integrand(term: Term, fields: Tensor, pairs: Pairs, material: Tensor | None = None) -> Tensor:
     """A term's g on the pairs, (samples, parts, channels, pairs), from (samples, channels, n)."""
     x, y, xi = (
         torch.tensor(a, device=fields.device) for a in (pairs.centre, pairs.neighbour, pairs.xi)
@@ -279,4 +305,4 @@ def integrand(term: Term, fields: Tensor, pairs: Pairs) -> Tensor:
             f"The term {term.name!r} gave NaN or infinite values on this data. Guard its "
             "divisions, roots and logarithms."
         )
-    return g
+    return g if material is None else g * on_pairs(material, x, y)[:, None]

@@ -73,7 +73,8 @@ def predict(
     size = layout.slots * basis.size
     coefficients = unknowns[:size].T.unflatten(1, (layout.slots, basis.size))
     with torch.no_grad():
-        values = Operator(layout, basis, quadrature, coefficients, batch.geometry).apply(batch.u)
+        kernels = layout, basis, quadrature, coefficients
+        values = Operator(*kernels, batch.geometry, material=batch.material).apply(batch.u)
     values = on_equations(batch, values)
     if batch.local is not None:
         values = values + batch.local.movedim(1, -1) @ unknowns[size:, 0]
@@ -115,12 +116,14 @@ def _size(batch: Batch) -> float:
 
 def _alike(first: Batch, second: Batch) -> bool:
     plain = first.time_filter is None and second.time_filter is None
+    plain &= (first.material is None) == (second.material is None)
     return plain and first.geometry == second.geometry and first.u.shape[1:] == second.u.shape[1:]
 
 
 def _joined(first: Batch, second: Batch) -> Batch:
     fields: dict = {}
-    for name, like in {"u": "", "f": "", "local": "", "observed": "f", "known": "u"}.items():
+    ones_like = {"observed": "f", "known": "u"}
+    for name, like in (dict.fromkeys(["u", "f", "local", "material"], "") | ones_like).items():
         parts = [getattr(batch, name) for batch in (first, second)]
         if any(part is not None for part in parts):
             fields[name] = torch.cat(

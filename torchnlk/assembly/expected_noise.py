@@ -45,6 +45,9 @@ def noise_equations(batch: Batch, nodes: Nodes, layout: Layout, count: float) ->
         else:
             assert isinstance(nodes, CloudNodes)
             inner, own = _overlaps_on_cloud(batch, nodes, layout, list(couplings))
+        if batch.material is not None:  # exact where it changes little within a horizon
+            inner = inner * float(batch.material.square().mean())
+            own = own * float(batch.material.mean())
         matrices = torch.from_numpy(np.stack(list(couplings.values())))
         overlap = torch.einsum("psab,qtab->psqt", matrices, matrices)
         inner = (weight * transfer.covariance[0, 0]) * inner

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchnlk.assembly.absolute_differences import pair_sums
 from torchnlk.assembly.batch import Batch
-from torchnlk.assembly.design import integrand
+from torchnlk.assembly.design import integrand, some_of
 from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes
 from torchnlk.geometry.cloud import PointCloud, pair_blocks
 from torchnlk.geometry.grid import Grid
@@ -38,7 +38,7 @@ def exploration(batch: Batch, nodes: Nodes, layout: Layout, groups: int = 1) -> 
         rule, periodic = nodes.rule, geometry.boundary == "periodic"
         rings = unfold(rule.rings, (0,) * geometry.ndim)
         quick = geometry.ndim == 1 or u[0, 0].numel() * (rings >= 0).sum() <= _ALL_DIFFERENCES
-        if layout.plain and quick and batch.known is None:
+        if layout.plain and quick and batch.known is None and batch.material is None:
             once = pair_sums(u.unflatten(0, (groups, -1)).transpose(0, 1), rule.rings, periodic)
             return 2 * rule.cell_volume**2 * once[:, None]
         inner = Grid(geometry.spacing, "periodic" if periodic else "free")
@@ -59,12 +59,15 @@ def exploration(batch: Batch, nodes: Nodes, layout: Layout, groups: int = 1) -> 
             sizes = u.new_zeros(groups, total.shape[1], len(pairs))
             step = max(1, _VALUES // (len(pairs) * own.shape[1] + 1))
             for samples in (slice(start, start + step) for start in range(0, len(u), step)):
-                g = integrand(term, own[samples], pairs)
+                # The squares of one order's harmonics add up to a constant. So each order
+                # explores as the radial term does, in whatever way the data is turned.
+                radial = term.radial if term.harmonics else term
+                g = integrand(radial, own[samples], pairs, some_of(batch.material, samples))
                 if batch.known is not None:
                     known = batch.known[samples].flatten(2)
                     g = g * (known[..., pairs.centre] & known[..., pairs.neighbour])[:, None]
                 size = g.abs() if term.mixes else g.square().sum(2, keepdim=True).sqrt()
-                sizes.index_add_(0, group_of[samples], size.sum(2))
+                sizes.index_add_(0, group_of[samples], size.sum(2).expand(-1, total.shape[1], -1))
             index = torch.from_numpy(place[kept]).to(u.device)
             total.index_add_(2, index, sizes * u.new_tensor(weight[kept]))
     return torch.cat([s.unflatten(2, (kinds, -1)).transpose(1, 2).flatten(1, 2) for s in sums], 1)

@@ -14,6 +14,7 @@ from torchnlk.assembly.batch import Batch, Geometry, NoiseTransfer
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import BOUNDARIES, Grid, crop
 from torchnlk.kernel.local import VELOCITY, linearized
+from torchnlk.operator.material import checked_material
 
 _BLOCK = 2**21  # values of u converted to float64 at once
 _CLOUD_BLOCK = 2**24  # the same on a cloud, where each batch searches the pairs anew
@@ -21,15 +22,15 @@ _CLOUD_BLOCK = 2**24  # the same on a cloud, where each batch searches the pairs
 
 @dataclass(frozen=True)
 class PairBatches:
-    """The batches of several (u, f, mask) on one geometry, as often as they are asked for."""
+    """The batches of several (u, f, mask[, material]) on one geometry, as often as asked for."""
 
-    triples: Iterable[tuple[Any, Any, Any]]
+    triples: Iterable[tuple]
     geometry: Geometry
     local: tuple[str, ...] = ()
 
     def __iter__(self) -> Iterator[Batch]:
-        for triple in self.triples:
-            yield from batches(*triple, self.geometry, self.local)
+        for u, f, mask, *material in self.triples:
+            yield from batches(u, f, mask, self.geometry, self.local, *material)
 
 
 def geometry_of(dx: Any, cloud: Any, ndim: Any, boundary: str) -> Geometry:
@@ -57,7 +58,12 @@ def infer_ndim(u: Any, ndim: Any) -> Any:
 
 
 def batches(
-    u: Any, f: Any, mask: Any, geometry: Geometry, local: tuple[str, ...] = ()
+    u: Any,
+    f: Any,
+    mask: Any,
+    geometry: Geometry,
+    local: tuple[str, ...] = (),
+    material: Any = None,
 ) -> Iterator[Batch]:
     """Yield checked blocks of samples. With a mask, or as a masked array, u may have gaps."""
     u, f = _shaped("u", u), _shaped("f", f)
@@ -77,12 +83,17 @@ def batches(
         raise ValueError(f'Pairs have no time, and so no "{VELOCITY}". Use fit_trajectories.')
     if local and u.shape[1] != f.shape[1]:
         raise ValueError(f"{shapes}. Local terms need as many channels in f as in u.")
+    if material is not None:
+        material = checked_material(material, u.shape[2:], len(u)).detach().double()
+        material = material.expand(len(u), *material.shape[1:])
     block = _BLOCK if isinstance(geometry, Grid) else _CLOUD_BLOCK
     step = max(1, block // int(np.prod(u.shape[1:])))
     for start in range(0, len(u), step):
         some = slice(start, start + step)
         seen = None if mask is None else mask[some]
         batch = _checked_block(u[some], f[some], seen, gaps, geometry, start)
+        if material is not None:
+            batch = replace(batch, material=material[some].to(batch.u))
         yield _with_local(batch, local, (rim // 2).tolist()) if local else batch
 
 

@@ -69,7 +69,8 @@ def normal_equations(
     `folds` gives the fold of each sample, (samples, 1), or of each point of all, (1, points).
     """
     grid, sides = batch.geometry, _sides(batch)
-    if isinstance(nodes, GridNodes) and batch.observed is None and batch.time_filter is None:
+    uniform = batch.observed is None and batch.time_filter is None and batch.material is None
+    if isinstance(nodes, GridNodes) and uniform:
         if grid.ndim == 1 and layout.plain and nodes.basis is None and grid.boundary != "free":
             return _counted(_by_correlation(batch, nodes, sides, folds), batch, layout, folds)
         small = layout.slots * nodes.size * batch.u[0].numel() * layout.inputs <= _SPECTRAL_VALUES

@@ -79,6 +79,7 @@ class Sums:
         volume: that of all points that have an equation.
         independent: the number of observed values, less those that a filter made redundant.
         roughness: see `roughness_sums`.
+        material: the one that all samples share, (1, 1, *points), or none of them if they differ.
     """
 
     model: Model
@@ -96,6 +97,7 @@ class Sums:
     independent: float
     u_squared: float
     roughness: np.ndarray
+    material: Tensor | None = None
 
     @cached_property
     def equations(self) -> Equations:
@@ -129,6 +131,7 @@ class Sums:
             examples=self.examples.merged(other.examples, self.samples),
             folds=folds,
             blocked=False,
+            material=_shared_material(self.material, other.material),
             noise=ours.noise and theirs.noise and ours.noise + theirs.noise,
             **{name: getattr(ours, name) + getattr(theirs, name) for name in _TOTALS},
         )
@@ -259,6 +262,7 @@ class Collector:
             volume=batch.volume,
             independent=observed / (batch.noise.redundancy if batch.noise else 1),
             u_squared=cell * float(batch.u.flatten() @ batch.u.flatten()),
+            material=_shared_material(batch.material),
             roughness=roughness_sums(batch.u) if on_grid and self.noise else UNMEASURED,
         )
         # Numbered groups keep their folds from batch to batch, and other samples take turns.
@@ -278,6 +282,16 @@ class Collector:
 
 def _fold_count(layout: Layout, nodes: Nodes) -> int:
     return int(np.clip(_FOLD_VALUES // (layout.slots * nodes.size) ** 2, 2, _FOLDS))
+
+
+def _shared_material(*materials: Tensor | None) -> Tensor | None:
+    given = [material.cpu() for material in materials if material is not None]
+    if not given:
+        return None
+    first = given[0][:1]
+    alike = all(len(own) and own.shape[1:] == first.shape[1:] for own in given)
+    same = alike and len(given) == len(materials) and all((own == first).all() for own in given)
+    return first[: int(same)].clone()
 
 
 def _blocks(batch: Batch, count: int) -> np.ndarray:
@@ -310,6 +324,5 @@ def _with_terms(sums: Sums | None, model: Any) -> Sums | None:
     if sums is None:
         return None
     old = sums.layout
-    terms = model.terms if model else old.keys
-    layout = Layout.checked(terms, old.ndim, old.inputs, old.outputs, old.species, old.stacked)
+    layout = old.with_terms(model.terms if model else old.keys)
     return replace(sums, layout=layout, model=replace(sums.model, terms=layout.terms))

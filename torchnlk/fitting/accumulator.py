@@ -43,6 +43,7 @@ class KernelAccumulator:
         local: Any = (),
         noise_u: float | None = None,
         species: Iterable[Any] | None = None,
+        harmonics: int = 0,
     ) -> None:
         boundary = _checks.choice("boundary", boundary, BOUNDARIES)
         quadrature = _checks.choice("quadrature", quadrature, QUADRATURES)
@@ -56,7 +57,7 @@ class KernelAccumulator:
         self._noise_u = Options(noise_u=noise_u).noise_u
         labels = None if species is None else tuple(species)
         local = resolve_local(local, self._geometry)
-        model = Model(resolve(terms), horizon, quadrature, local, labels)
+        model = Model(resolve(terms, harmonics), horizon, quadrature, local, labels)
         self._collector = Collector(model, noise=noise_u != 0)
 
     @property
@@ -65,7 +66,13 @@ class KernelAccumulator:
         return 0 if self._collector.sums is None else self._collector.sums.samples
 
     def update(
-        self, u: Any, f: Any, mask: Any = None, *, cloud: PointCloud | None = None
+        self,
+        u: Any,
+        f: Any,
+        mask: Any = None,
+        *,
+        cloud: PointCloud | None = None,
+        material: Any = None,
     ) -> "KernelAccumulator":
         """Add pairs, shaped as for `fit_kernel`. A batch that is refused adds nothing."""
         if isinstance(self._geometry, Grid) and cloud is not None:
@@ -73,7 +80,8 @@ class KernelAccumulator:
         geometry = self._geometry if cloud is None else inputs.geometry_of(None, cloud, 0, "free")
         if geometry is None:
             raise TypeError("These pairs have no geometry. Pass cloud= here, or dx= beforehand.")
-        self._collector.add(inputs.batches(u, f, mask, geometry, self._collector.model.local))
+        local = self._collector.model.local
+        self._collector.add(inputs.batches(u, f, mask, geometry, local, material))
         return self
 
     def merge(self, other: "KernelAccumulator") -> "KernelAccumulator":
@@ -109,6 +117,7 @@ class KernelAccumulator:
             "ndim": sums.layout.ndim,
             "horizon": settings["horizon"],
             "terms": settings["terms"],
+            "harmonics": settings["harmonics"],
         }
         if isinstance(sums.geometry, Grid):
             ours |= {name: settings[name] for name in ("boundary", "quadrature")}
@@ -135,4 +144,5 @@ class KernelAccumulator:
         model, grid = self._collector.model, self._geometry
         settings = {f.name: getattr(grid, f.name, None) for f in fields(Grid)}
         settings |= {name: getattr(model, name) for name in ("horizon", "quadrature", "local")}
+        settings["harmonics"] = model.terms[0].harmonics
         return settings | {"terms": tuple(term.key for term in model.terms)}

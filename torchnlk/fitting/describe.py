@@ -65,6 +65,7 @@ def describe(estimate: Estimate) -> KernelFit:
         noise=math.sqrt(noise_f * data.count / layout.outputs / sums.volume),
         noise_u=problem.noise_u,
         order=estimate.order,
+        material=None if sums.material is None else sums.material[:, 0].squeeze(0),
         local=dict(zip(sums.model.local, local, strict=True)),
         radii=torch.tensor(nodes.radii),
         rho=rho.sum(0) / rho.sum(),

@@ -17,6 +17,7 @@ from torchnlk.geometry.cloud import PointCloud
 from torchnlk.kernel.local import resolve_local
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES
 from torchnlk.kernel.terms import DEFAULT_TERMS, resolve
+from torchnlk.operator.material import checked_material
 from torchnlk.solver.basis_size import known_basis
 from torchnlk.solver.closed_form import solve
 from torchnlk.solver.horizon import estimate_horizon
@@ -48,6 +49,8 @@ def fit_kernel(
     stable: bool = False,
     wave_speed: float | None = None,
     mask: Any = None,
+    harmonics: int = 0,
+    material: Any = None,
 ) -> KernelFit:
     """Find the φ that minimizes mean over samples of Σ_x (L[u] − f)² · volume + λ ‖φ‖².
 
@@ -74,13 +77,16 @@ def fit_kernel(
         wave_speed: require this speed of long waves.
         mask: booleans that broadcast to f, True where it is observed. Elsewhere f may be NaN.
             With a mask, NaN in u is a gap, and the equations that reach it are left out.
+        harmonics: the highest order of the kernels' dependence on direction, in 2-D and 3-D.
+        material: a known positive factor at each point, (*grid) or (samples, *grid). A bond is
+            weighted by the mean of its ends'.
     """
     on_grid = cloud is None and dx is not None and not isinstance(dx, PointCloud)
     geometry = inputs.geometry_of(dx, cloud, on_grid and inputs.infer_ndim(u, ndim), boundary)
     local = resolve_local(local, geometry)
     sums, options = gather(
-        inputs.PairBatches([(u, f, mask)], geometry, local),
-        terms=terms,
+        inputs.PairBatches([(u, f, mask, material)], geometry, local),
+        terms=resolve(terms, harmonics),
         local=local,
         noise_u=noise_u,
         horizon=horizon,
@@ -95,7 +101,18 @@ def fit_kernel(
         stable=stable,
         wave_speed=wave_speed,
     )
-    return fit_sums(sums, options)
+    fit = fit_sums(sums, options)
+    if sums.material is None or len(sums.material):
+        return fit
+    # The sums do not keep a material that differs from sample to sample.
+    return replace(
+        fit,
+        material=checked_material(material, sums.material.shape[2:])[:, 0]
+        .detach()
+        .cpu()
+        .double()
+        .clone(),
+    )
 
 
 @serial_numpy()

@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,11 +19,11 @@ from torchnlk.fitting import storage
 from torchnlk.fitting.forecast import TOLERANCE, forecast
 from torchnlk.fitting.summary import summarize
 from torchnlk.geometry.cloud import PointCloud
-from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
 from torchnlk.kernel.terms import resolve
 from torchnlk.nn import NonlocalLayer
 from torchnlk.operator.core import Operator
+from torchnlk.operator.material import checked_material
 from torchnlk.solver.posterior import Solution
 from torchnlk.solver.stability import Stability, stability
 from torchnlk.solver.strength import Curve
@@ -35,6 +36,7 @@ class KernelFit:
     Functions of r take a `term` if there are several, and two labels as `species` if the cloud has
     them. They are shaped like r for one kernel. A term that mixes several channels gives
     (out_channels, in_channels, *r.shape), and in 2-D and 3-D "drift" has its axis before r's.
+    With a `direction` (ndim,) they sum the harmonics, and else they give the lowest order.
 
     Attributes:
         dx: the data's spacing: a float in 1-D, else one per axis. None on a cloud.
@@ -53,6 +55,8 @@ class KernelFit:
         eigenvalues: the identifiable spectrum Λ, largest first: (rank,).
         curve: the selector's `strength`, `score`, `loss` and `norm`, as NumPy arrays over λ.
         warnings: the doubts raised during the fit.
+        material: the data's, (*points) or (samples, *points); with no samples if an accumulator
+            saw several.
         source: what a command read the data from, or "".
     """
 
@@ -82,11 +86,17 @@ class KernelFit:
     held_out: float | None = None
     excited: tuple[float, float] | None = None
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    material: Tensor | None = None
 
     @property
     def terms(self) -> tuple[str, ...]:
         """The names of the terms."""
         return tuple(term.name for term in self.solution.layout.terms)
+
+    @property
+    def harmonics(self) -> int:
+        """The highest order of the kernels' dependence on direction."""
+        return self.solution.layout.harmonics
 
     @property
     def species(self) -> tuple[Any, ...]:
@@ -141,19 +151,26 @@ class KernelFit:
             self.quadrature, self.horizon, _checks.spacing(self.dx, self.ndim)
         )
 
-    def kernel(self, r: Any, term: Any = None, species: Any = None) -> Tensor:
+    def kernel(
+        self, r: Any, term: Any = None, species: Any = None, direction: Any = None
+    ) -> Tensor:
         """φ(r) in float64; 0 past the horizon."""
         solution, r = self.solution, self.solution.basis.radii(r)
-        chosen = solution.layout.select(solution.coefficients, term, species)
+        kernels = solution.layout.along(solution.coefficients, direction)
+        chosen = solution.layout.select(kernels, term, species, direction is not None)
         return _squeezed(solution.basis.evaluate(chosen.to(r.device), r))
 
-    def kernel_std(self, r: Any, term: Any = None, species: Any = None) -> Tensor:
+    def kernel_std(
+        self, r: Any, term: Any = None, species: Any = None, direction: Any = None
+    ) -> Tensor:
         """The standard deviation of φ(r); the 95% band is ± 1.96 times it."""
-        return self._chosen(self.solution.deviation(self.solution.basis.radii(r)), term, species)
+        return self._by_slot(Solution.deviation, r, term, species, direction)
 
-    def identified(self, r: Any, term: Any = None, species: Any = None) -> Tensor:
+    def identified(
+        self, r: Any, term: Any = None, species: Any = None, direction: Any = None
+    ) -> Tensor:
         """True where the data determines φ(r), False where it is the prior's guess."""
-        return self._chosen(self.solution.identified(self.solution.basis.radii(r)), term, species)
+        return self._by_slot(Solution.identified, r, term, species, direction)
 
     def eigenfunctions(self, r: Any) -> Tensor:
         """ψ_k(r), orthonormal in L²(ρ): (rank, *r.shape), or (rank, kernels, *r.shape)."""
@@ -167,11 +184,12 @@ class KernelFit:
         *,
         cloud: PointCloud | None = None,
         boundary: str | None = None,
+        material: Any = None,
     ) -> Tensor:
         """f = L[u] plus the local terms in u, in float64, for u shaped as the data was.
 
-        The geometry and the boundary are the fit's unless given. With "valid", f is cropped as a
-        layer's output is.
+        The geometry, the boundary and the material are the fit's unless given. With "valid", f is
+        cropped as a layer's output is.
         """
         operator = self.operator(dx, cloud, boundary)
         layout, given = operator.layout, real_tensor("u", u).double()
@@ -183,7 +201,9 @@ class KernelFit:
                 f"u has shape {tuple(given.shape)}, or values that are not finite. Give it as "
                 f"(samples, {layout.inputs}, *points), as the data was, without NaN."
             )
-        f = replace(operator, coefficients=operator.coefficients.to(u.device)).apply(u)
+        material = self.material_for(material, u.shape[2:], len(u))
+        coefficients = operator.coefficients.to(u.device)
+        f = replace(operator, coefficients=coefficients, material=material).apply(u)
         if given.ndim < u.ndim:
             f = f[0] if one_sample or given.ndim == u.ndim - 2 else f
             f = f.squeeze(f.ndim - u.ndim + 1)
@@ -227,6 +247,18 @@ class KernelFit:
         solution, geometry = self.solution, self.geometry(dx, cloud, boundary)
         kernels = (solution.layout, solution.basis, self.quadrature, solution.coefficients)
         return Operator(*kernels, geometry, local=self.local)
+
+    def material_for(self, material: Any, shape: Sequence[int], samples: int) -> Tensor | None:
+        """A user's material, or else the fit's own, for fields (samples, channels, *shape)."""
+        if material is None and self.material is not None:
+            material = self.material
+            if material.shape not in (tuple(shape), (samples, *shape)):
+                raise ValueError(
+                    f"The kernel was fitted with a material of shape {tuple(material.shape)}, "
+                    f"which does not suit {samples} samples of shape {tuple(shape)}. Pass theirs "
+                    "as material=, or material=1 for a uniform body."
+                )
+        return None if material is None else checked_material(material, shape, samples)
 
     def geometry(self, dx: Any = None, cloud: Any = None, boundary: str | None = None) -> Geometry:
         """The data's grid or cloud, or the one that the arguments ask for."""
@@ -275,11 +307,11 @@ class KernelFit:
     def __repr__(self) -> str:
         return self.summary()
 
-    def _chosen(self, by_slot: Tensor, term: Any, species: Any) -> Tensor:
-        layout = self.solution.layout
-        return _squeezed(
-            layout.select(by_slot.expand(layout.columns, *by_slot.shape), term, species)
-        )
+    def _by_slot(self, of: Any, r: Any, term: Any, species: Any, direction: Any) -> Tensor:
+        solution, layout, summed = self.solution, self.solution.layout, direction is not None
+        values = of(solution.along(direction), solution.basis.radii(r))
+        values = values.expand(layout.columns, *values.shape)
+        return _squeezed(layout.select(values, term, species, summed))
 
 
 def load(path: str | os.PathLike[str], *, terms: Any = ()) -> KernelFit:
@@ -294,8 +326,7 @@ def load(path: str | os.PathLike[str], *, terms: Any = ()) -> KernelFit:
     old, functions = fit.solution.layout, {term.key: term for term in resolve(terms)}
     if unknown := [term.name for key, term in functions.items() if key not in old.keys]:
         raise ValueError(f"{path} has the terms {fit.terms}, and not {unknown}. Pass its own.")
-    whole = [functions.get(key, key) for key in old.keys]
-    layout = Layout.checked(whole, old.ndim, old.inputs, old.outputs, old.species, old.stacked)
+    layout = old.with_terms([functions.get(key, key) for key in old.keys])
     return replace(fit, solution=replace(fit.solution, layout=layout))
 
 

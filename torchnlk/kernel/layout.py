@@ -140,13 +140,28 @@ class Layout:
         return np.array([self.families.index(family) for family in own])[self.measure_of]
 
     @cached_property
-    def orbit_of(self) -> np.ndarray:
-        """(slots,) the first slot of those that a rotation mixes with each: one order's."""
+    def leader_of(self) -> np.ndarray:
+        """(slots,) for each harmonic of a kernel φ(ξ), the slot of its first. Else the slot."""
         first = np.arange(self.columns * self.slots)
         for term in self.terms if self.harmonics else ():
-            places, orders = self.places(term), term.order_of(self.ndim)
-            first[places] = places[:, np.searchsorted(orders, orders)]
+            first[self.places(term)] = self.places(term)[:, :1]
         return first[: self.slots]
+
+    @property
+    def parities(self) -> list[int]:
+        """For each family, 1 if a smooth kernel is level at r = 0, and −1 if it vanishes there."""
+        return [-1 if order else term.parity for term, order in self.families]
+
+    def along(self, values: Tensor, direction: Any) -> Tensor:
+        """Sum the harmonics in (..., slots, any) for a user's direction, in each first's slot."""
+        if direction is None:
+            return values
+        e = torch.from_numpy(unit_vector(direction, self.ndim))[:, None]
+        mixing = np.zeros((self.slots, self.slots))
+        for term in self.terms:
+            places = self.places(term)[:, :, : None if self.stacked else 1]
+            mixing[places[:, :1], places] = term.angular(e).numpy()[..., None]
+        return torch.from_numpy(mixing).to(values) @ values
 
     def with_terms(self, terms: Any) -> "Layout":
         """The same layout, with these stand-ins for its terms: functions for keys, or back."""
@@ -185,29 +200,21 @@ class Layout:
             f"Pass one of {', '.join(map(str, self.pairs))} as species=."
         )
 
-    def find(self, term: Any = None, species: Any = None) -> np.ndarray:
-        """The lowest order's places: (outputs, inputs), then an axis for those of a drift."""
+    def find(self, term: Any = None, species: Any = None, summed: bool = False) -> np.ndarray:
+        """The lowest order's places: (outputs, inputs), then an axis for those of a drift.
+
+        Kernels that were `summed` by `along` have no such axis.
+        """
         own = self.term(term)
         places = self.places(own)[self.pair(species), own.order_of(self.ndim) == own.orders[0]]
-        return places[0] if len(places) == 1 else np.moveaxis(places, 0, -1)
+        return places[0] if summed or len(places) == 1 else np.moveaxis(places, 0, -1)
 
     def select(
-        self, values: Tensor, term: Any = None, species: Any = None, direction: Any = None
+        self, coefficients: Tensor, term: Any = None, species: Any = None, summed: bool = False
     ) -> Tensor:
-        """The kernels that a user asks for, from any linear image (rows, slots, ...) of them.
-
-        The result is (outputs, inputs, ...), with the rows of several groups among the outputs.
-        With a direction the harmonics are summed. Without one, it holds those of `find`.
-        """
-        own, groups = (
-            self.term(term),
-            values.reshape(-1, self.columns * self.slots, *values.shape[2:]),
-        )
-        if direction is None:
-            return groups[:, torch.from_numpy(self.find(own, species).copy())].flatten(0, 1)
-        angular = own.angular(torch.from_numpy(unit_vector(direction, self.ndim))[:, None])[:, 0]
-        parts = groups[:, torch.from_numpy(self.places(own)[self.pair(species)])]
-        return torch.tensordot(angular.to(values), parts, ([0], [1])).flatten(0, 1)
+        """Those kernels of coefficients (columns, slots, ...), as (*find(...).shape, ...)."""
+        places = self.find(term, species, summed)
+        return coefficients.flatten(0, 1)[places.ravel().tolist()].unflatten(0, places.shape)
 
     @cached_property
     def _places(self) -> dict[str, np.ndarray]:

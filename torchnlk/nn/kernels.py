@@ -72,7 +72,9 @@ class Kernels(nn.Module):
     def reset_parameters(self) -> None:
         """Forget any calibration, and draw kernels that integrate to about ±1 / √fan-in."""
         self.coordinates.reset_parameters()
-        places = [self.layout.places(term) for term in self.layout.terms]
+        layout = self.layout
+        lowest = [term.order_of(layout.ndim) == term.orders[0] for term in layout.terms]
+        places = [layout.places(t)[:, own] for t, own in zip(layout.terms, lowest, strict=True)]
         fan_in = sum(own[0, :, 0].size for own in places)
         self.weight.uniform_(-0.5, 0.5).add_(self.weight.new_tensor(self.basis.constant))
         if fan_in > 1:
@@ -82,6 +84,11 @@ class Kernels(nn.Module):
                 if not term.mixes or own[0, :, 0].size == 1:
                     signs.view(self.groups, -1)[:, own.ravel().tolist()] = 1
             self.weight.mul_(signs / math.sqrt(fan_in))
+        for term, own in zip(layout.terms, lowest, strict=True):
+            if not own.all():  # higher orders start too small to change the kernel's sign
+                higher = layout.places(term)[:, ~own].ravel().tolist()
+                kernels = self.weight.view(self.groups, -1, self.basis.size)
+                kernels[:, higher] *= (torch.rand_like(kernels[:, higher, :1]) - 0.5) / len(own)
 
     def coefficients(self, dtype: torch.dtype = torch.float32) -> Tensor:
         """The kernels' coefficients, shaped like the weight, in at least this precision."""
@@ -90,14 +97,18 @@ class Kernels(nn.Module):
             weight = self.weight.to(working_dtype(dtype, self.weight.device))
             return self.coordinates(weight).to(dtype)
 
-    def kernel(self, r: Any, term: Any = None, species: Any = None) -> Tensor:
+    def kernel(
+        self, r: Any, term: Any = None, species: Any = None, direction: Any = None
+    ) -> Tensor:
         """φ(r) as (out_channels, in_channels // groups, *r.shape); 0 past the horizon.
 
         A term whose one kernel serves all channels gives (groups, 1, *r.shape), and one with a
         kernel per axis has that axis before r's. `term` and `species`, a pair of labels, may be
-        left out where there is one choice.
+        left out where there is one choice. A `direction` (ndim,) sums the harmonics, and the axes
+        of a drift. Without one, this is the lowest order.
         """
-        places, coefficients = self._places(term, species), self.coefficients()
+        places = self._places(term, species, direction is not None)
+        coefficients = self.layout.along(self.coefficients(), direction)
         own = coefficients.flatten(0, 1)[places.ravel().tolist()].unflatten(0, places.shape)
         return self.basis.evaluate(own, real_tensor("r", r).to(own.device)).to(self.weight.dtype)
 
@@ -107,7 +118,8 @@ class Kernels(nn.Module):
     ) -> None:
         """Set φ to the least-squares fit of `kernel(r)`, which broadcasts to `self.kernel(r)`.
 
-        r is a float64 CPU tensor. A calibrated layer keeps only the identifiable part.
+        r is a float64 CPU tensor. A calibrated layer keeps only the identifiable part. The
+        higher harmonics become 0.
         """
         places = self._places(term, species)
 
@@ -121,6 +133,8 @@ class Kernels(nn.Module):
         # The old kernels may be anything, NaN included, and must not reach the ones that are set.
         coefficients = self.coefficients(torch.float64).nan_to_num()
         fitted = torch.from_numpy(self.basis.project(sample)).to(coefficients)
+        every = self.layout.places(self.layout.term(term))[self.layout.pair(species)]
+        coefficients.view(self.groups, -1, self.basis.size)[:, every.ravel().tolist()] = 0
         coefficients.view(-1, self.basis.size)[places.ravel().tolist()] = fitted
         self.weight.copy_(self.coordinates.weight_for(coefficients))
 
@@ -195,9 +209,9 @@ class Kernels(nn.Module):
         if replace(basis, grading=self.basis.grading) == self.basis:
             self._basis = basis  # a default fit grades its knots unasked
         ours = self._definition()
-        theirs = {key: value for key, value in saved.items() if value != ours[key]}
+        theirs = {key: value for key, value in saved.items() if value != ours.get(key)}
         if theirs and basis.size == self.basis.size:  # torch reports another size itself
-            ours = {key: ours[key] for key in theirs}
+            ours = {key: ours.get(key) for key in theirs}
             warn(
                 f"The state was saved with {theirs}, and this layer has {ours}, so the kernel "
                 "differs. Build the layer from the saved one's config()."
@@ -214,12 +228,14 @@ class Kernels(nn.Module):
 
     def _definition(self) -> dict[str, Any]:
         layout = self.layout
-        terms = {"terms": list(layout.keys), "species": list(layout.species)}
+        terms: dict[str, Any] = {"terms": list(layout.keys), "species": list(layout.species)}
+        terms |= {"harmonics": layout.harmonics} if layout.harmonics else {}
         return {"basis": asdict(self.basis), "ndim": layout.ndim} | terms
 
-    def _places(self, term: Any, species: Any) -> np.ndarray:
+    def _places(self, term: Any, species: Any, summed: bool = False) -> np.ndarray:
         """`Layout.find`, with the outputs of all groups along the first axis."""
-        places, each = self.layout.find(term, species), self.layout.columns * self.layout.slots
+        places = self.layout.find(term, species, summed)
+        each = self.layout.columns * self.layout.slots
         return np.concatenate([places + group * each for group in range(self.groups)])
 
     def _require_calibration(self) -> None:

@@ -20,6 +20,7 @@ from torchnlk.nn.kernels import Kernels
 from torchnlk.operator import functional
 from torchnlk.operator.convolution import Apply
 from torchnlk.operator.core import Operator
+from torchnlk.operator.material import checked_material
 from torchnlk.operator.plan import plan_of
 from torchnlk.operator.precision import working_dtype
 from torchnlk.operator.tables import stencil_table
@@ -47,6 +48,8 @@ class NonlocalLayer(Kernels):
         terms: what is summed, each with its own kernels: names, or functions g(u_x, u_y, xi).
         species: the labels of a cloud's points. Each unordered pair gets its own kernels.
         stacked: give all outputs of a group one joint norm, as a fit may. For `config()`.
+        harmonics: the highest order in φ(r, e) = Σ φ_l(r) Y_l(e), in 2-D and 3-D. "drift" takes
+            the odd orders, and the other terms the even ones.
 
     Attributes:
         weight: the one parameter; by default (out_channels, in_channels // groups, num_basis).
@@ -74,6 +77,7 @@ class NonlocalLayer(Kernels):
         stacked: bool = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
+        harmonics: int = 0,
     ) -> None:
         inputs = _checks.integer("in_channels", in_channels, 1)
         outputs = _checks.integer("out_channels", out_channels, 1)
@@ -85,7 +89,8 @@ class NonlocalLayer(Kernels):
             )
         if isinstance(species, str) or not isinstance(species, Iterable | None):
             raise TypeError(f"species={species!r} is no list of labels. Pass cloud.species.")
-        layout = Layout.checked(terms, ndim, inputs // groups, outputs // groups, species, stacked)
+        channels = inputs // groups, outputs // groups
+        layout = Layout.checked(terms, ndim, *channels, species, stacked, harmonics)
         functions = Basis.checked(basis, horizon, num_basis, degree, grading)
         super().__init__(layout, functions, groups, device=device, dtype=dtype)
         self.in_channels, self.out_channels, self.ndim = inputs, outputs, ndim
@@ -130,6 +135,11 @@ class NonlocalLayer(Kernels):
         """The names of the terms."""
         return tuple(term.name for term in self.layout.terms)
 
+    @property
+    def harmonics(self) -> int:
+        """The highest order of the kernels' dependence on direction."""
+        return self.layout.harmonics
+
     def config(self) -> dict[str, Any]:
         """The arguments that rebuild this layer, but for device and dtype, as plain values.
 
@@ -140,6 +150,8 @@ class NonlocalLayer(Kernels):
         config |= {"basis": self.basis.kind, "grading": self.basis.grading}
         if not self.layout.plain:
             config |= {"terms": list(self.layout.keys), "species": [*self.layout.species] or None}
+        if self.harmonics:
+            config["harmonics"] = self.harmonics
         if self.layout.stacked and all(term.mixes for term in self.layout.terms):
             config["stacked"] = True
         return config
@@ -148,23 +160,29 @@ class NonlocalLayer(Kernels):
         """The constructor's arguments."""
         return ", ".join(f"{name}={value!r}" for name, value in self.config().items())
 
-    def forward(self, u: Tensor, dx: Where) -> Tensor:
+    def forward(self, u: Tensor, dx: Where, material: Any = None) -> Tensor:
         """Map (batch, in_channels, *grid) to (batch, out_channels, *grid).
 
         `dx` is one spacing, one per axis, or a `PointCloud`, whose points then stand for the grid.
-        With "valid" a grid loses `reach(dx)` at each end.
+        With "valid" a grid loses `reach(dx)` at each end. `material` is a positive factor at each
+        point, (*grid) or (batch, *grid); a bond is weighted by the mean of its ends'.
         """
         geometry = self._geometry_of(u, dx)
         has_pairs = isinstance(geometry, PointCloud) or self._plan.pairwise
         if has_pairs and torch.compiler.is_dynamo_compiling():  # it follows no SciPy or sparse call
-            return torch.compiler.disable(self.forward)(u, dx)
+            return torch.compiler.disable(self.forward)(u, dx, material)
         dtype = torch.promote_types(u.dtype, self.weight.dtype)
-        return self.operator(dx, working_dtype(dtype, u.device)).apply(u).to(dtype)
+        material = None if material is None else checked_material(material, u.shape[2:], len(u))
+        return self.operator(dx, working_dtype(dtype, u.device), material).apply(u).to(dtype)
 
-    def operator(self, dx: Where, dtype: torch.dtype = torch.float32) -> Operator:
+    def operator(
+        self, dx: Where, dtype: torch.dtype = torch.float32, material: Tensor | None = None
+    ) -> Operator:
         """L for the present kernel on that geometry, with coefficients at least this precise."""
         kernels = (self.layout, self.basis, self.quadrature, self.coefficients(dtype))
-        return Operator(*kernels, self.geometry(dx), self.groups, traceable=self._plan)
+        return Operator(
+            *kernels, self.geometry(dx), self.groups, material=material, traceable=self._plan
+        )
 
     def geometry(self, dx: Where) -> Grid | PointCloud:
         """The grid, with this layer's boundary, or the cloud that `dx` stands for."""
@@ -202,12 +220,15 @@ class NonlocalLayer(Kernels):
         grouped = coefficients.unflatten(0, (self.groups, -1))
         return stencils.stencil(self.layout, rule, self.basis, grouped).flatten(0, 1)
 
-    def bind(self, grid: Sequence[int] | PointCloud, dx: Where | None = None) -> Apply:
+    def bind(
+        self, grid: Sequence[int] | PointCloud, dx: Where | None = None, material: Any = None
+    ) -> Apply:
         """Precompute u -> L[u] for the present kernel: `bind(grid, dx)`, or `bind(cloud)`."""
         if isinstance(grid, PointCloud):
             grid, dx = (len(grid),), grid
         shape = (self.in_channels, *grid)
-        operator = self.operator(dx).bind(shape[1:])  # type: ignore[arg-type]
+        material = None if material is None else checked_material(material, shape[1:])
+        operator = self.operator(dx, material=material).bind(shape[1:])  # type: ignore[arg-type]
 
         def checked(u: Tensor) -> Tensor:
             if u.shape[1:] != shape:
@@ -219,7 +240,14 @@ class NonlocalLayer(Kernels):
 
         return checked
 
-    def calibrate(self, u: Tensor | Iterable[Any], dx: Where, *, size: float | None = None) -> None:
+    def calibrate(
+        self,
+        u: Tensor | Iterable[Any],
+        dx: Where,
+        *,
+        size: float | None = None,
+        material: Any = None,
+    ) -> None:
         """Build the SIDA-RKHS from one batch (batch, in_channels, *grid) or an iterable of them.
 
         The weight changes coordinates in place, and the kernel keeps its identifiable part.
@@ -227,7 +255,7 @@ class NonlocalLayer(Kernels):
         """
         calibration = self.new_calibration()
         for batch in inputs_of(u, self.weight):
-            self.observe(calibration, batch, dx)
+            self.observe(calibration, batch, dx, material=material)
         self.rebase(*calibration.solve(), size=size)
 
     def new_calibration(self) -> Calibration:
@@ -242,12 +270,18 @@ class NonlocalLayer(Kernels):
         )
 
     def observe(
-        self, calibration: Calibration, u: Tensor, dx: Where, observed: Tensor | None = None
+        self,
+        calibration: Calibration,
+        u: Tensor,
+        dx: Where,
+        observed: Tensor | None = None,
+        material: Any = None,
     ) -> None:
         """Add a batch to the sums. `observed` marks the output points that count."""
         geometry = self._geometry_of(u, dx)
         functional.require_geometry(self._plan, geometry, u.shape[2:])
-        calibration.update(u, geometry, observed)
+        material = None if material is None else checked_material(material, u.shape[2:], len(u))
+        calibration.update(u, geometry, observed, material)
 
     def _spacing(self, dx: Spacing) -> tuple[float, ...]:
         if isinstance(dx, PointCloud):

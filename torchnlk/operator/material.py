@@ -17,6 +17,7 @@ from torchnlk.operator.convolution import Apply
 def checked_material(material: Any, shape: Sequence[int], samples: int | None = None) -> Tensor:
     """A user's material for fields (samples, channels, *shape), as (samples or 1, 1, *shape)."""
     material, shape = real_tensor("material", material), tuple(shape)
+    material = material.expand(shape) if material.ndim == 0 else material
     lead = tuple(material.shape[: material.ndim - len(shape)])
     count = lead[0] if lead else 1
     fits = material.shape[-len(shape) :] == shape and lead[1:] in ((), (1,))

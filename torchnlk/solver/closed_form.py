@@ -81,7 +81,7 @@ def _minimized(
 
     # The paper's operator on exact u keeps the prior of the first release, which has no parity.
     noisy = bool(problem.noise_u)
-    parities = [0] if sums.layout.plain and not noisy else [t.parity for t in sums.layout.terms]
+    parities = [0] if sums.layout.plain and not noisy else sums.layout.parities
     best = minimize(
         regression, basis, sums.nodes.step, parities, options, noisy=noisy, misfit=misfit
     )

@@ -1,7 +1,8 @@
 """A kernel's coefficients with what is needed to tell how well they are known."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -55,6 +56,7 @@ class Solution:
     shells: Tensor | None = None  # the fit's radii, if the data sees φ at those alone
     right: Tensor | None = None  # b: (K, columns); None in a file of format 1
     band: Band | None = None
+    direction: Any = None  # if set, functions of r have their harmonics summed by `Layout.along`
 
     def __post_init__(self) -> None:
         shape = (self.layout.columns, self.layout.slots, self.basis.size)
@@ -71,9 +73,18 @@ class Solution:
         """Like `error_factor`, under a neutral prior, which cannot shrink to 0 with the kernel."""
         return self._neutral[1]
 
+    def along(self, direction: Any) -> "Solution":
+        """The same, with its functions of r taken in this direction."""
+        if direction is None:
+            return self
+        turned = replace(self, direction=direction)
+        vars(turned)["_neutral"] = self._neutral  # dear, and the same in all directions
+        return turned
+
     def functions(self, columns: Tensor, r: Tensor) -> Tensor:
         """Evaluate coefficient vectors (K, count) at r: (count, slots, *r.shape)."""
-        return self.basis.evaluate(columns.T.unflatten(1, (-1, self.basis.size)).to(r.device), r)
+        kernels = self.layout.along(columns.T.unflatten(1, (-1, self.basis.size)), self.direction)
+        return self.basis.evaluate(kernels.to(r.device), r)
 
     def coordinates(self, eigenvalues: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The norm's directions (K, n) and deviations (n,), and the amplitudes (columns, n)."""
@@ -89,7 +100,8 @@ class Solution:
         horizon, reach = self.basis.horizon, self.band.reach
         deviation = self._from_noise(r)
         if self.band.resolution is not None:
-            coarse = self.band.resolution.deviation(self.basis, self.coefficients, r)
+            kernels = self.layout.along(self.coefficients, self.direction)
+            coarse = self.band.resolution.deviation(self.basis, kernels, r)
             # Data that is fitted to round-off has no error of its quadrature.
             inside = self._from_noise(r.abs().clamp(max=horizon))
             deviation = deviation.hypot(torch.minimum(coarse, _COHERENT * inside))
@@ -150,9 +162,9 @@ class Solution:
         blocks = self.normal.reshape(channels, size, channels, size)
         response = torch.einsum("ik,aiaj,jk->a", shapes, blocks, shapes)
         needed = torch.where(response > 0, self.total / (outputs * channels * response), 0.0)
-        before = torch.block_diag(
-            *(shapes * scale for scale in torch.maximum(fitted, needed).sqrt())
-        )
+        leader = self.layout.leader_of  # the harmonics of one kernel share its size
+        sizes = torch.maximum(fitted, needed[leader] / torch.tensor(np.bincount(leader)[leader]))
+        before = torch.block_diag(*(shapes * scale for scale in sizes.sqrt()))
         gains, rotation = torch.linalg.eigh(before.T @ self.normal @ before)
         gains = torch.where(gains > 1e-13 * gains[-1], gains, 0.0)
         return before, before @ rotation * (1 + gains / self.variance).rsqrt()

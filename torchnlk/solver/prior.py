@@ -76,7 +76,7 @@ def parts_of(regression: Regression, smooth: Tensor) -> Tensor:
 
 def learn(regression: Regression, parts: Tensor) -> Ridge:
     """Mix the parts by the evidence, and diagonalize the loss under that prior."""
-    normal, units = regression.normal, slot_units(regression.normal, regression.size)
+    normal, units = regression.normal, slot_units(regression)
     balanced = replace(
         regression, normal=units[:, None] * normal * units, right=units[:, None] * regression.right
     )
@@ -88,9 +88,13 @@ def learn(regression: Regression, parts: Tensor) -> Ridge:
     return regression.diagonal(root @ rotation, gains)
 
 
-def slot_units(normal: Tensor, size: int) -> Tensor:
+def slot_units(regression: Regression) -> Tensor:
     """Factors (unknowns,) that make each slot count alike, in whatever units its input comes."""
-    strength = normal.diagonal().view(-1, size).sum(1)
+    size = regression.size
+    strength = regression.normal.diagonal().view(-1, size).sum(1)
+    if regression.leader_of is not None:  # or a rotation of the data would change the prior
+        leader = torch.from_numpy(regression.leader_of)
+        strength = torch.zeros_like(strength).index_add(0, leader, strength)[leader]
     return torch.where(strength > 0, strength.max() / strength, 0.0).sqrt().repeat_interleave(size)
 
 

@@ -71,18 +71,19 @@ class Regression(Equations):
     Attributes:
         metric: B of each exploration measure, (measures, n, n).
         measure_of, family_of: (slots,). Kernels of one family are alike, and share a prior.
+        leader_of: (slots,) see `Layout.leader_of`.
     """
 
     metric: Tensor
     measure_of: np.ndarray
     family_of: np.ndarray
+    leader_of: np.ndarray | None = None
 
     @classmethod
     def of(cls, equations: Equations, metric: Tensor, layout: Layout) -> "Regression":
-        """For the slots of a layout. The kernels of each term are a family."""
-        families = np.array([layout.terms.index(measure.term) for measure in layout.measures])
+        """For the slots of a layout."""
         own = equations.normal, equations.right, equations.total, equations.count
-        return cls(*own, metric, layout.measure_of, families[layout.measure_of])
+        return cls(*own, metric, layout.measure_of, layout.family_of, layout.leader_of)
 
     @property
     def size(self) -> int:
