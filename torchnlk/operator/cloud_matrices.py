@@ -1,7 +1,7 @@
 """The sparse matrices of a cloud's integrals. Their size grows with the pairs."""
 
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,15 +9,14 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchnlk._limits import MAX_CLOUD_ENTRIES, MAX_PAIRS, refuse_above
+from torchnlk._limits import MAX_CLOUD_ENTRIES, refuse_above
 from torchnlk.geometry.cloud import PointCloud, pair_blocks, species_pairs
 from torchnlk.geometry.pairs import Pairs
 from torchnlk.kernel.basis import Basis
-from torchnlk.kernel.quadrature import Powers
+from torchnlk.operator.bonds import basis_values, monomial_values
+from torchnlk.operator.plan import Monomial
 from torchnlk.operator.sparse import Rows
 from torchnlk.operator.tables import for_keeps, is_real
-
-Monomial = tuple[Powers, bool]  # an integral's powers of e, and whether it has a centre
 
 _KEPT = 4  # sets of matrices per cloud: enough for a network with a few horizons
 _matrices: "weakref.WeakKeyDictionary[PointCloud, dict]" = weakref.WeakKeyDictionary()
@@ -48,7 +47,8 @@ def expansion(
         while len(kept) >= _KEPT:
             del kept[next(iter(kept))]
         per_pair = len(monomials) * basis.matrix(np.zeros(1)).nnz
-        found = list(_blocks(cloud, basis, species, monomials, MAX_CLOUD_ENTRIES // per_pair))
+        centre, limit = any(centre for _, centre in monomials), MAX_CLOUD_ENTRIES // per_pair
+        found = list(pair_blocks(cloud, basis.horizon, species, centre, limit=limit))
         # A row has a start even if it is empty, as most are with many species.
         rows = len(cloud) * len(monomials) * basis.size * max(1, len(species_pairs(species)))
         entries = per_pair * sum(map(len, found)) + rows
@@ -60,48 +60,6 @@ def expansion(
     return kept[key]
 
 
-def assembled(
-    cloud: PointCloud,
-    basis: Basis,
-    species: tuple,
-    monomials: Sequence[Monomial],
-    weights: np.ndarray,
-) -> Iterator[tuple[np.ndarray, sparse.csr_array]]:
-    """Yield points, and their rows (point, out) by (point, in) of one operator's matrix.
-
-    `weights` is (out, in, monomials · pairs of species · basis.size).
-    """
-    outputs, inputs = weights.shape[:2]
-    each = np.split(weights.reshape(outputs * inputs, -1).T, len(monomials))
-    for pairs in _blocks(cloud, basis, species, monomials, MAX_PAIRS):
-        count = len(pairs.centres)
-        values, volume = _basis_values(pairs, basis, species), cloud.volumes[pairs.neighbour]
-        totals = np.zeros((2, len(pairs), outputs * inputs))  # without a centre, and with one
-        for monomial, weight in zip(monomials, each, strict=True):
-            totals[int(monomial[1])] += (volume * _factor(pairs, monomial))[:, None] * (
-                values @ weight
-            )
-        row_sums = sparse.csc_array(
-            (np.ones(len(pairs)), pairs.row, np.arange(len(pairs) + 1)), (count, len(pairs))
-        )
-        row = np.concatenate([pairs.row, np.arange(count)])
-        column = np.concatenate([pairs.neighbour, pairs.centres])
-        order = np.argsort(row * len(cloud) + column)
-        blocks = np.concatenate([totals.sum(0), -(row_sums @ totals[0])])[order]
-        starts = np.searchsorted(row[order], np.arange(count + 1))
-        parts = blocks.reshape(-1, outputs, inputs), column[order], starts
-        matrix = sparse.bsr_array(parts, (count * outputs, len(cloud) * inputs)).tocsr()
-        matrix.sum_duplicates()
-        yield pairs.centres, matrix
-
-
-def _blocks(
-    cloud: PointCloud, basis: Basis, species: tuple, monomials: Sequence[Monomial], limit: int
-) -> Iterator[Pairs]:
-    centre = any(centre for _, centre in monomials)
-    return pair_blocks(cloud, basis.horizon, species, centre, limit=limit)
-
-
 def _patch(
     pairs: Pairs,
     cloud: PointCloud,
@@ -110,13 +68,13 @@ def _patch(
     monomials: Sequence[Monomial],
     like: Tensor,
 ) -> Patch:
-    values, count = _basis_values(pairs, basis, species).tocoo(), len(pairs.centres)
+    values, count = basis_values(pairs, basis, species).tocoo(), len(pairs.centres)
     pair, size = values.row, values.shape[1]
     own_row, all_rows = pairs.row[pair] * size + values.col, np.arange(count * size)
     there, here = cloud.volumes[pairs.neighbour], cloud.volumes[pairs.centre]
     rows, columns, entries = [], [], []
     for place, (powers, centre) in enumerate(monomials):
-        factor = _factor(pairs, (powers, centre))
+        factor = monomial_values(pairs, (powers, centre))
         # Each pair also occurs reversed, with −e. The imaginary part carries the transpose.
         weight = values.data * (factor * (there + 1j * (-1) ** sum(powers) * here))[pair]
         diagonal = np.bincount(own_row, weight.real * (centre - 1), count * size)
@@ -133,24 +91,3 @@ def _patch(
         transposed = torch.from_numpy(matrix.data.imag.copy()).to(like.device, like.dtype)
         adjoint = forward._replace(values=transposed)
     return Patch(torch.tensor(pairs.centres, device=like.device), forward, adjoint)
-
-
-def _basis_values(pairs: Pairs, basis: Basis, species: tuple) -> sparse.csr_array:
-    """(pairs, pairs of species · basis.size)."""
-    values = basis.matrix(pairs.r)
-    columns = values.indices + basis.size * np.repeat(
-        pairs.label.astype(int), np.diff(values.indptr)
-    )
-    shape = (len(pairs), basis.size * max(1, len(species_pairs(species))))
-    return sparse.csr_array((values.data, columns, values.indptr), shape)
-
-
-def _factor(pairs: Pairs, monomial: Monomial) -> np.ndarray:
-    """Π e^powers at each pair; 0 where a point meets itself, unless that counts."""
-    powers, centre = monomial
-    factor = ((pairs.r > 0) | centre).astype(float)
-    if any(powers):
-        length = np.linalg.norm(pairs.xi, axis=0)
-        for axis in np.repeat(range(len(powers)), powers):
-            factor *= pairs.xi[axis] / np.where(pairs.r > 0, length, np.inf)
-    return factor

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torchnlk.geometry.cloud import PointCloud
@@ -15,8 +16,10 @@ from torchnlk.kernel.local import VELOCITY, local_field
 from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
 from torchnlk.operator import functional
 from torchnlk.operator.convolution import Apply
+from torchnlk.operator.matrix import matrix
+from torchnlk.operator.physics import is_symmetric
 from torchnlk.operator.plan import Plan, plan_of
-from torchnlk.operator.precision import no_autocast, working_dtype
+from torchnlk.operator.precision import autocasts, no_autocast, working_dtype
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,23 @@ class Operator:
         assert isinstance(self.geometry, Grid)
         return quadrature_rule(self.quadrature, self.basis.horizon, self.geometry.spacing)
 
+    @property
+    def channels(self) -> int:
+        """Those of u, in all groups."""
+        return self.groups * self.layout.inputs
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether L conserves energy. Its matrix is then symmetric once weighted by the volumes."""
+        return is_symmetric(self.layout, self.coefficients)
+
+    def matrix(self, shape: Sequence[int]) -> sparse.csr_array:
+        """A linear L in float64, with the local term "u": matrix @ u.flatten() is L[u].flatten().
+
+        u is one sample, (channels, *shape). With "valid", only the interior has rows.
+        """
+        return matrix(self, shape)
+
     def apply(self, u: Tensor) -> Tensor:
         """The value on one field, in the finer of the two precisions. "valid" crops it."""
         dtype = torch.promote_types(u.dtype, self.coefficients.dtype)
@@ -75,6 +95,8 @@ class Operator:
             operator = self._prepare(shape, working, repeated=True)
 
         def bound(u: Tensor) -> Tensor:
+            if u.dtype == working == dtype and not autocasts(device):  # small steps feel each call
+                return operator(u)
             with no_autocast(device):
                 return operator(u.to(working)).to(dtype)
 

@@ -4,10 +4,10 @@ Fields are (points, groups, channels, batch) here, so that each entry of a matri
 memory. Weights are (groups, out, in, functions).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
@@ -15,9 +15,10 @@ from torch import Tensor
 from torchnlk._limits import MAX_CLOUD_ENTRIES
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.kernel.basis import Basis
-from torchnlk.operator.cloud_matrices import Expansion, Monomial, assembled, expansion
+from torchnlk.operator.bonds import Bonds, cloud_bonds, row_order, stacked
+from torchnlk.operator.cloud_matrices import Expansion, expansion
 from torchnlk.operator.convolution import Apply
-from torchnlk.operator.plan import Plan
+from torchnlk.operator.plan import Plan, weights_of
 from torchnlk.operator.sparse import Rows, has_sparse_product
 from torchnlk.operator.tables import for_keeps
 
@@ -35,14 +36,13 @@ def bind(
     repeated: bool,
 ) -> Apply:
     """Prepare u (batch, in, points) -> the sum of the plan's linear integrals."""
-    each: dict[Monomial, Tensor] = {}
-    for integral in plan.linear:
-        key, own = (integral.powers, integral.centre), integral.kernels(coefficients, groups)
-        each[key] = integral.coupled(own) + each.get(key, 0)
-    weights = torch.cat(list(each.values()), -1).unflatten(0, (groups, -1))
+    each = weights_of(plan.linear, coefficients, groups)
+    weights = torch.cat(list(each.values()), -1)
     few = groups * weights[..., 0].numel() <= _FEW_KERNELS
     if repeated and few and has_sparse_product(weights):
-        return _fixed(cloud, basis, plan.species, tuple(each), weights.detach(), dtype)
+        plain = {key: weight.detach().cpu().double() for key, weight in each.items()}
+        bonds = partial(cloud_bonds, plain, basis, cloud, plan.species)
+        return _fixed(bonds, len(cloud), dtype, weights.device)
     weights = weights.to(dtype)
     matrices = expansion(cloud, basis, plan.species, tuple(each), weights)
 
@@ -56,38 +56,31 @@ def bind(
 
 
 def _fixed(
-    cloud: PointCloud,
-    basis: Basis,
-    species: tuple,
-    monomials: Sequence[Monomial],
-    weights: Tensor,
-    dtype: torch.dtype,
+    bonds: Callable[[], Iterator[Bonds]], points: int, dtype: torch.dtype, device: torch.device
 ) -> Apply:
     """One matrix for kernels that do not change. Past the limit, it is rebuilt in each call."""
-    dense = torch.stack([torch.block_diag(*w) for w in weights.double().cpu().unbind(-1)], -1)
-    outputs, device = len(dense), weights.device
-    whole: list[Rows] = []
 
-    def operator(u: Tensor) -> Tensor:
-        x = u.permute(2, 1, 0).reshape(-1, len(u)).contiguous()
-        if whole:
-            return whole[0].times(x).view(-1, outputs, len(u)).permute(2, 1, 0).contiguous()
-        kept: list[sparse.csr_array] = []
-        points, values, entries = [], [], 0
-        for centres, matrix in assembled(cloud, basis, species, monomials, dense.numpy()):
-            points.append(centres)
-            values.append(Rows.of(matrix, dtype, device).times(x))
-            entries += matrix.nnz
-            kept = [*kept, matrix] if entries <= MAX_CLOUD_ENTRIES // 4 else []  # joining copies
-        place = np.concatenate(points).argsort()
-        rows = (place[:, None] * outputs + np.arange(outputs)).ravel()
-        if kept:
-            with for_keeps():
-                whole.append(Rows.of(sparse.vstack(kept, format="csr")[rows], dtype, device))
-        out = torch.cat(values)[torch.as_tensor(rows, device=device)]
-        return out.view(-1, outputs, len(u)).permute(2, 1, 0).contiguous()
+    def placed(matrix: sparse.csr_array) -> Rows:
+        with for_keeps():
+            return Rows.of(matrix, dtype, device)
 
-    return operator
+    def in_blocks(x: Tensor) -> Tensor:
+        blocks = [(each.pairs.centres, placed(each.rows(points)).times(x)) for each in bonds()]
+        centres, values = zip(*blocks, strict=True)
+        order = row_order(centres, len(values[0]))
+        return torch.cat(values)[torch.as_tensor(order, device=device)]
+
+    def whole() -> Callable[[Tensor], Tensor] | None:
+        blocks, entries = [], 0
+        for each in bonds():
+            blocks.append((each.pairs.centres, each.rows(points)))
+            entries += blocks[-1][1].nnz
+            if entries > MAX_CLOUD_ENTRIES // 4:  # joining copies them
+                return None
+        return placed(stacked(blocks)).times
+
+    times = whole() or in_blocks
+    return lambda u: times(u.flatten(1).T.contiguous()).T.contiguous().view(len(u), -1, points)
 
 
 class _Integrals(torch.autograd.Function):
@@ -129,7 +122,7 @@ def _products(
     matrices: Expansion, x: Tensor, functions: int, adjoint: bool
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield points, and each function's integral there: (points, functions, *x.shape[1:])."""
-    columns = x.flatten(1)
+    columns = x.reshape(len(x), -1)
     in_cache = x.is_cpu and type(x) is Tensor
     step = max(1, _CACHE // (functions * columns.shape[1])) if in_cache else len(x)
     for patch in matrices.patches:
@@ -143,10 +136,19 @@ def _weighed(z: Tensor, weights: Tensor) -> Tensor:
     if weights.shape[1:3] == (1, 1) and len(weights) > 1:
         factors = weights.permute(3, 0, 1, 2).expand(z.shape[1:]).contiguous()
         return (z * factors).sum(1)
-    return torch.einsum("pngib,goin->pgob", z, weights)
+    points, _, groups, _, batch = z.shape
+    product = _by_group(z) @ weights.permute(0, 3, 2, 1).reshape(groups, -1, weights.shape[1])
+    return product.view(groups, points, batch, -1).permute(1, 0, 3, 2)
 
 
 def _correlated(z: Tensor, x: Tensor) -> Tensor:
     if z.shape[3] == x.shape[2] == 1:
         return (z * x[:, None]).sum(0).sum(-1, keepdim=True).permute(1, 2, 3, 0)
-    return torch.einsum("pngob,pgib->goin", z, x)
+    _, functions, groups, outputs, _ = z.shape
+    product = _by_group(z).transpose(1, 2) @ _by_group(x[:, None])
+    return product.view(groups, functions, outputs, -1).permute(0, 2, 3, 1)
+
+
+def _by_group(z: Tensor) -> Tensor:
+    """(groups, points · batch, functions · channels). `jacobian(vectorize=True)` has no einsum."""
+    return z.permute(2, 0, 4, 1, 3).reshape(z.shape[2], -1, z.shape[1] * z.shape[3])

@@ -47,8 +47,8 @@ def bind(
     felt = [(s.coefficients, _weight_on_grid(s, grid).flatten(1)) for s in of_differences]
     factors, weights = joined(felt)
     if not stencils[0].mixes:
-        diagonal = (factors[:, 0] @ weights).to(dtype).unflatten(1, grid)
-        return lambda u: torch.addcmul(convolve(u), u, diagonal, value=-1)
+        diagonal = -(factors[:, 0] @ weights).to(dtype).unflatten(1, grid)
+        return lambda u: torch.addcmul(convolve(u), u, diagonal)
     weigh = pointwise(factors, weights, groups, dtype)
     return lambda u: convolve(u) - weigh(u.flatten(2)).unflatten(2, grid)
 

@@ -1,5 +1,8 @@
 """Which questions about time make sense for which terms."""
 
+import torch
+from torch import Tensor
+
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.terms import StencilTerm, Term
 
@@ -24,6 +27,24 @@ def is_elastic(layout: Layout) -> bool:
 def is_vector(layout: Layout) -> bool:
     """Whether the channels are the components of a displacement."""
     return any(term.linear and not term.mixes for term in layout.terms)
+
+
+def is_symmetric(layout: Layout, coefficients: Tensor) -> bool:
+    """Whether L conserves energy: it is linear and even, and φ_oi = φ_io to rounding."""
+    if not layout.linear or natural_order(layout) == 1 or layout.inputs != layout.outputs:
+        return False
+    if layout.inputs == 1:
+        return True
+    kernels = coefficients.detach().cpu().double().numpy()
+    kernels = kernels.reshape(-1, layout.columns * layout.slots, kernels.shape[-1])
+    each = (kernels[:, layout.places(term)] for term in layout.terms)
+    tolerance = round_off(coefficients.dtype)
+    return all(abs(own - own.swapaxes(-2, -3)).max() <= tolerance * abs(own).max() for own in each)
+
+
+def round_off(dtype: torch.dtype) -> float:
+    """The relative size below which a negative ω² is blamed on the kernel's rounding."""
+    return min(max(100 * torch.finfo(dtype).eps, 1e-12), 1e-2)
 
 
 def require_linear(layout: Layout, what: str, remedy: str) -> None:

@@ -4,6 +4,7 @@ A plan holds plain Python values only, so that torch.compile can follow it.
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import Powers
 from torchnlk.kernel.terms import StencilTerm, Term
 from torchnlk.operator.tables import constant
+
+Monomial = tuple[Powers, bool]  # an integral's powers of e, and whether it has a centre
 
 
 class Slots(NamedTuple):
@@ -80,6 +83,17 @@ def plan_of(layout: Layout) -> Plan:
         layout.margin,
         layout.species,
     )
+
+
+def weights_of(
+    integrals: Sequence[Integral], coefficients: Tensor, groups: int
+) -> dict[Monomial, Tensor]:
+    """Add up the integrals of each monomial: (groups, outputs, inputs, species pairs · basis)."""
+    each: dict[Monomial, Tensor] = {}
+    for integral in integrals:
+        key, own = (integral.powers, integral.centre), integral.kernels(coefficients, groups)
+        each[key] = integral.coupled(own).unflatten(0, (groups, -1)) + each.get(key, 0)
+    return each
 
 
 def _slots(layout: Layout, term: Term) -> Slots:

@@ -19,6 +19,11 @@ def no_autocast(device: torch.device) -> torch.autocast:
     return torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False)
 
 
+def autocasts(device: torch.device) -> bool:
+    """Whether autocast is on for this device."""
+    return device.type != "meta" and torch.is_autocast_enabled(device.type)
+
+
 def _products_may_round() -> bool:
     try:
         return torch.get_float32_matmul_precision() != "highest"

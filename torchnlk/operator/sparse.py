@@ -58,7 +58,10 @@ def has_sparse_product(x: Tensor) -> bool:
     """Whether torch's sparse kernels serve x. Gathering and scattering serves everything else."""
     if x.device.type not in ("cpu", "cuda") or not is_real(x):
         return False
-    if torch._C._are_functorch_transforms_active():
+    transformed = (
+        torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack()
+    )
+    if transformed or torch._C._functorch.is_legacy_batchedtensor(x):
         return False
     has_tangent = torch.autograd.forward_ad.unpack_dual(x).tangent is not None
     return not (has_tangent or (x.requires_grad and torch.is_grad_enabled()))
