@@ -15,7 +15,8 @@ from torchnlk.cli.app import app
 INTERNAL = {
     "KernelFit": "diagnostics discretization geometry material_for operator "
     "preview solution stability",
-    "NonlocalLayer": "adopt basis coefficients coordinates excited geometry get_extra_state "
+    "NonlocalLayer": "acted_on watcher "
+    "adopt basis coefficients coordinates excited geometry get_extra_state "
     "new_calibration observe of operator rebase set_extra_state",
     "PointCloud": "axes boundary dx labels positions require_shape rim weights",
 }

@@ -216,3 +216,40 @@ def test_no_optimizer_is_hooked():
     nlk.NonlocalLayer(horizon=1.0).calibrate(torch.randn(2, 1, 30), 0.1)
     hooks = sys.modules["torch.optim.optimizer"]._global_optimizer_pre_hooks.values()
     assert not any(hook.__module__.startswith("torchnlk") for hook in hooks)
+
+
+class Rate(torch.nn.Module):
+    """The right-hand side of an ODE, as torchdiffeq calls it."""
+
+    def __init__(self, layer):
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, t, u):
+        return self.layer(u, 0.1) + t
+
+
+class Indirect(Rate):
+    def __init__(self, layer, way):
+        super().__init__(layer)
+        self.way = way
+
+    def forward(self, u):
+        return self.way(self.layer, u)
+
+
+WAYS = {
+    "bind": lambda layer, u: layer.bind(u.shape[2:], 0.1)(u),
+    "simulate": lambda layer, u: nlk.wave.simulate(layer, u, dx=0.1, dt=0.01, steps=0).u,
+}
+
+
+@pytest.mark.parametrize("way", [*WAYS, "forward(t, u)"])
+def test_a_layer_is_seen_however_it_is_applied(way):
+    u = torch.randn(3, 1, 40, dtype=torch.float64).cumsum(2)
+    seen, direct = (nlk.NonlocalLayer(horizon=0.8, num_basis=5).double() for _ in range(2))
+    nlk.calibrate(Indirect(seen, WAYS[way]) if way in WAYS else Rate(seen), u, 0.1)
+    direct.calibrate(u, 0.1)
+    direct.set_kernel(seen.kernel)
+    assert seen.rkhs_penalty().item() == pytest.approx(direct.rkhs_penalty().item())
+    assert seen.watcher is None

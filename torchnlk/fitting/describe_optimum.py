@@ -51,6 +51,7 @@ def describe_optimum(
         cloud=cloud,
         boundary=geometry.boundary,
         quadrature="riemann" if cloud else operator.quadrature,
+        method=method,
         regularizer=options.regularizer,
         selector=options.selector if options.strength is None else "given",
         strength=optimum.strength,

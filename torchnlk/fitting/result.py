@@ -57,6 +57,8 @@ class KernelFit:
         warnings: the doubts raised during the fit.
         material: the data's, (*points) or (samples, *points); with no samples if an accumulator
             saw several.
+        method: what was fitted: "pairs", as the weak form of frames gives too, with residuals
+            of f; or "solutions" or a "rollout", with residuals of u.
         source: what a command read the data from, or "".
     """
 
@@ -78,6 +80,7 @@ class KernelFit:
     solution: Solution
     preview: Preview | None
     source: str = ""
+    method: str = "pairs"
     cloud: PointCloud | None = None
     local: dict[str, float] = field(default_factory=dict)
     order: int | None = None

@@ -170,6 +170,7 @@ FIT = {
     "curve": record(Curve, strength=ARRAY, score=ARRAY, loss=ARRAY, norm=ARRAY),
     "warnings": _each(TEXT),
     "source": TEXT,
+    "method": TEXT,
     "solution": _SOLUTION,
     "diagnostics": _DIAGNOSTICS,
     "preview": record(

@@ -1,8 +1,10 @@
 """The SIDA-RKHS norm of every nonlocal layer inside a module."""
 
+import inspect
 import sys
-from collections.abc import Iterable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +13,7 @@ from torch import Tensor, nn
 from torchnlk._errors import warn
 from torchnlk.nn.batches import call, inputs_of
 from torchnlk.nn.layer import NonlocalLayer, Where
+from torchnlk.operator.core import Operator
 
 
 @torch.no_grad()
@@ -26,7 +29,8 @@ def calibrate(
 
     Args:
         model: runs once per batch, in eval mode, as `model(u, dx)`; as `model(u)` if dx is None
-            or its `forward` needs only u.
+            or its `forward` needs only u; and as `model(0, u)` if that is `forward(t, u)`. Its
+            layers may act through `bind`, `solve`, `wave.simulate` or an ODE solver.
         batches: one batch (batch, channels, *grid), or an iterable of u, of pairs (u, f) or of
             dictionaries with u under "x".
         dx: the grid spacing, or a `PointCloud`.
@@ -35,30 +39,21 @@ def calibrate(
             of Adam then moves them by its learning rate times this, in any units and any model.
     """
     layers = nonlocal_layers(model)
-    owners = _owners(model, layers)
+    owners = owners_of(model, layers)
     sums = {owner: owner.new_calibration() for owner in dict.fromkeys(owners.values())}
 
     # One layer on the data itself is a regression, whose kernel may have any size. Inside a
     # network, a weight has to move at the pace of the others under a shared learning rate.
     in_network = len(layers) > 1
 
-    def observe(layer: Any, args: tuple, kwargs: dict) -> None:
+    def observe(layer: NonlocalLayer, operator: Operator, field: Tensor) -> None:
         nonlocal in_network
-        in_network |= (args[0] if args else kwargs["u"]).data_ptr() != u.data_ptr()
-        layer.observe(sums[owners[layer]], *args, **kwargs)
+        in_network |= field.data_ptr() != u.data_ptr()
+        sums[owners[layer]].update(field, operator.geometry, material=operator.material)
 
-    hooks = [layer.register_forward_pre_hook(observe, with_kwargs=True) for layer in owners]
-    modes = {module: module.training for module in model.modules()}
-    try:
-        model.eval()
-        with _uncompiled():
-            for u in inputs_of(batches, next(iter(sums)).weight):
-                call(model, u, dx)
-    finally:
-        for hook in hooks:
-            hook.remove()
-        for module, training in modes.items():
-            module.training = training
+    with evaluating(model), watching(owners, observe):
+        for u in inputs_of(batches, next(iter(sums)).weight):
+            _run(model, u, dx)
 
     if distributed:
         for calibration in sums.values():
@@ -91,7 +86,7 @@ def nonlocal_layers(model: nn.Module) -> dict[str, NonlocalLayer]:
     return layers
 
 
-def _owners(
+def owners_of(
     model: nn.Module, layers: dict[str, NonlocalLayer]
 ) -> dict[NonlocalLayer, NonlocalLayer]:
     """For each layer, the first that has its weight. Tied layers pool their inputs."""
@@ -111,8 +106,39 @@ def _owners(
     return owners
 
 
-def _uncompiled() -> AbstractContextManager:
-    """Run compiled models as Python, since a graph skips the hooks that are added after it."""
+@contextmanager
+def watching(
+    layers: Collection[NonlocalLayer], watcher: Callable[[NonlocalLayer, Operator, Tensor], None]
+) -> Iterator[None]:
+    """Show the watcher each field that a layer acts on: called, bound, solved or simulated."""
+    try:
+        for layer in layers:
+            layer.watcher = partial(watcher, layer)
+        yield
+    finally:
+        for layer in layers:
+            vars(layer).pop("watcher", None)
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Run a model in eval mode, and as Python: a compiled graph would skip a watcher."""
+    modes = {module: module.training for module in model.modules()}
     # Nothing can have been compiled before the compiler's slow import.
     compiler_loaded = "torch._dynamo" in sys.modules
-    return torch.compiler.set_stance("force_eager") if compiler_loaded else nullcontext()
+    try:
+        model.eval()
+        with torch.compiler.set_stance("force_eager") if compiler_loaded else nullcontext():
+            yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+
+
+def _run(model: nn.Module, u: Tensor, dx: Where | None) -> None:
+    """Call a model on u. The right-hand side of an ODE, `forward(t, u)`, is called at t = 0."""
+    names = list(inspect.signature(model.forward).parameters)
+    if len(names) > 1 and names[0] in ("t", "time"):
+        model(u.new_zeros(()), u, **({"dx": dx} if "dx" in names and dx is not None else {}))
+    else:
+        call(model, u, dx)

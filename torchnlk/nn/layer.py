@@ -1,6 +1,6 @@
 """The nonlocal operator as a torch.nn layer."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -57,6 +57,7 @@ class NonlocalLayer(Kernels):
     """
 
     excited: tuple[float, float] | None = None  # the wavenumbers in the data, if a fit made it
+    watcher: Callable[[Operator, Tensor], None] | None = None  # set while inputs are gathered
 
     def __init__(
         self,
@@ -173,7 +174,15 @@ class NonlocalLayer(Kernels):
             return torch.compiler.disable(self.forward)(u, dx, material)
         dtype = torch.promote_types(u.dtype, self.weight.dtype)
         material = None if material is None else checked_material(material, u.shape[2:], len(u))
-        return self.operator(dx, working_dtype(dtype, u.device), material).apply(u).to(dtype)
+        operator = self.operator(dx, working_dtype(dtype, u.device), material)
+        f = operator.apply(u).to(dtype)
+        self.acted_on(operator, u)
+        return f
+
+    def acted_on(self, operator: Operator, u: Tensor) -> None:
+        """Tell the watcher of an input. Every public way to apply the layer calls this."""
+        if self.watcher is not None:
+            self.watcher(operator, u)
 
     def operator(
         self, dx: Where, dtype: torch.dtype = torch.float32, material: Tensor | None = None
@@ -228,7 +237,8 @@ class NonlocalLayer(Kernels):
             grid, dx = (len(grid),), grid
         shape = (self.in_channels, *grid)
         material = None if material is None else checked_material(material, shape[1:])
-        operator = self.operator(dx, material=material).bind(shape[1:])  # type: ignore[arg-type]
+        operator = self.operator(dx, material=material)  # type: ignore[arg-type]
+        bound = operator.bind(shape[1:])
 
         def checked(u: Tensor) -> Tensor:
             if u.shape[1:] != shape:
@@ -236,7 +246,8 @@ class NonlocalLayer(Kernels):
                     f"u has shape {tuple(u.shape)}, but the operator was bound to (batch, "
                     f"*{shape}). Call bind again for this grid."
                 )
-            return operator(u)
+            self.acted_on(operator, u)
+            return bound(u)
 
         return checked
 

@@ -62,12 +62,13 @@ class KernelSpace:
         one = Regression.of(equations, self.metric.flatten(0, 1), self.layout)
         first = np.arange(self.rows) // self.layout.columns * self.metric.shape[1]
         measure_of = (first[:, None] + one.measure_of).ravel()
-        return replace(one, measure_of=measure_of, family_of=np.tile(one.family_of, self.rows))
+        family_of = np.tile(one.family_of, self.rows)
+        leader_of = np.arange(self.rows)[:, None] * self.layout.slots + self.layout.leader_of
+        return replace(one, measure_of=measure_of, family_of=family_of, leader_of=leader_of.ravel())
 
     def adapted(self, equations: Equations, options: Options) -> Ridge:
         """The loss under the norm that the options ask for."""
-        parities = [term.parity for term in self.layout.terms]
-        regression = self.regression(equations)
+        regression, parities = self.regression(equations), self.layout.parities
         return minimize(regression, self.basis, self.nodes.step, parities, options).ridge
 
     def by_group(self, directions: Tensor) -> Tensor:

@@ -96,6 +96,8 @@ def simulate(
 
     if not allow_unstable and not is_finite(displacements[-1]):
         warn("The run ended with NaN or infinity. Check the values of force and collar.")
+    if layer.watcher is not None:
+        layer.acted_on(layer.operator(medium.dx), torch.cat(displacements))
     t = dt * torch.tensor(saved, dtype=torch.float64)
     shape = (len(saved), *u0.shape)
     return WaveRun(t, torch.stack(displacements).view(shape), torch.stack(velocities).view(shape))
