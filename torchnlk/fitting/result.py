@@ -194,23 +194,33 @@ class KernelFit:
         The geometry, the boundary and the material are the fit's unless given. With "valid", f is
         cropped as a layer's output is.
         """
-        operator = self.operator(dx, cloud, boundary)
-        layout, given = operator.layout, real_tensor("u", u).double()
-        u = inputs.with_all_axes("u", given, operator.geometry)
-        one_sample = layout.inputs > 1 and given.ndim == u.ndim - 1
-        u = u.transpose(0, 1) if one_sample else u
-        if u.shape[1] != layout.inputs or not u.isfinite().all():
-            raise ValueError(
-                f"u has shape {tuple(given.shape)}, or values that are not finite. Give it as "
-                f"(samples, {layout.inputs}, *points), as the data was, without NaN."
-            )
-        material = self.material_for(material, u.shape[2:], len(u))
-        coefficients = operator.coefficients.to(u.device)
-        f = replace(operator, coefficients=coefficients, material=material).apply(u)
-        if given.ndim < u.ndim:
-            f = f[0] if one_sample or given.ndim == u.ndim - 2 else f
-            f = f.squeeze(f.ndim - u.ndim + 1)
-        return f
+        given = real_tensor("u", u).double()
+        operator, u = self._posed("u", given, self.operator(dx, cloud, boundary), material)
+        if not u.isfinite().all():
+            raise ValueError("u has values that are not finite. Fill them in: L needs all of u.")
+        return _shaped_as(given, operator.apply(u), operator.channels)
+
+    def solve(
+        self,
+        f: Any,
+        dx: Any = None,
+        *,
+        cloud: PointCloud | None = None,
+        boundary: str | None = None,
+        held: Any = None,
+        values: Any = 0.0,
+        material: Any = None,
+    ) -> Tensor:
+        """The u that `predict` maps to f, in float64. Under a load b, f is −b.
+
+        f is shaped as the data was, on a grid of any size. The geometry, the boundary and the
+        material are the fit's unless given. `held` and `values` are as in `NonlocalLayer.solve`.
+        """
+        given, values = real_tensor("f", f).double(), real_tensor("values", values)
+        operator, f = self._posed("f", given, self.operator(dx, cloud, boundary), material)
+        if values.ndim == given.ndim == f.ndim - 1 and f.shape[1] == 1:  # (samples, *points)
+            values = values[:, None]
+        return _shaped_as(given, operator.solve(f, held, values), operator.channels)
 
     def forecast(
         self,
@@ -310,6 +320,22 @@ class KernelFit:
     def __repr__(self) -> str:
         return self.summary()
 
+    def _posed(
+        self, name: str, given: Tensor, operator: Operator, material: Any
+    ) -> tuple[Operator, Tensor]:
+        """The operator with its material, and a user's field as (samples, channels, *points)."""
+        whole, channels = inputs.with_all_axes(name, given, operator.geometry), operator.channels
+        if channels > 1 and given.ndim == whole.ndim - 1:  # one sample
+            whole = whole.transpose(0, 1)
+        if whole.shape[1] != channels:
+            raise ValueError(
+                f"{name} has shape {tuple(given.shape)}. Give it as (samples, {channels}, "
+                "*points), as the data was."
+            )
+        material = self.material_for(material, whole.shape[2:], len(whole))
+        coefficients = operator.coefficients.to(whole.device)
+        return replace(operator, coefficients=coefficients, material=material), whole
+
     def _by_slot(self, of: Any, r: Any, term: Any, species: Any, direction: Any) -> Tensor:
         solution, layout, summed = self.solution, self.solution.layout, direction is not None
         values = of(solution.along(direction), solution.basis.radii(r))
@@ -331,6 +357,15 @@ def load(path: str | os.PathLike[str], *, terms: Any = ()) -> KernelFit:
         raise ValueError(f"{path} has the terms {fit.terms}, and not {unknown}. Pass its own.")
     layout = old.with_terms([functions.get(key, key) for key in old.keys])
     return replace(fit, solution=replace(fit.solution, layout=layout))
+
+
+def _shaped_as(given: Tensor, result: Tensor, channels: int) -> Tensor:
+    """Drop from (samples, channels, *points) the axes that a user's field was given without."""
+    if given.ndim == result.ndim:
+        return result
+    if channels > 1 or given.ndim == result.ndim - 2:  # one sample
+        return result[0].squeeze(0)
+    return result.squeeze(1)
 
 
 def _squeezed(values: Tensor) -> Tensor:

@@ -184,6 +184,30 @@ class NonlocalLayer(Kernels):
         if self.watcher is not None:
             self.watcher(operator, u)
 
+    def solve(
+        self, f: Tensor, dx: Where, *, held: Any = None, values: Any = 0.0, material: Any = None
+    ) -> Tensor:
+        """The u with L[u] = f, both (batch, channels, *grid). Under a load b, f is −b.
+
+        It is differentiable in the kernel, f, `values` and `material`. A body that is free to move
+        needs loads that balance, and gets the u without rigid motion. A singular operator is
+        refused, and an indefinite one warns.
+
+        Args:
+            held: booleans, (*grid) or (channels, *grid). Where they are true u equals `values`,
+                and f is ignored. With "valid" the collar of `reach(dx)` is held too.
+            values: anything that broadcasts to u.
+        """
+        if torch.compiler.is_dynamo_compiling():  # it follows no SciPy call
+            solve = torch.compiler.disable(self.solve)
+            return solve(f, dx, held=held, values=values, material=material)
+        self._geometry_of(f, dx, "f")
+        material = None if material is None else checked_material(material, f.shape[2:], len(f))
+        operator = self.operator(dx, working_dtype(torch.float64, f.device), material)
+        u = operator.solve(f, held, values).to(torch.promote_types(f.dtype, self.weight.dtype))
+        self.acted_on(operator, u)
+        return u
+
     def operator(
         self, dx: Where, dtype: torch.dtype = torch.float32, material: Tensor | None = None
     ) -> Operator:
@@ -299,11 +323,11 @@ class NonlocalLayer(Kernels):
             raise TypeError("A cloud has no cells and no stencil. Pass a grid spacing dx.")
         return _checks.spacing(dx, self.ndim)
 
-    def _geometry_of(self, u: Tensor, dx: Where) -> Grid | PointCloud:
+    def _geometry_of(self, u: Tensor, dx: Where, name: str = "u") -> Grid | PointCloud:
         if not isinstance(u, Tensor) or u.is_complex():
             kind = u.dtype if isinstance(u, Tensor) else type(u).__name__
             raise TypeError(
-                f"u must be a real tensor, not {kind}. Convert arrays with torch.as_tensor, "
+                f"{name} must be a real tensor, not {kind}. Convert arrays with torch.as_tensor, "
                 "and put real and imaginary parts in separate channels."
             )
         on_cloud = isinstance(dx, PointCloud)
@@ -311,8 +335,8 @@ class NonlocalLayer(Kernels):
         if u.ndim != axes + 2 or u.shape[1] != self.in_channels or 0 in u.shape[2:]:
             rest = "points) on a cloud" if on_cloud else f"*grid) with {axes} non-empty grid axes"
             raise ValueError(
-                f"u has shape {tuple(u.shape)}, but this layer takes (batch, {self.in_channels}, "
-                f"{rest}. Reshape u, as in u[:, None] for one channel, or change the layer's "
-                "in_channels or ndim."
+                f"{name} has shape {tuple(u.shape)}, but this layer takes (batch, "
+                f"{self.in_channels}, {rest}. Reshape {name}, as in {name}[:, None] for one "
+                "channel, or change the layer's in_channels or ndim."
             )
         return self.geometry(dx)

@@ -20,6 +20,7 @@ from torchnlk.operator.matrix import matrix
 from torchnlk.operator.physics import is_symmetric
 from torchnlk.operator.plan import Plan, plan_of
 from torchnlk.operator.precision import autocasts, no_autocast, working_dtype
+from torchnlk.operator.solve import solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,13 @@ class Operator:
         return self.groups * self.layout.inputs
 
     @property
+    def rim(self) -> tuple[int, ...]:
+        """The cells at both ends of each axis that "valid" crops."""
+        if self.geometry.boundary != "valid":
+            return (0,) * self.geometry.axes
+        return tuple(m + self.plan.margin for m in self.rule.reach)
+
+    @property
     def symmetric(self) -> bool:
         """Whether L conserves energy. Its matrix is then symmetric once weighted by the volumes."""
         return is_symmetric(self.layout, self.coefficients)
@@ -73,6 +81,10 @@ class Operator:
         u is one sample, (channels, *shape). With "valid", only the interior has rows.
         """
         return matrix(self, shape)
+
+    def solve(self, f: Tensor, held: Any = None, values: Any = 0.0) -> Tensor:
+        """The u with L[u] = f, both (samples, channels, *points). See `NonlocalLayer.solve`."""
+        return solve(self, f, held, values)
 
     def apply(self, u: Tensor) -> Tensor:
         """The value on one field, in the finer of the two precisions. "valid" crops it."""
