@@ -25,8 +25,8 @@ from experiments.bar.scores import BAR, DT, Model, Score, table
 from torchnlk._atomic import atomic_path
 from torchnlk.datasets.bar_loads import BarWaves
 from torchnlk.datasets.bar_packets import HORIZON, PacketTest, homogenize, training_runs
+from torchnlk.report.demos import packets
 from torchnlk.report.style import png
-from torchnlk.report.waves import packets
 
 COARSE, FINE = 0.05, 0.025
 SETTINGS = {"coarse 1": (COARSE, (1, 2)), "coarse 2": (COARSE, (1, 3)), "fine": (FINE, (1, 2))}

@@ -36,7 +36,7 @@ def plate(
 
     from torchnlk.datasets.plate import DX, HORIZON, PlateTest, pairs
     from torchnlk.fitting import fit_kernel
-    from torchnlk.report import waves
+    from torchnlk.report import demos
     from torchnlk.report.style import png
 
     console.note(
@@ -57,7 +57,7 @@ def plate(
     test = PlateTest.of(fit)
     with output.writing() as scratch:
         fit.save(scratch / "kernel.pt")
-        (scratch / "plate.png").write_bytes(png(waves.plate(test)))
+        (scratch / "plate.png").write_bytes(png(demos.plate(test)))
     rows = [
         (name, f"{1e3 * learned:.0f}", f"{1e3 * exact:.0f}", f"{learned / exact - 1:+.2%}")
         for name, (exact, learned) in test.speeds.items()

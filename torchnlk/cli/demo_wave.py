@@ -31,8 +31,8 @@ def wave(out: Out = None, force: options.Force = False, as_json: options.Json = 
     output = Output(out or _FOLDER, FILES, force=force or out is None)
 
     from torchnlk.datasets.bar_packets import TRAINING_TIME, PacketTest, homogenize, training_runs
+    from torchnlk.report.demos import packets
     from torchnlk.report.style import png
-    from torchnlk.report.waves import packets
 
     console.note(f"Solving the layered bar under 11 periodic loads, to t = {TRAINING_TIME}.")
     runs = training_runs()

@@ -106,8 +106,8 @@ def simulate(
     from torchnlk.io import read_state
     from torchnlk.io.export import require_writer, write_netcdf, write_paraview
     from torchnlk.operator.physics import natural_order
+    from torchnlk.report.fields import run_figure
     from torchnlk.report.style import png
-    from torchnlk.report.waves import run_figure
     from torchnlk.wave.scenario import bump
 
     for name in exports:

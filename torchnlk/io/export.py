@@ -1,4 +1,4 @@
-"""Frames of a simulation, written for other programs."""
+"""Frames of a simulation, and solutions, written for other programs."""
 
 import math
 from collections.abc import Mapping
@@ -34,31 +34,37 @@ def write_paraview(path: Path, t: np.ndarray, fields: Mapping[str, np.ndarray], 
     `fields` are (times, runs, channels, *grid or points). `where` is a `PointCloud`, or one vector
     of coordinates per axis of the grid.
     """
-    meshio = require_writer("paraview")
-    points, cells, fixed = _mesh(where)
     index = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(index, "Collection")
     for frame, time in enumerate(t):
-        data = dict(fixed)
-        for name, values in fields.items():
-            for run, field in enumerate(values[frame], start=1):
-                columns = field.reshape(len(field), -1).T
-                is_vector = 1 < len(field) == points.shape[1]
-                key = name if values.shape[1] == 1 else f"run{run}_{name}"
-                data[key] = _in_space(columns) if is_vector else columns.squeeze()
         file = f"{path.stem}_frames/{path.stem}_{frame:0{len(str(len(t)))}}.vtu"
-        with atomic_path(path.parent / file) as scratch:
-            meshio.vtu.write(scratch, meshio.Mesh(_in_space(points), cells, point_data=data))
+        write_vtu(path.parent / file, {name: field[frame] for name, field in fields.items()}, where)
         ElementTree.SubElement(collection, "DataSet", timestep=repr(float(time)), file=file)
     ElementTree.indent(index)
     with atomic_path(path) as scratch:
         ElementTree.ElementTree(index).write(scratch, encoding="utf-8", xml_declaration=True)
 
 
-def write_netcdf(path: Path, t: np.ndarray, fields: Mapping[str, np.ndarray], where: Any) -> None:
-    """Write a netCDF-4 file. The arguments are those of `write_paraview`."""
+def write_vtu(path: Path, fields: Mapping[str, np.ndarray], where: Any) -> None:
+    """Write fields (runs, channels, *grid or points) as one file for ParaView."""
+    meshio = require_writer("paraview")
+    points, cells, data = _mesh(where)
+    for name, values in fields.items():
+        for run, field in enumerate(values, start=1):
+            columns = field.reshape(len(field), -1).T
+            is_vector = 1 < len(field) == points.shape[1]
+            key = name if len(values) == 1 else f"run{run}_{name}"
+            data[key] = _in_space(columns) if is_vector else columns.squeeze()
+    with atomic_path(path) as scratch:
+        meshio.vtu.write(scratch, meshio.Mesh(_in_space(points), cells, point_data=data))
+
+
+def write_netcdf(
+    path: Path, t: np.ndarray | None, fields: Mapping[str, np.ndarray], where: Any
+) -> None:
+    """Write a netCDF-4 file. It takes what `write_paraview` does, or without t `write_vtu`."""
     xarray = require_writer("netcdf")
-    coordinates: dict[str, Any] = {"time": ("time", t, {"axis": "T"})}
+    coordinates: dict[str, Any] = {} if t is None else {"time": ("time", t, {"axis": "T"})}
     if hasattr(where, "points"):
         space: tuple[str, ...] = ("point",)
         coordinates |= {
@@ -70,7 +76,7 @@ def write_netcdf(path: Path, t: np.ndarray, fields: Mapping[str, np.ndarray], wh
     else:
         space = tuple(SPACE[: len(where)])
         coordinates |= {a: (a, x, {"axis": a.upper()}) for a, x in zip(space, where, strict=True)}
-    dims = ("time", "run", "component", *space)
+    dims = (*["time"] * (t is not None), "run", "component", *space)
     variables = {name: (dims, values) for name, values in fields.items()}
     with atomic_path(path) as scratch:
         xarray.Dataset(variables, coordinates).to_netcdf(scratch, engine="netcdf4")
