@@ -7,7 +7,14 @@ from torchnlk._errors import KernelWarning
 
 if TYPE_CHECKING:
     from torchnlk import datasets, wave
-    from torchnlk.fitting import KernelAccumulator, KernelFit, fit_kernel, fit_trajectories, load
+    from torchnlk.fitting import (
+        KernelAccumulator,
+        KernelFit,
+        fit_kernel,
+        fit_model,
+        fit_trajectories,
+        load,
+    )
     from torchnlk.geometry.cloud import PointCloud
     from torchnlk.io import read_data
     from torchnlk.nn import NonlocalLayer, NonlocalOperator, calibrate, fno_conv, rkhs_penalty
@@ -28,6 +35,7 @@ __all__ = [
     "calibrate",
     "datasets",
     "fit_kernel",
+    "fit_model",
     "fit_trajectories",
     "fno_conv",
     "load",
@@ -41,7 +49,14 @@ _HOMES = {
     "geometry.cloud": ("PointCloud",),
     "io": ("read_data",),
     "nn": ("NonlocalLayer", "NonlocalOperator", "calibrate", "fno_conv", "rkhs_penalty"),
-    "fitting": ("KernelAccumulator", "KernelFit", "fit_kernel", "fit_trajectories", "load"),
+    "fitting": (
+        "KernelAccumulator",
+        "KernelFit",
+        "fit_kernel",
+        "fit_model",
+        "fit_trajectories",
+        "load",
+    ),
     "training": ("KernelMonitor", "OperatorDataModule", "OperatorRegression"),
 }
 

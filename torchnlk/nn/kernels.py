@@ -166,6 +166,10 @@ class Kernels(nn.Module):
         size = None if size is None else _checks.positive("size", size)
         coefficients = self.coefficients(torch.float64)
         self.weight.copy_(self.coordinates.rebase(coefficients, spectra, metric, relative, size))
+        self._announce()
+
+    def _announce(self) -> None:
+        """Tell optimizers and tied layers that the weight has a new meaning."""
         forget_history(self.weight)
         for other in list(_alive):
             if other is not self and other._parameters.get("weight") is self.weight:
@@ -184,19 +188,25 @@ class Kernels(nn.Module):
         deviation: Tensor,
         amplitudes: Tensor,
         metric: Tensor,
+        step: float = 1.0,
     ) -> None:
         """Take a fit's kernel and norm. A part outside the directions becomes a fixed offset.
+
+        With several groups, all but the coefficients have an axis for those in front.
 
         Args:
             coefficients: shaped like the weight, (columns, slots, n).
             directions: (slots · n, rank).
             deviation, amplitudes: (rank,) and (columns, rank). The norm is Σ (a / deviation)².
             metric: B, (measures, n, n).
+            step: the deviations by which a unit of weight moves an amplitude.
         """
-        frame = (a[None] for a in (directions, deviation, amplitudes, metric, deviation))
+        parts = (directions, deviation, amplitudes, metric, step * deviation)
+        frame = (a if directions.ndim == 3 else a[None] for a in parts)
         self.weight.copy_(self.coordinates.assign(*frame).view_as(self.weight))
-        rest = coefficients - self.coefficients()
+        rest = coefficients - self.coefficients().to(coefficients)
         self.coordinates.offset.copy_(rest.flatten(1) * self.coordinates.volume)
+        self._announce()
 
     def get_extra_state(self) -> Tensor:
         """What the weight's meaning depends on, as a tensor for `state_dict`."""

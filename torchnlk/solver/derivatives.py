@@ -12,6 +12,8 @@ Function = Callable[[Tensor], Tensor]
 _AT_ONCE = 2**19  # values of the function over all directions that are pushed through together
 _MOST_DIRECTIONS = 192  # since a model may hold far more values than it returns
 _DIFFERENCE = 2e-3  # of an unknown's size: far above a solver's tolerance, and float32's round-off
+_AGREEING = 0.1  # the relative error of differences, beyond which the other way is at fault
+_NOISE = 1e-3  # of the function: what its round-off can add to a difference quotient
 
 
 class Derivatives:
@@ -34,6 +36,21 @@ class Derivatives:
                 del self._ways[0]
         with _quiet():
             return self._ways[0](function, x, tangents, sizes)
+
+    @property
+    def by_differences(self) -> bool:
+        """Whether torch has failed to differentiate the function, which then has no `back`."""
+        return self._ways[0] is _differences
+
+    def verify(self, function: Function, x: Tensor, tangents: Tensor, sizes: Tensor) -> None:
+        """Give up reverse mode if it is wrong, as it may be in silence for a custom backward."""
+        found = self.along(function, x, tangents, sizes)
+        if self._ways[0] is _reverse_twice:
+            with _quiet():
+                rough = _differences(function, x, tangents, sizes)
+                allowed = _AGREEING * rough.norm(dim=1) + _NOISE * function(x).norm()
+            if ((found - rough).norm(dim=1) > allowed).any():
+                del self._ways[0]
 
     def back(self, function: Function, x: Tensor, cotangents: Tensor) -> Tensor:
         """Jᵀ v for each row v of `cotangents`, (directions, unknowns)."""

@@ -43,6 +43,12 @@ class Fields:
         coin = torch.randint(2, self.centre.shape, generator=torch.Generator().manual_seed(0))
         self._signs = 2.0 * coin.double() - 1
         self.dense = len(self.centre) <= _DENSE
+        if misfit.derivatives.by_differences and not self.dense:
+            raise ValueError(
+                f"torch cannot differentiate the model in forward mode or twice in reverse, and "
+                f"{len(self.centre):,} unknowns are too many for finite differences. Use odeint in "
+                "place of odeint_adjoint, and no checkpointing, or fit fewer parameters."
+            )
         self.span = torch.eye(len(self.centre) * self.dense, len(self.centre), dtype=x.dtype)
         self.precision = self._roughness.clone()
         if names:

@@ -63,8 +63,9 @@ def gauss_newton(
     refuse_above(MAX_UNKNOWNS, unknowns.kernels, "coefficients", 80.0 * unknowns.kernels**2, remedy)
     misfit, x = Misfit(batches, unknowns, distributed), unknowns.start
     first = _first_residual(misfit, x)
-    fields, round_off = Fields(misfit, x), (_ROUND_OFF * unknowns.round_off) ** 2 * first.signal
-    if _unseen(misfit, x, spaces, round_off):  # as when an unknown initial state starts flat
+    round_off = (_ROUND_OFF * unknowns.round_off) ** 2 * first.signal
+    hidden, fields = _unseen(misfit, x, unknowns.places, round_off), Fields(misfit, x)
+    if set(hidden) & set(spaces):  # as when an unknown initial state starts flat
         x = _step_of_the_others(misfit, fields, first)
         _require_seen(_unseen(misfit, x, spaces, round_off))
     optimum = None
@@ -115,6 +116,7 @@ def _unseen(misfit: Misfit, x: Tensor, names: Collection[str], round_off: float)
     changes, sizes = x.new_zeros(len(names), len(x)), misfit.unknowns.sizes(x)
     for change, name in zip(changes, names, strict=True):
         change[misfit.unknowns.places[name]] = 1
+    misfit.verify(x, changes * draw * sizes)
     effects = misfit.effects(x, changes * draw * sizes)
     return [name for name, effect in zip(names, effects, strict=True) if effect <= round_off]
 

@@ -93,12 +93,14 @@ class Norm:
 
     Attributes:
         roots: for each space, `KernelSpace.by_group` of the reproducing kernel.
+        rotation: takes amplitudes along the ridge's directions to those along the roots.
     """
 
     spaces: Sequence[KernelSpace]
     equations: Equations
     roots: Sequence[Tensor]
     ridge: Ridge
+    rotation: Tensor
 
     @classmethod
     def chosen(
@@ -107,7 +109,8 @@ class Norm:
         """Each space's SIDA-RKHS, or if the options allow, the norm that the evidence adapts."""
         if len(spaces) == 1 and spaces[0].rows == 1:
             ridge = spaces[0].adapted(equations, options)
-            return cls(spaces, equations, [ridge.directions[None]], ridge)
+            same = torch.eye(len(ridge.gains), dtype=torch.float64)
+            return cls(spaces, equations, [ridge.directions[None]], ridge, same)
         roots = []
         for space, own in zip(spaces, places(spaces), strict=True):
             alone = replace(
@@ -132,17 +135,25 @@ class Norm:
         """The least penalized loss over all other rows of coefficients, for each of `own`."""
         whole, root = self.equations, _joined(self.spaces, self.roots)
         root[own] = 0
-        others = _diagonalized(whole, root[:, root.any(0)])
+        others = _diagonalized(whole, root[:, root.any(0)])[0]
         cross = whole.normal[own] @ others.directions * others.spread(strength)
         right = torch.from_numpy(others.right) * others.spread(strength)[:, None]
         normal, total = whole.normal[own, own] - cross @ cross.T, float(right.square().sum())
         return Equations(normal, whole.right[own] - cross @ right, whole.total - total, whole.count)
 
+    def split(self, amplitudes: Tensor) -> list[Tensor]:
+        """The ridge's amplitudes, as each space's along its roots: (groups, columns, rank)."""
+        sizes = [
+            space.rows * root.shape[2] for space, root in zip(self.spaces, self.roots, strict=True)
+        ]
+        parts = zip((self.rotation @ amplitudes).split(sizes), self.roots, strict=True)
+        return [part.view(len(root), -1, root.shape[2]) for part, root in parts]
+
     @classmethod
     def _of(
         cls, spaces: Sequence[KernelSpace], equations: Equations, roots: Sequence[Tensor]
     ) -> "Norm":
-        return cls(spaces, equations, roots, _diagonalized(equations, _joined(spaces, roots)))
+        return cls(spaces, equations, roots, *_diagonalized(equations, _joined(spaces, roots)))
 
 
 def places(spaces: Sequence[KernelSpace]) -> list[slice]:
@@ -155,10 +166,11 @@ def _joined(spaces: Sequence[KernelSpace], roots: Sequence[Tensor]) -> Tensor:
     return torch.block_diag(*map(KernelSpace.spread_out, spaces, roots))
 
 
-def _diagonalized(equations: Equations, root: Tensor) -> Ridge:
+def _diagonalized(equations: Equations, root: Tensor) -> tuple[Ridge, Tensor]:
     gains, rotation = torch.linalg.eigh(root.T @ equations.normal @ root)
     if len(gains):
         gains = torch.where(gains > max(_ROUND_OFF * gains[-1], -4 * gains[0]), gains, 0.0)
     directions = root @ rotation
     right = directions.T @ equations.right * (gains > 0)[:, None]
-    return Ridge(directions, gains.numpy(), right.numpy(), equations.total, equations.count)
+    ridge = Ridge(directions, gains.numpy(), right.numpy(), equations.total, equations.count)
+    return ridge, rotation

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
+from itertools import islice
 from operator import add
 from typing import Any, NamedTuple
 
@@ -70,7 +71,7 @@ class Misfit:
 
     def __init__(self, batches: Iterable[Observations], unknowns: Unknowns, shared: bool) -> None:
         self.unknowns, self._batches, self._shared = unknowns, batches, shared
-        self._derivatives = Derivatives()
+        self.derivatives = Derivatives()
 
     def residual(self, x: Tensor) -> Residual:
         """What is left at x."""
@@ -108,6 +109,11 @@ class Misfit:
         parts = self._everyones(list(folds.items()))
         return {k: reduce(add, (part for own, part in parts if own == k)) for k, _ in parts}
 
+    def verify(self, x: Tensor, tangents: Tensor) -> None:
+        """Settle on a way to differentiate that is right along these directions."""
+        for rows in islice(self._rows(), 1):
+            self.derivatives.verify(rows.predict, x, tangents, self.unknowns.sizes(x))
+
     def effects(self, x: Tensor, tangents: Tensor) -> Tensor:
         """‖J t‖² for each row t of `tangents`."""
         return reduce(add, self.linearized(x, tangents).values()).normal.diagonal()
@@ -119,7 +125,7 @@ class Misfit:
             changes = self._along(rows, x, tangents)
             if residual:
                 changes = torch.cat([changes, (rows.observed - rows.predict(x))[None]])
-            total += self._derivatives.back(rows.predict, x, changes)
+            total += self.derivatives.back(rows.predict, x, changes)
         return self._everyones(total)
 
     def pulled_back_noise(self, x: Tensor, draws: int) -> Tensor:
@@ -128,11 +134,11 @@ class Misfit:
         total = x.new_zeros(draws, len(x))
         for rows in self._rows():
             noise = torch.randn(draws, len(rows.observed), generator=generator, dtype=x.dtype)
-            total += self._derivatives.back(rows.predict, x, noise)
+            total += self.derivatives.back(rows.predict, x, noise)
         return self._everyones(total)
 
     def _along(self, rows: _Rows, x: Tensor, tangents: Tensor) -> Tensor:
-        changes = self._derivatives.along(rows.predict, x, tangents, self.unknowns.sizes(x))
+        changes = self.derivatives.along(rows.predict, x, tangents, self.unknowns.sizes(x))
         if not changes.sum().isfinite():
             raise ValueError(
                 "The prediction is finite, but its derivative is NaN or infinite. A square root or "
@@ -162,8 +168,11 @@ class Misfit:
 
     def _everyones(self, own: Any) -> Any:
         """The sum over the processes, in one order, so that all take exactly the same steps."""
-        if not self._shared:
-            return own
-        everyone: list[Any] = [None] * distributed.get_world_size()
-        distributed.all_gather_object(everyone, own)
-        return reduce(add, everyone)
+        return reduce(add, gathered(own)) if self._shared else own
+
+
+def gathered(own: Any) -> list[Any]:
+    """What each process of torch.distributed passes, by rank."""
+    everyone: list[Any] = [None] * distributed.get_world_size()
+    distributed.all_gather_object(everyone, own)
+    return everyone
