@@ -195,7 +195,7 @@ def _adaptive(
     from torchnlk.wave import scenario
 
     _refuse_large(min(timing["frames"], (timing["steps"] or math.inf) + 1), u0)
-    t = scenario.frame_times(equation_of(fit, medium, u0, order), **timing)
+    t = scenario.frame_times(medium, *equation_of(fit, medium, u0, order), **timing)
     frames = evolve(fit, medium, u0, t, v0=v0, order=order)
     facts = dict.fromkeys(("dt", "steps", "energy_first", "energy_last"))
     return t, dict(zip("uv", frames.numpy(), strict=False)), facts

@@ -59,22 +59,19 @@ def evolve(
 ) -> Tensor:
     """Return u and, at second order, u_t: (order, len(t), *u0.shape). See `KernelFit.forecast`."""
     times, medium = _times(t), medium.with_collar(collar, held)
-    equation = equation_of(fit, medium, u0, order, held)
-    shape, start = real_tensor("u0", u0).shape, equation.u0
+    equation, start = equation_of(fit, medium, u0, order, held)
+    shape = real_tensor("u0", u0).shape
     if v0 is not None and equation.order == 1:
         raise ValueError("An equation of first order in time takes no v0. Leave it out.")
     values = equation.order * len(times) * start.numel()
     refuse_above(MAX_ARRAY, values, "values of the forecast", 8 * values, "Ask for fewer times.")
     given = start.view(shape)
     v0 = like("v0", finite_tensor("v0", 0 if v0 is None else v0), given).reshape(start.shape)
-    equation = replace(
-        equation,
-        force=_load("g", g, times, given, equation.moving, start.shape),
-        collar=_load("collar", collar, times, given, ~equation.moving, start.shape),
-    )
+    equation.force = _load("g", g, times, given, equation.moving, start.shape)
+    equation.collar = _load("collar", collar, times, given, ~equation.moving, start.shape)
     warn_if_unexcited(medium, fit.excited, start, v0)
     _warn_of_growth(equation, times[-1] - times[0])
-    frames = equation.solve(v0, times, positive("tolerance", tolerance))
+    frames = equation.solve(start, v0, times, positive("tolerance", tolerance))
     finite = frames.isfinite().flatten(2).all(2).all(0)
     if not finite.all():
         warn(
@@ -114,11 +111,12 @@ def medium_of(
 
 def equation_of(
     fit: "KernelFit", medium: Medium, u0: Any, order: int | None, held: Any = None
-) -> Equation:
-    """A fit's equation without loads."""
+) -> tuple[Equation, Tensor]:
+    """A fit's equation without loads, and u0 for it."""
     start = medium.batched(medium.state("u0", u0).detach()).contiguous()
-    local = {name: real_tensor(name, value).double() for name, value in fit.local.items()}
-    return Equation(medium, order_of(fit, order), local, start, medium.moving(start, held))
+    operator = replace(medium.layer.operator(medium.dx), local=fit.local)
+    moving = medium.moving(start, held)
+    return Equation(operator, order_of(fit, order), start.shape[2:], moving), start
 
 
 def _times(t: Any) -> np.ndarray:
@@ -161,11 +159,10 @@ def _load(
 
 
 def _warn_of_growth(equation: Equation, duration: float) -> None:
-    medium, order = equation.medium, equation.order
-    layer = medium.layer
-    where = medium.geometry if isinstance(medium.geometry, PointCloud) else medium.rule
-    found = stability(layer.layout, where, layer.basis, layer.coefficients(), order)
-    restoring = min(float(equation.local["u"].max()), 0) if "u" in equation.local else 0
+    operator, order = equation.operator, equation.order
+    where = operator.geometry if isinstance(operator.geometry, PointCloud) else operator.rule
+    found = stability(operator.layout, where, operator.basis, operator.coefficients, order)
+    restoring = min(operator.local.get("u", 0), 0)
     exponent = max(found.growth_rate**order + restoring, 0) ** (1 / order) * duration
     if exponent > math.log(_NOTABLE_GROWTH):
         warn(

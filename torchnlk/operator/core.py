@@ -59,6 +59,16 @@ class Operator:
         return quadrature_rule(self.quadrature, self.basis.horizon, self.geometry.spacing)
 
     @property
+    def reach(self) -> tuple[int, ...]:
+        """On a grid, the cells along each axis over which L[u](x) depends on u."""
+        return tuple(m + self.plan.margin for m in self.rule.reach)
+
+    @property
+    def radius(self) -> float:
+        """On a cloud, the distance over which L[u](x) depends on u."""
+        return self.basis.horizon
+
+    @property
     def channels(self) -> int:
         """Those of u, in all groups."""
         return self.groups * self.layout.inputs

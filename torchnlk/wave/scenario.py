@@ -80,7 +80,9 @@ def timing(
 
 @torch.no_grad()
 def frame_times(
+    medium: Medium,
     equation: Equation,
+    u0: torch.Tensor,
     length: float,
     frames: int,
     *,
@@ -90,7 +92,9 @@ def frame_times(
 ) -> np.ndarray:
     """Return the times to save in a run that chooses its own steps. dt and steps space them."""
     dt, steps, duration = _checked(dt, steps, duration)
-    duration = duration or (dt * steps if dt and steps else _natural_time(equation, length))
+    duration = duration or (
+        dt * steps if dt and steps else _natural_time(medium, equation, u0, length)
+    )
     intervals = steps or (duration / dt * (1 - 1e-9) if dt else math.inf)
     return np.linspace(0, duration, math.ceil(min(intervals, frames - 1)) + 1)
 
@@ -106,8 +110,7 @@ def _checked(
     return dt, steps, duration
 
 
-def _natural_time(equation: Equation, length: float) -> float:
-    medium, u0 = equation.medium, equation.u0
+def _natural_time(medium: Medium, equation: Equation, u0: torch.Tensor, length: float) -> float:
     waves = equation.order == 2 and is_elastic(medium.layer.layout)
     if waves and (crossing := _crossing_time(medium, length)):
         return crossing
