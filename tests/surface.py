@@ -18,7 +18,8 @@ INTERNAL = {
     "NonlocalLayer": "acted_on watcher "
     "adopt basis coefficients coordinates excited geometry get_extra_state "
     "new_calibration observe of operator rebase set_extra_state",
-    "PointCloud": "axes boundary dx labels positions require_shape rim weights",
+    "PointCloud": "axes boundary dx labels positions require_shape rim slopes weights "
+    "with_other_boundaries",
 }
 
 

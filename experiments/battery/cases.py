@@ -23,14 +23,17 @@ class Kind:
     ndim: int
     quiet: bool  # whether it also comes without noise
     unseen: bool  # whether it was kept out of the tuning
+    frames: bool
 
 
 KINDS: dict[str, Kind] = {}
 
 
-def kind(*causes: str, ndim: int = 0, quiet: bool = True, unseen: bool = False) -> Callable:
+def kind(
+    *causes: str, ndim: int = 0, quiet: bool = True, unseen: bool = False, frames: bool = False
+) -> Callable:
     def register(make: Callable[[Scene, float], Case]) -> Callable:
-        KINDS[make.__name__.replace("_", " ")] = Kind(make, causes, ndim, quiet, unseen)
+        KINDS[make.__name__.replace("_", " ")] = Kind(make, causes, ndim, quiet, unseen, frames)
         return make
 
     return register
@@ -134,7 +137,7 @@ def with_local_term(scene: Scene, nsr: float) -> Case:
     return noisy(scene, added(case, case.u**2, 0.4), nsr).changed(local="u^2")
 
 
-@kind(ndim=1)
+@kind(ndim=1, frames=True)
 def trajectory(scene: Scene, nsr: float) -> Case:
     return noisy(scene, scene.trajectory(int(scene.rng.integers(1, 3))), nsr)
 
@@ -190,19 +193,19 @@ def elastic_plate(scene: Scene, nsr: float) -> Case:
     return noisy(scene, plates.loaded(scene.rng, plates.isotropic(scene.rng.uniform(0, 0.45))), nsr)
 
 
-@kind(ndim=1, quiet=False)
+@kind(ndim=1, quiet=False, frames=True)
 def frames_in_kelvin(scene: Scene, nsr: float) -> Case:
     case = noisy(scene, scene.trajectory(1, np.array(0.2)), nsr / 5)
     return replace(case, u=case.u + 293).changed(local="1,u")
 
 
-@kind(ndim=1, quiet=False)
+@kind(ndim=1, quiet=False, frames=True)
 def frames_in_counts(scene: Scene, nsr: float) -> Case:
     case = scene.trajectory(1)
     return replace(case, u=np.round(25 * case.u / case.u.std()))
 
 
-@kind(ndim=1)
+@kind(ndim=1, frames=True)
 def short_record_of_waves(scene: Scene, nsr: float) -> Case:
     return noisy(scene, scene.trajectory(2, count=14), nsr / 5).changed(order=None)
 
@@ -352,7 +355,7 @@ def unrelated_f(scene: Scene, nsr: float) -> Case:
     return replace(case, f=np.roll(case.f, 1, 0))
 
 
-@kind("local", "drift", "shift", ndim=1)
+@kind("local", "drift", "shift", ndim=1, frames=True)
 def trajectory_lacks_a_term(scene: Scene, nsr: float) -> Case:
     if scene.rng.integers(2):
         return noisy(scene, scene.trajectory(2, np.array(scene.rng.uniform(0.1, 0.4))), nsr)
@@ -360,7 +363,7 @@ def trajectory_lacks_a_term(scene: Scene, nsr: float) -> Case:
     return noisy(scene, scene.trajectory(1, 0.3j * np.tanh(k)), nsr)
 
 
-@kind("order", ndim=1)
+@kind("order", ndim=1, frames=True)
 def wrong_order_in_time(scene: Scene, nsr: float) -> Case:
     order = int(scene.rng.integers(1, 3))
     return noisy(scene, scene.trajectory(order).changed(order=3 - order), nsr)
@@ -381,13 +384,13 @@ def plate_with_an_inclusion(scene: Scene, nsr: float) -> Case:
     return noisy(scene, plates.loaded(scene.rng, plates.isotropic(0.3), material), nsr)
 
 
-@kind("local", ndim=1)
+@kind("local", ndim=1, frames=True)
 def undeclared_decay(scene: Scene, nsr: float) -> Case:
     case = scene.trajectory(1, np.array(scene.rng.uniform(0.1, 0.4)))
     return noisy(scene, case, nsr / 5).changed(order=None)
 
 
-@kind("noise_u", "correlated", ndim=1, quiet=False)
+@kind("noise_u", "correlated", ndim=1, quiet=False, frames=True)
 def noise_correlated_in_time(scene: Scene, nsr: float) -> Case:
     case = scene.trajectory(int(scene.rng.integers(1, 3)))
     noise = ndimage.gaussian_filter1d(scene.rng.standard_normal(case.u.shape), 2, 0)
@@ -396,14 +399,14 @@ def noise_correlated_in_time(scene: Scene, nsr: float) -> Case:
     )
 
 
-@kind("sensors", "outliers", ndim=1)
+@kind("sensors", "outliers", ndim=1, frames=True)
 def dead_sensors(scene: Scene, nsr: float) -> Case:
     case = noisy(scene, scene.trajectory(int(scene.rng.integers(1, 3))), nsr / 5)
     case.u[..., scene.rng.choice(scene.points, 3)] = 0
     return case
 
 
-@kind("offset", "sensors", ndim=1, quiet=False)
+@kind("offset", "sensors", ndim=1, quiet=False, frames=True)
 def offset_per_pixel(scene: Scene, nsr: float) -> Case:
     case = noisy(scene, scene.trajectory(1), nsr / 5)
     return replace(case, u=case.u + 0.02 * rms(case.u) * scene.rng.standard_normal(scene.points))

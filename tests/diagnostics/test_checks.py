@@ -14,7 +14,7 @@ from experiments.battery import cases, measure, scenes
 from tests.fitting.quiet import quietly
 from tests.oracles import distance, pairwise_sum
 from torchnlk.datasets.synthetic import add_noise
-from torchnlk.diagnostics.checks.residual import Residual
+from torchnlk.diagnostics.score_test import Refit, ScoreTest
 
 bell = family.scaled(family.KERNELS["bell"], 1.0)
 
@@ -28,7 +28,7 @@ def checks(fit):
     return [finding.check for finding in fit.diagnostics.findings]
 
 
-PAIRS = [name for name in cases.KINDS if not {"trajectory", "time", "riemann"} & set(name.split())]
+PAIRS = [name for name, kind in cases.KINDS.items() if not kind.frames and "riemann" not in name]
 
 
 @pytest.mark.parametrize("name", PAIRS)
@@ -74,8 +74,8 @@ def test_the_test_keeps_its_level_under_correlated_noise_and_finds_a_real_gain()
     for _ in range(30):
         design, column, noise = gaussian_filter1d(rng.standard_normal((3, 1, 4, 1000)), 5)
         for effect in (0, 0.6):
-            residual = Residual.of(noise + effect * column, design[None], 1.0)
-            found.append(residual.test(column[None]) is not None)
+            refit = Refit.of(noise + effect * column, design[None], 1.0)
+            found.append(ScoreTest(refit, column[None]).gain() is not None)
     # A test that took the noise for white would find a gain in about a third of the draws.
     assert sum(found[::2]) <= 1 and all(found[1::2])
 

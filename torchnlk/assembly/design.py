@@ -36,14 +36,19 @@ class Block(NamedTuple):
     terms: list[Tensor]  # for each, (samples, measures, channels, nodes, points)
 
 
-def blocks(batch: Batch, nodes: Nodes, layout: Layout) -> Iterator[Block]:
-    """Cover the equations of a `restricted` batch. A block may overwrite the one before it."""
+def blocks(
+    batch: Batch, nodes: Nodes, layout: Layout, pairs: Iterable[Pairs] | None = None
+) -> Iterator[Block]:
+    """Cover the equations of a `restricted` batch. A block may overwrite the one before it.
+
+    On a cloud, `pairs` limits them to its centres.
+    """
     if isinstance(nodes, GridNodes):
         assert isinstance(batch.geometry, Grid)
         found = _grid_blocks(batch, batch.geometry, nodes, layout)
     else:
         assert isinstance(nodes, CloudNodes) and isinstance(batch.geometry, PointCloud)
-        found = _cloud_blocks(batch, batch.geometry, nodes, layout)
+        found = _cloud_blocks(batch, batch.geometry, nodes, layout, pairs)
     for block in found:
         if batch.time_filter is not None:
             filtered = [
@@ -108,9 +113,7 @@ def _symbols(
     if (powers, centre) not in nodes.cache["symbols"]:
         *others, (power, m, size) = zip(powers, nodes.rule.reach, sizes, strict=True)
         # The last axis may be long, so it goes by FFT. The others are short sums of waves.
-        weights = nodes.stencils(powers, centre).reshape((-1, 2 * m + 1)).tocoo()
-        places = weights.row, (m - weights.col) % size
-        lines = sparse.coo_array((weights.data, places), (weights.shape[0], size)).toarray()
+        lines = nodes.wrapped_lines(powers, centre, size)
         spectrum = torch.fft.rfft(torch.from_numpy(lines).to(like.device))
         symbol = (spectrum.imag if power % 2 else spectrum.real).contiguous()
         for power, m, size in reversed(others):
@@ -245,11 +248,15 @@ def _by_offsets(
 
 
 def _cloud_blocks(
-    batch: Batch, cloud: PointCloud, nodes: CloudNodes, layout: Layout
+    batch: Batch,
+    cloud: PointCloud,
+    nodes: CloudNodes,
+    layout: Layout,
+    given: Iterable[Pairs] | None,
 ) -> Iterator[Block]:
     """Evaluate the integrands on the pairs, and add them up by node with a sparse product."""
     u, kinds, together = batch.u, len(layout.pairs), batch.time_filter is not None
-    for near in pair_blocks(cloud, nodes.horizon, layout.species, layout.centre):
+    for near in given or pair_blocks(cloud, nodes.horizon, layout.species, layout.centre):
         plans = {}
         for centre in {term.centre for term in layout.terms}:
             pairs = near if centre else near.where(near.r > 0)

@@ -40,12 +40,14 @@ class Nodes(ABC):
     Attributes:
         radii: the distances at which ρ is kept.
         step: the distance between neighbouring points.
+        lattice: the pairs lie on shells of equal distance, as they do on any grid.
         basis: the one whose functions are the nodes. None if the shells are.
     """
 
     horizon: float
     radii: np.ndarray
     step: float
+    lattice: bool = True
     basis: Basis | None = None
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -64,21 +66,25 @@ class Nodes(ABC):
     def pointwise(self) -> bool:
         """Whether the operator evaluates φ at the `radii` alone."""
 
+    def for_basis(self, basis: Basis, quadrature: str) -> "Nodes":
+        """Nodes on the same points that are the functions of this basis, with its horizon."""
+        return replace(self, horizon=basis.horizon, basis=basis)
+
     def weights(self, basis: Basis) -> np.ndarray:
         """Each basis function as a combination of the nodes: (basis.size, size)."""
         if self.basis is None:
             return self._shell_weights(basis)
         if basis == self.basis:
             return np.eye(basis.size)
-        return self.basis.project(lambda r: basis.matrix(r).toarray().T)
+        return self.basis.project(lambda r: basis.dense(r).T)
 
     def gram(self, basis: Basis, rho: np.ndarray) -> Tensor:
         """The paper's B: the (basis.size, basis.size) inner products of the basis in L²(ρ)."""
-        values = torch.from_numpy(np.sqrt(rho)[:, None] * basis.matrix(self.radii).toarray())
+        values = torch.from_numpy(np.sqrt(rho)[:, None] * basis.dense(self.radii))
         return values.T @ values
 
     def _shell_weights(self, basis: Basis) -> np.ndarray:
-        return basis.matrix(self.radii).toarray().T
+        return basis.dense(self.radii).T
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"cache": {}}
@@ -136,6 +142,25 @@ class GridNodes(Nodes):
             self.cache[key] = self._stencils(powers, centre)
         return self.cache[key]
 
+    def for_basis(self, basis: Basis, quadrature: str) -> Nodes:
+        """See `Nodes.for_basis`."""
+        rule = quadrature_rule(quadrature, basis.horizon, self.rule.spacing)
+        return replace(self, horizon=basis.horizon, basis=basis, rule=rule)
+
+    def wrapped_lines(self, powers: Powers, centre: bool, size: int) -> np.ndarray:
+        """The stencils' lines along the last axis, reversed on a circle: (any, size)."""
+        m = self.rule.reach[-1]
+        places = (m - np.arange(2 * m + 1)) % size
+        if self.basis is None:
+            own = self.stencils(powers, centre).reshape((-1, 2 * m + 1)).tocoo()
+            return sparse.coo_array(
+                (own.data, (own.row, places[own.col])), (own.shape[0], size)
+            ).toarray()
+        box = monomial_stencils(self.rule, self.basis, powers, centre).reshape(-1, 2 * m + 1)
+        lines = np.zeros((len(box), size))
+        np.add.at(lines.T, places, box.T)
+        return lines
+
     def on_shells(self) -> sparse.csr_array:
         """Each node's weight on the rule's shells: (num_shells, size)."""
         if self.basis is not None:
@@ -161,14 +186,12 @@ class GridNodes(Nodes):
         weights = self.rule.weights(basis)
         if not self.centre:
             return weights
-        return np.hstack([self.rule.cell_volume * basis.matrix(np.zeros(1)).toarray().T, weights])
+        return np.hstack([self.rule.cell_volume * basis.dense(np.zeros(1)).T, weights])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CloudNodes(Nodes):
     """The shells of a lattice, or for scattered points, splines and bins of ρ."""
-
-    lattice: bool
 
     @classmethod
     def of(

@@ -1,61 +1,100 @@
 """The covariance of the unknowns, for noise that may be uneven and correlated."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy import linalg
 from torch import Tensor
 
-from torchnlk.assembly.nodes import GridNodes
-from torchnlk.diagnostics.checks import jumps, tiles
+from torchnlk.assembly.nodes import Nodes
+from torchnlk.diagnostics import tiles
 from torchnlk.diagnostics.checks.overall import flattened_peak
-from torchnlk.diagnostics.checks.subject import Subject
-from torchnlk.diagnostics.checks.window import Window
-from torchnlk.diagnostics.held_out import unknowns_without
+from torchnlk.diagnostics.held_out import refitted
+from torchnlk.diagnostics.residuals import Residuals, WindowResiduals
+from torchnlk.kernel.layout import Layout
 from torchnlk.solver.problem import Problem
 from torchnlk.solver.resolution import Resolution
 
 _FROM_DATA = 0.02  # a direction that owes less than this to the data has the prior's variance
 _UNSEEN = 1e-6  # of the mean power: the window says nothing of the noise along such a direction
 _FEW_CELLS = 3.5  # a kernel that extends no further is a few force constants
-_DRAWS = 8  # of the places of the jumps in u
+_BULK = 0.95  # of a kernel's weight, by which its extent is measured
+_FEW_SHELLS = 5.5  # steps in a horizon, up to which the gaps between a lattice's radii matter
+_PAST_A_JUMP = 0.07  # of its height, the least weight that an integral has in the next cell
 _CLEARLY = 3  # deviations by which larger tiles must raise the variance, to be believed
 
 
-def error_factor(subject: Subject, variance: float) -> Tensor:
+def error_factor(residuals: Residuals) -> Tensor:
     """F (unknowns, any), where F Fᵀ is the covariance of one column of the unknowns."""
-    estimate, factor = subject.estimate, _sandwich(subject, variance)
+    estimate, factor = residuals.estimate, _sandwich(residuals)
     if (wider := estimate.alternative) is not None:  # a mixture of the two posteriors
-        completed = subject.own.equations.completed
+        completed = residuals.estimate.problem.equations.completed
         further = completed(wider.factor) - completed(torch.zeros_like(wider.factor))
         factor[:, : len(estimate.ridge.gains)] *= math.sqrt(1 - wider.chance)
         factor = torch.cat([factor, math.sqrt(wider.chance) * further], 1)
-    if (own := subject.own).noise_error:
+    if (own := residuals.estimate.problem).noise_error:
         less = Problem.of(own.sums, own.noise_u * (1 - own.noise_error), keep_nodes=True)
-        other, same = (unknowns_without(estimate, None, problem) for problem in (less, own))
+        other, same = (refitted(estimate, problem) for problem in (less, own))
         factor = torch.cat([factor, (other - same) / math.sqrt(same.shape[1])], 1)
     if estimate.overruled is None or flattened_peak(estimate) is None:
         return factor
-    other = subject.own.equations.completed(estimate.overruled) - estimate.unknowns
+    other = residuals.estimate.problem.equations.completed(estimate.overruled) - estimate.unknowns
     return torch.cat([factor, other / 2], 1)  # two deviations away
 
 
-def resolution(subject: Subject) -> Resolution | None:
+def shells(nodes: Nodes, layout: Layout) -> Tensor | None:
+    """The radii of a lattice, if the data sees φ at those alone: for atoms, or in a few steps."""
+    few = bool(layout.species) or nodes.horizon <= _FEW_SHELLS * nodes.step
+    return torch.tensor(nodes.radii) if nodes.pointwise and few else None
+
+
+def resolution(residuals: Residuals) -> Resolution | None:
     """How finely the data sees φ. None where φ is a few force constants rather than a curve."""
-    nodes, estimate = subject.sums.nodes, subject.estimate
-    if not isinstance(nodes, GridNodes):  # scattered points resolve all that the basis does
-        return None if nodes.pointwise else Resolution(nodes.horizon / estimate.basis.size, 0.0)
-    if nodes.pointwise and subject.extent <= _FEW_CELLS:
+    nodes, estimate, layout = residuals.sums.nodes, residuals.estimate, residuals.sums.layout
+    if not nodes.lattice:  # scattered points resolve all that the basis does
+        return Resolution(nodes.horizon / estimate.basis.size, 0.0)
+    if not nodes.pointwise:
+        return Resolution(nodes.step, 0.0)
+    if not layout.plain and shells(nodes, layout) is not None:
         return None
-    return Resolution(nodes.step, subject.edge)
+    r = nodes.radii
+    sizes = np.abs(estimate.basis.dense(r) @ estimate.kernels.flatten(0, 1).numpy().T).sum(1)
+    within = np.cumsum(sizes * np.diff(r**layout.ndim, prepend=0))
+    if r[np.searchsorted(within, _BULK * within[-1])] <= _FEW_CELLS * nodes.step:
+        return None
+    return Resolution(nodes.step, _edge(residuals.window))
 
 
-def _sandwich(subject: Subject, variance: float) -> Tensor:
-    """The posterior for white noise of this `variance`, with the residual's noise in its place."""
-    estimate, equations = subject.estimate, subject.own.equations
-    ridge, local = estimate.ridge, len(subject.sums.model.local)
+def coarseness(residuals: Residuals) -> float:
+    """The deviation that a Riemann sum adds to φ, relative to it in L²(ρ)."""
+    sums, estimate = residuals.sums, residuals.estimate
+    # In 1-D another rule has the same stencils to offer.
+    if not sums.nodes.pointwise or sums.layout.ndim == 1 or not (grid := resolution(residuals)):
+        return 0.0
+    radii, rho = torch.from_numpy(sums.nodes.radii), sums.rho[sums.layout.measure_of]
+    deviation = grid.deviation(estimate.basis, estimate.kernels, radii)
+    kernels = estimate.basis.evaluate(estimate.kernels, radii).square().mean(0)
+    return math.sqrt((rho * deviation.square()).sum() / (rho * kernels).sum())
+
+
+def _edge(window: WindowResiduals) -> float:
+    """`Resolution.edge`, by how much weight the data allows in the cell past the horizon.
+
+    An integral up to a jump has some there, and a sum over the grid has none.
+    """
+    nodes, term, tail = window.sums.nodes, window.sums.layout.terms[0], window.tail
+    if tail is None or not term.linear or not (energy := tail.after[0, 0]) > 0:
+        return 1.0
+    jump = np.abs(window.kernel(term).dense(nodes.horizon - nodes.step * np.array([0, 0.5]))).max()
+    variance = tail.refit.energy / max(tail.refit.count, 1)
+    most = abs(tail.moments[0]) / energy + math.sqrt(variance / energy)
+    return min(float(most / (_PAST_A_JUMP * jump)), 1.0) if jump else 1.0
+
+
+def _sandwich(residuals: Residuals) -> Tensor:
+    """The posterior for white noise, with the residual's noise in its place."""
+    estimate, equations = residuals.estimate, residuals.estimate.problem.equations
+    ridge, variance, local = estimate.ridge, estimate.variance, len(residuals.sums.model.local)
     spread = ridge.spread(estimate.posterior_strength)
     frame, from_data = ridge.directions * spread, ridge.gains * spread.numpy() ** 2
     if local:  # each kernel comes with its best local coefficients, which also vary alone
@@ -67,12 +106,12 @@ def _sandwich(subject: Subject, variance: float) -> Tensor:
     seen = np.flatnonzero(from_data > _FROM_DATA)
     factor = frame * math.sqrt(variance)
     # With noise in u the equations are already weighted by the errors that the folds show.
-    if subject.own.noise_u or not len(seen) or subject.window.design is None:
+    if residuals.estimate.problem.noise_u or not len(seen) or residuals.window.design is None:
         return factor
-    sums, roots = subject.own.sums, np.sqrt(from_data[seen])
+    sums, roots = residuals.estimate.problem.sums, np.sqrt(from_data[seen])
     white = equations.loss(estimate.unknowns) / max(equations.count - from_data.sum(), 1)
     unit = frame.numpy()[:, seen] / roots
-    noise, unseen = _noise_along(subject.window, unit, roots, sums.samples)
+    noise, unseen = _noise_along(residuals.window, unit, roots, sums.samples)
     noise += white * unseen
     # The guard against model error raises the variance above the residual's.
     covariance = roots[:, None] * noise * roots + np.diag(
@@ -84,7 +123,7 @@ def _sandwich(subject: Subject, variance: float) -> Tensor:
 
 
 def _noise_along(
-    window: Window, frame: np.ndarray, roots: np.ndarray, samples: int
+    window: WindowResiduals, frame: np.ndarray, roots: np.ndarray, samples: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The noise's covariance along a frame that is orthonormal under the mean loss.
 
@@ -97,7 +136,7 @@ def _noise_along(
     kept = power > _UNSEEN * power.mean()
     seen = vectors[:, kept]
     design = (seen / np.sqrt(power[kept])).T @ design
-    columns, _, points = window.errors.shape
+    columns, points = window.sums.layout.columns, len(window.points)
     errors = window.errors.reshape(columns, -1) / np.sqrt(1 - leverage)
     scores = (design[:, None] * errors).reshape(len(design), -1, points)
     best, chosen = -math.inf, scores
@@ -110,29 +149,4 @@ def _noise_along(
             best, chosen = sure, sums / math.sqrt(1 - 1 / max(count, 2))
     flat = chosen.reshape(len(chosen), -1)
     covariance = seen @ (flat @ flat.T) @ seen.T
-    covariance += seen @ _from_jumps(window, design) @ seen.T
     return covariance / columns / samples, np.eye(len(seen)) - seen @ seen.T
-
-
-def _from_jumps(window: Window, design: np.ndarray) -> np.ndarray:
-    """The covariance along an orthonormal design that comes of not knowing where u jumps.
-
-    A refit takes up most of that error, so the residual only bounds it.
-    """
-    term, deviation = window.layout.terms[0], jumps.uncertainty(window.batch)
-    if deviation is None or not window.layout.plain:
-        return np.zeros((len(design),) * 2)
-    places, kernel = np.nonzero(deviation), window.profile(term)[0][None]
-    signs = linalg.hadamard(_DRAWS)[:, np.arange(len(places[0])) % _DRAWS]
-    errors = []
-    for draw in signs:
-        moved = np.zeros_like(deviation)
-        moved[places] = draw * deviation[places]
-        # u(x) itself is exact, so only the integral over u(y) errs.
-        field = window.weighted(replace(term, centre=True), kernel, torch.from_numpy(moved))[0]
-        errors.append(window.rows.weigh(field).reshape(-1, design.shape[1]))
-    error = np.concatenate(errors) / math.sqrt(_DRAWS)
-    scores = error @ design.T
-    left = float(np.vdot(error, error) - np.vdot(scores, scores))
-    shown = float(np.vdot(window.errors, window.errors))
-    return scores.T @ scores * (min(shown / left, 1) if left > 0 else 0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchnlk.diagnostics.checks.subject import Subject
+from torchnlk.diagnostics.residuals import Residuals
 from torchnlk.geometry.grid import Grid
 
 _BINS = 64  # of the wavenumbers up to the grid's highest, unless the grid resolves fewer
@@ -30,10 +30,10 @@ class Spectrum:
     excited: tuple[float, float] | None
 
 
-def spectrum_of(subject: Subject) -> Spectrum | None:
+def spectrum_of(residuals: Residuals) -> Spectrum | None:
     """That of the examples, on a grid."""
-    batch, grid = subject.batch, subject.batch.geometry
-    if not isinstance(grid, Grid) or not subject.signal:
+    batch, grid = residuals.batch, residuals.batch.geometry
+    if not isinstance(grid, Grid) or not residuals.signal:
         return None
     u = batch.u[: max(_VALUES // batch.u[0].numel(), 1)].flatten(0, 1)
     shape = u.shape[1:]
@@ -55,11 +55,11 @@ def spectrum_of(subject: Subject) -> Spectrum | None:
     place = np.ceil(k / width - 1e-6).astype(int)
     modes = np.bincount(place).clip(1)
     total = np.bincount(place, power)
-    noise = np.bincount(place, _noise_power(subject, phases).ravel())
+    noise = np.bincount(place, _noise_power(residuals, phases).ravel())
 
     # One wavenumber's response is known to the residual's deviation over u's amplitude there.
-    sums = subject.own.sums
-    misfit = subject.energy / subject.signal * float(power.mean())
+    sums = residuals.sums
+    misfit = residuals.energy / residuals.signal * float(power.mean())
     equations = 2 * sums.independent / math.prod(shape)
     clear = (total - noise) * equations * _KNOWN**2 > misfit
     clear &= (total > _ABOVE_NOISE * noise) & (total / modes > _LEAKED * (total / modes).max())
@@ -69,10 +69,13 @@ def spectrum_of(subject: Subject) -> Spectrum | None:
     return Spectrum(ends, total / modes, excited)
 
 
-def _noise_power(subject: Subject, phases: list[np.ndarray]) -> np.ndarray:
+def _noise_power(residuals: Residuals, phases: list[np.ndarray]) -> np.ndarray:
     """The spectrum of the noise in the batch's u, after any filter."""
-    transfer, power = subject.batch.noise, np.full(list(map(len, phases)), subject.own.noise_u**2)
-    if transfer is None or subject.batch.time_filter is not None:
+    transfer, power = (
+        residuals.batch.noise,
+        np.full(list(map(len, phases)), residuals.estimate.problem.noise_u**2),
+    )
+    if transfer is None or residuals.batch.time_filter is not None:
         return power
     for phase, correlation in zip(np.ix_(*phases), transfer.correlation or (), strict=False):
         waves = np.cos(phase[..., None] * np.arange(len(correlation)))

@@ -58,3 +58,11 @@ class Geometry(ABC):
     @abstractmethod
     def require_shape(self, shape: Sequence[int], name: str = "u") -> None:
         """Refuse a field that ends in this shape, if it is not on this geometry."""
+
+    def with_other_boundaries(self) -> list["Geometry"]:
+        """The same points under each other assumption about what lies outside."""
+        return []
+
+    def slopes(self, field: np.ndarray) -> np.ndarray:
+        """The change of (..., *shape) per cell along each axis of a grid. A cloud has none."""
+        return np.empty((0, *field.shape))

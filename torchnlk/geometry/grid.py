@@ -63,6 +63,18 @@ class Grid(Geometry):
                 "of them empty."
             )
 
+    def with_other_boundaries(self) -> list[Geometry]:
+        """See `Geometry.with_other_boundaries`."""
+        others = (name for name in BOUNDARIES if name not in ("valid", self.boundary))
+        return [Grid(self.spacing, name) for name in others if self.boundary != "valid"]
+
+    def slopes(self, field: np.ndarray) -> np.ndarray:
+        """See `Geometry.slopes`."""
+        axes = range(-self.ndim, 0)
+        return np.array(
+            [np.gradient(field, axis=a) if field.shape[a] > 1 else 0 * field for a in axes]
+        )
+
     def derivative(self, field: Tensor, axis: int) -> Tensor:
         """The fourth-order derivative along one of the last `ndim` axes, counted from 0.
 

@@ -1,5 +1,6 @@
 """The pairs of points (x, y) over which an operator sums, on any geometry."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -41,3 +42,15 @@ class Pairs:
         if kept.all():
             return self
         return replace(self, **{f.name: getattr(self, f.name)[..., kept] for f in fields(self)[1:]})
+
+    def within(self, horizon: float) -> "Pairs":
+        """The pairs of a shorter horizon."""
+        near = self.where(self.r <= horizon * (1 + EDGE))
+        return replace(near, r=near.r.clip(max=horizon))
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Pairs"]) -> "Pairs":
+        """Those of several sets of centres."""
+        starts = np.cumsum([0, *(len(block.centres) for block in blocks)])
+        moved = [replace(b, row=b.row + at) for b, at in zip(blocks, starts, strict=False)]
+        return cls(*(np.concatenate([getattr(b, f.name) for b in moved], -1) for f in fields(cls)))

@@ -68,7 +68,7 @@ class Basis:
         """The coefficients (size,) of φ = 1."""
         return np.eye(1, self.size)[0] if self.kind == "cosine" else np.ones(self.size)
 
-    def evaluate(self, coefficients: Tensor, r: Tensor) -> Tensor:
+    def evaluate(self, coefficients: Array, r: Array) -> Array:
         """Sum the expansion: coefficients (..., size) and radii r give (..., *r.shape)."""
         index, values = self._nonzero(r.reshape(-1))
         total = (coefficients[..., index] * values).sum(-1)
@@ -83,12 +83,18 @@ class Basis:
     def project(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Least-squares coefficients (rows, size) of a function r (points,) -> (rows, points)."""
         r, dr = gauss(self.breakpoints, 6)
-        design = np.sqrt(dr)[:, None] * self.matrix(r).toarray()
+        design = np.sqrt(dr)[:, None] * self.dense(r)
         return np.linalg.lstsq(design, (function(r) * np.sqrt(dr)).T)[0].T
 
     def matrix(self, r: np.ndarray) -> sparse.csr_array:
         """The values φ_j(r_i) at radii (points,), as a sparse (points, size) matrix."""
         return sparse_rows(*self._nonzero(r), self.size)
+
+    def dense(self, r: np.ndarray) -> np.ndarray:
+        """The same as an array, which is far quicker to make for a few radii."""
+        (index, values), matrix = self._nonzero(r), np.zeros((len(r), self.size))
+        matrix[np.arange(len(r))[:, None], index] = values
+        return matrix
 
     def _nonzero(self, r: Array) -> tuple[Array, Array]:
         """Indices and values, both (points, k), of the functions that live at each radius."""

@@ -117,12 +117,12 @@ class Riemann(Quadrature):
         return np.sqrt(rho)[:, None] * _on_radii(self, basis)
 
     def _on_offsets(self, basis: Basis, powers: Powers) -> np.ndarray:
-        # Sparse until the end, since the table may fill much of the memory.
         place = self.shells.ravel() + 1
         weight = self.cell_volume * self.monomial(powers).ravel()
         weight[1:] *= place[1:] > 0
-        values = basis.matrix(np.append(0, self.radii))[place]
-        return (values.T @ sparse.diags_array(weight)).toarray(order="C")
+        table = basis.dense(np.append(0, self.radii)).T.take(place, 1)
+        table *= weight  # in place, since it may fill much of the memory
+        return table
 
     def _half_width(self, cells: float) -> int:
         return math.floor(cells * (1 + EDGE))
@@ -167,7 +167,7 @@ class Interpolated(Quadrature):
         edges = np.concatenate([[0], (self.radii[1:] + self.radii[:-1]) / 2, [self.horizon]])
         r, dr = interpolation.gauss(np.union1d(edges, basis.breakpoints), 4)
         mass = dr * (rho / np.diff(edges))[np.searchsorted(edges[1:-1], r)]
-        return np.sqrt(mass)[:, None] * basis.matrix(r).toarray()
+        return np.sqrt(mass)[:, None] * basis.dense(r)
 
     def _on_offsets(self, basis: Basis, powers: Powers) -> np.ndarray:
         if self._sliced:
@@ -235,7 +235,7 @@ def _spheres(rule: Interpolated, powers: Powers) -> sparse.csr_array:
 @lru_cache(maxsize=4)
 def _on_radii(rule: Quadrature, basis: Basis) -> np.ndarray:
     _refuse_large_table(basis.size * len(rule.radii))
-    return basis.matrix(rule.radii).toarray()
+    return basis.dense(rule.radii)
 
 
 def _refuse_large_table(size: int) -> None:

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import torch
 
-from torchnlk.diagnostics.checks.subject import SIZEABLE, Subject
 from torchnlk.diagnostics.record import Finding
+from torchnlk.diagnostics.residuals import Residuals
 from torchnlk.solver.closed_form import Estimate
-from torchnlk.solver.strength import select
+from torchnlk.solver.strength import DECISIVE, select
 
-_EVIDENT = 12.0  # in −2 log evidence: odds of 400 to 1 for some kernel against none
 _LITTLE = 0.05  # of Σ f²
 _WORSE = 2.0  # held-out residual over residual: the fit then owes more to its data than to a law
+_GAP = 0.2  # of f, by which it must be worse as well
 _HIGHER = 1.2  # times the peak, from which a difference is more than rounding it off
 _WIGGLIER = 1.5  # times the variation per height: model error gives wiggles rather than a peak
 _ENDS = {
@@ -22,13 +22,13 @@ _ENDS = {
 }
 
 
-def unexplained(subject: Subject, residual: float) -> Finding | None:
+def unexplained(residuals: Residuals, residual: float) -> Finding | None:
     """The fit explains next to nothing, or no more than it would of pure noise."""
-    ridge, sums = subject.estimate.ridge, subject.sums
-    explained = (1 - residual**2) / (1 - subject.passed * residual**2 + 1e-12)
+    ridge, sums = residuals.estimate.ridge, residuals.sums
+    explained = (1 - residual**2) / (1 - residuals.from_noise * residual**2 + 1e-12)
     clear = ridge.floor < 0.5 * ridge.total and ridge.count > 4 * ridge.right.size
     # Local terms are outside the ridge, and may explain f with no kernel at all.
-    weak = not (clear or sums.model.local) and select(ridge, "evidence").score > -_EVIDENT
+    weak = not (clear or sums.model.local) and select(ridge, "evidence").score > -DECISIVE
     if not weak and explained >= _LITTLE:
         return None
     how = "does no better than on pure noise" if weak else f"explains {max(explained, 0):.1%} of it"
@@ -40,12 +40,12 @@ def unexplained(subject: Subject, residual: float) -> Finding | None:
 
 
 def does_not_carry_over(
-    subject: Subject, residual: float, held_out: float | None
+    estimate: Estimate, residual: float, held_out: float | None
 ) -> Finding | None:
     """The data that was left out is predicted much worse than the data that was fitted."""
-    if held_out is None or held_out < max(_WORSE * residual, residual + 2 * SIZEABLE):
+    if held_out is None or held_out < max(_WORSE * residual, residual + _GAP):
         return None
-    parts = "blocks" if subject.sums.blocked else "runs" if subject.estimate.order else "samples"
+    parts = "blocks" if estimate.problem.sums.blocked else "runs" if estimate.order else "samples"
     message = (
         f"The fit does not carry over: its residual is {residual:.1%} of f, but {held_out:.0%} on "
         f"{parts} that were held out. Either each of the {parts} holds other wavelengths, or the "
@@ -86,8 +86,8 @@ def flattened_peak(estimate: Estimate) -> float | None:
         estimate.kernels.flatten(1).T,
         estimate.overruled,
     )
-    close = regression.norm(strict - kept) < SIZEABLE * regression.norm(kept)
-    if close or regression.loss(strict) > SIZEABLE * regression.loss(kept):
+    close = regression.norm(strict - kept) < 0.1 * regression.norm(kept)
+    if close or regression.loss(strict) > 0.1 * regression.loss(kept):
         return None
     basis, radii = estimate.basis, torch.from_numpy(estimate.problem.sums.nodes.radii)
     values = basis.evaluate(torch.stack([kept, strict]).mT.reshape(2, -1, basis.size), radii)

@@ -7,9 +7,9 @@ it. The kernel does: its response holds up to some wavenumber, and falls away ju
 import numpy as np
 
 from torchnlk.assembly.nodes import GridNodes
-from torchnlk.diagnostics.checks.subject import Subject
 from torchnlk.diagnostics.excitation import Spectrum
 from torchnlk.diagnostics.record import Finding
+from torchnlk.diagnostics.residuals import Residuals
 from torchnlk.kernel.stencils import stencil
 
 _ERASED = 0.3  # of the largest response at longer waves. A positive kernel never falls under 0.6.
@@ -18,9 +18,9 @@ _BEYOND = 2  # times the highest excited wavenumber, past which a fall is the pr
 _WEAK = 0.01  # of u's largest power, as where noise of up to 20% takes over
 
 
-def erased(subject: Subject, spectrum: Spectrum | None) -> Finding | None:
+def erased(residuals: Residuals, spectrum: Spectrum | None) -> Finding | None:
     """The response first collapses at a wavenumber where u is weak."""
-    layout, nodes, estimate = subject.sums.layout, subject.sums.nodes, subject.estimate
+    layout, nodes, estimate = residuals.sums.layout, residuals.sums.nodes, residuals.estimate
     if spectrum is None or not isinstance(nodes, GridNodes) or not layout.linear or layout.centre:
         return None
     if spectrum.excited is None or "drift" in layout.keys:  # an odd stencil always falls to 0
@@ -40,7 +40,7 @@ def erased(subject: Subject, spectrum: Spectrum | None) -> Finding | None:
     if guessed or not weak or 2 * held[0] > held[-1]:
         return None
     where = f"so as to erase waves from k = {spectrum.k[fall]:.3g} on, just where u is weak"
-    if subject.sums.noise is None or estimate.options.noise_u == 0:
+    if residuals.sums.noise is None or estimate.options.noise_u == 0:
         message = (
             f"u seems noisy, though noise_u=0 says that it is exact: the kernel bends {where}. "
             "Leave noise_u out, to have the noise estimated and corrected for."

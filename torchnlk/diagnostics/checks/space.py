@@ -6,41 +6,60 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchnlk.diagnostics.checks import tiles
-from torchnlk.diagnostics.checks.residual import Residual
-from torchnlk.diagnostics.checks.subject import SIZEABLE, Cause, Subject
+from torchnlk.diagnostics import tiles
+from torchnlk.diagnostics.checks.missing_terms import SIZEABLE, matters
+from torchnlk.diagnostics.record import Finding
+from torchnlk.diagnostics.residuals import Residuals
+from torchnlk.diagnostics.score_test import Refit, ScoreTest
 
-_TILES = 2**11  # in all fields together, at which the comparison is made
 _REGIONS = (8, 32)  # that each get their own multiple of the kernel
-_TILES_PER_REGION = 4
+_TILES = 2**11  # in all samples together, on which regions are compared
+_WORST = 0.2  # the share of the points that are left out
+_ROUNDS = 3  # of choosing them
+_MESSAGE = (
+    "The kernel varies in space: {}, and the fit is a compromise. If you know how the strength "
+    "varies, pass that field as material (--material). If not, find it with fit_model, or fit each "
+    "region alone with mask."
+)
 
 
-def applies(subject: Subject) -> bool:
-    """Each region needs a few points."""
-    return subject.errors.shape[1] >= _TILES_PER_REGION * _REGIONS[0]
-
-
-def causes(subject: Subject) -> Iterator[Cause]:
-    """Offer the prediction in each of a few regions, and then of many."""
-    fields, points = subject.errors.shape
-    count = max(_TILES // fields, _TILES_PER_REGION * _REGIONS[-1])
-    size = 2 ** int(math.log2(max(points / count, 1)))
+def by_region(residuals: Residuals) -> Iterator[Finding]:
+    """The prediction in each of a few regions, and then of many."""
+    p, errors = residuals.predicted, residuals.errors
+    count = max(_TILES // p[..., 0].size, 4 * _REGIONS[-1])
+    size = 2 ** int(math.log2(max(p.shape[-1] / count, 1)))
     # Within a tile every column is a multiple of the prediction, so a tile is one equation.
-    roots = np.sqrt(tiles.pooled(np.square(subject.predicted), size))[None]
-    moments = tiles.pooled(subject.predicted * subject.errors, size)[None]
-    values = np.divide(moments, roots, out=np.zeros_like(roots), where=roots > 0)
-    residual = Residual.of(values, roots[None], subject.signal)
-    count = int(np.count_nonzero(subject.errors)) - 1
-    residual = replace(residual, energy=subject.energy, count=count)
+    roots = np.sqrt(tiles.pooled(p * p, size))
+    values = np.divide(tiles.pooled(p * errors, size), roots, out=0 * roots, where=roots > 0)
+    refit = Refit.of(values, roots[None], residuals.signal)
+    refit = replace(refit, energy=residuals.energy, count=int(np.count_nonzero(errors)) - 1)
     for regions in _REGIONS:
-        if regions * _TILES_PER_REGION > roots.shape[-1] or regions * roots.size > _TILES**2 / 4:
+        if 4 * regions > roots.shape[-1] or regions * roots.size > _TILES**2 / 4:
             break
         region = np.arange(roots.shape[-1]) * regions // roots.shape[-1]
-        gain = residual.test((region == np.arange(regions)[:, None])[:, None, None] * roots)
-        if gain and (change := math.sqrt(gain.share * subject.energy / subject.signal)) > SIZEABLE:
-            message = (
-                f"The kernel varies in space: its strength differs by about {change:.0%} between "
-                "regions, and the fit is their average. Fit each region alone with mask, or give "
-                "the points species on a PointCloud."
-            )
-            yield Cause.of("space", gain, message)
+        columns = (region == np.arange(regions)[:, None])[:, None, None] * roots
+        gain = ScoreTest(refit, columns).gain()
+        if gain := matters(gain and replace(gain, size=gain.fall**0.5), 2 * SIZEABLE):
+            how = f"its strength differs by about {gain.size:.0%} between regions"
+            yield Finding("space", _MESSAGE.format(how), gain.share)
+
+
+def in_one_place(residuals: Residuals) -> Iterator[Finding]:
+    """A kernel of their own for the points that fit worst in all samples, as at an inclusion.
+
+    Its edge bends the kernel as noise in u would, so that no multiple of the prediction helps.
+    """
+    window = residuals.window
+    design, used = window.refit.design, window.errors.any((0, 1))
+    # The points that pull the kernel most come first, since a bent fit errs everywhere.
+    badness = np.square(np.tensordot(window.refit.whitening, design, 1)).sum((0, 1, 2))
+    for _ in range(_ROUNDS):
+        kept = badness <= np.quantile(badness[used], 1 - _WORST)
+        rest = Refit.of(window.errors * kept, design * kept, window.signal)
+        badness = np.square(window.errors - rest.fitted(window.errors * kept, design)).sum((0, 1))
+    columns = np.broadcast_to(design * ~kept, (len(design), *window.errors.shape))
+    if matters(ScoreTest(window.refit, columns).gain()):
+        # Leaving out the worst of any noise lowers its mean square by about their share.
+        share = 1 - _WORST - rest.energy / window.energy / (1 - _WORST)
+        how = "one part of the body follows another kernel than the rest"
+        yield Finding("space", _MESSAGE.format(how), share)

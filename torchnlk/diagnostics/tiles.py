@@ -4,27 +4,22 @@ Points are put in an order in which each run of 2, 4, 8, ... of them is a compac
 """
 
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
-import scipy
 
 _FEWEST_TILES = 20  # from which a variance is still estimated
 
 
-@lru_cache(maxsize=8)
-def grid_order(shape: tuple[int, ...]) -> np.ndarray:
-    """The flat indices of a grid along Morton's curve."""
-    code = np.zeros(shape, np.int64)
-    for axis, along in enumerate(np.ix_(*map(np.arange, shape))):
-        bits = range(int(along.max()).bit_length())
-        code += sum((along >> bit & 1) << (len(shape) * bit + axis) for bit in bits)
-    return code.ravel().argsort()
-
-
-def cloud_order(points: np.ndarray) -> np.ndarray:
-    """The order of the leaves of a balanced tree over points (n, ndim)."""
-    return scipy.spatial.cKDTree(points, leafsize=2).indices
+def order(positions: np.ndarray, step: float) -> np.ndarray:
+    """The order of points (n, ndim) along Morton's curve, through cells of this size."""
+    ndim = positions.shape[1]
+    cells = np.rint((positions - positions.min(0)) / step).astype(np.int64).T
+    if ndim == 1:
+        return cells[0].argsort(kind="stable")
+    bits = min(int(cells.max()).bit_length(), 63 // ndim)
+    cells >>= int(cells.max()).bit_length() - bits
+    spread = sum((cells >> bit & 1) << ndim * bit for bit in range(max(bits, 1)))
+    return (1 << np.arange(ndim)).dot(spread).argsort(kind="stable")
 
 
 def pooled(values: np.ndarray, size: int) -> np.ndarray:
@@ -48,6 +43,13 @@ def effective_count(squares: np.ndarray) -> float:
     """The degrees of freedom of a sum of squared normal values of any sizes, by Satterthwaite."""
     total = float(squares.sum())
     return min(3 / float(np.square(squares / total).sum()), squares.size) if total else 1.0
+
+
+def independent_values(values: np.ndarray) -> float:
+    """How many independent ones these values (..., points) amount to."""
+    values = values.reshape(-1, values.shape[-1])
+    largest = max(np.vdot(sums, sums) for sums in coarsened(values))
+    return max(np.count_nonzero(values) * np.vdot(values, values) / largest, 1) if largest else 1
 
 
 def shared_energy(values: np.ndarray, deviations: float) -> float:
