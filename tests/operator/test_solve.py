@@ -156,9 +156,9 @@ def test_derivatives_in_both_modes_and_of_second_order(where):
 
     inputs = operator.coefficients, random(1, 1, 7).exp(), -random(1).abs()[0], random(2, 1, 7)
     inputs = [each.detach().requires_grad_() for each in (*inputs, random(7))]
-    checks = {"check_forward_ad": where != "cloud", "fast_mode": True}
+    checks = {"check_forward_ad": True, "check_batched_grad": True, "fast_mode": True}
     assert torch.autograd.gradcheck(solve, inputs, **checks)
-    assert torch.autograd.gradgradcheck(solve, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(solve, inputs, check_fwd_over_rev=True, fast_mode=True)
     everything = tuple(range(len(inputs)))
     modes = (mode(solve, everything)(*inputs) for mode in (torch.func.jacfwd, torch.func.jacrev))
     torch.testing.assert_close(*modes)
@@ -177,6 +177,8 @@ def test_all_derivatives_share_one_factorization_and_kernels_can_be_mapped_over(
     assert len(made) == 2
     # u is homogeneous of degree −1 in the kernel.
     assert c.flatten() @ hessian.view(3, 3) @ c.flatten() == pytest.approx(6 * u.square().sum())
+    twice = torch.func.jacfwd(torch.func.jacfwd(lambda c: solve(c, f).square().sum()))
+    assert_near(twice(c), hessian)
     assert_near(torch.vmap(solve, (0, None))(torch.stack([c, 2 * c]), f), torch.stack([u, u / 2]))
     assert_near(torch.vmap(solve, (None, 1))(c, torch.stack([f, -f], 1)), torch.stack([u, -u]))
 
@@ -199,6 +201,12 @@ def test_an_indefinite_operator_is_named_although_the_load_misses_its_soft_modes
     f = torch.sin(2 * torch.pi * torch.arange(24).double() / 24).view(1, 1, -1)
     with pytest.warns(nlk.KernelWarning, match="indefinite"):
         assert_near(layer(layer.solve(f, DX), DX), f)
+
+
+def test_a_positive_convolution_is_inverted_without_a_doubt(method):
+    layer, u = layer_of("convolution"), random(1, 1, 20)
+    layer.set_kernel(lambda r: (1 - r / 0.6) ** 2)
+    assert_near(layer.solve(layer(u, DX), DX), u)
 
 
 def test_a_singular_operator_is_named(method):

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from torchnlk.operator.core import Operator
 
 _TOLERANCE = 1e-11  # of an iteration's residual; it leaves u right to eight digits or more
-_USUAL_STEPS, _MOST_STEPS = 60, 20_000
+_USUAL_STEPS, _MOST_STEPS = 60, 10_000
 _SINGULAR = 1e13  # a condition number at which round-off leaves three digits
 _RIGID = 1e-13  # the force on a motion that counts as none, relative to that on a random one
 _BALANCE = 1e-5  # of the sum of the loads' sizes; it allows for single precision and for text
@@ -105,10 +105,9 @@ class Equilibrium:
                 return
         band = self._factorize()
         probes = np.random.default_rng(0).standard_normal((3, count))
-        either_sign = stiffness.operator.layout.centre  # a convolution has no natural sign
         with np.errstate(all="ignore"):
             x = band.solve(probes / band.units) / band.units
-            self._judge(x, band.sign > 0 or (band.sign < 0 and either_sign))
+            self._judge(x, band.positive)
 
     def _judge(self, response: np.ndarray, definite: bool) -> None:
         if not np.linalg.norm(response) < _SINGULAR:

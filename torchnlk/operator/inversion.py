@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from torchnlk.operator.core import Operator
 
 MOST_BYTES = 3e9  # of a band
+_MOST_INDEFINITE_STEPS = 1000  # BiCGSTAB settles such an operator soon or never
 
 # Seconds on one core. Only their ratios matter: they choose the method, not the result.
 _FLOP, _ENTRY, _STEP, _STEP_PER_UNKNOWN = 4e-11, 1e-7, 3e-4, 1e-7
@@ -47,6 +48,8 @@ class Stiffness:
         probes = np.random.default_rng(0).standard_normal((2, len(self.free)))
         images = self.product(probes)
         self.scale = float(np.abs(images).max()) or 1.0
+        if operator.layout.centre and np.vdot(probes, images) < 0:
+            self.scale *= -1  # a convolution has no natural sign
         self.weights, products = self.volumes / self.scale, probes @ images.T / self.scale
         skew = abs(products[0, 1] - products[1, 0])
         self.symmetric = bool(skew < 1e-12 * math.sqrt(len(self.free)))
@@ -112,12 +115,12 @@ class Stiffness:
 
 
 class Band:
-    """LAPACK's factors of A as a band: Cholesky's if A is definite, and else LU.
+    """LAPACK's factors of A as a band: Cholesky's if A is positive, and else LU.
 
     A horizon of a few cells fills the band well, so this beats a general sparse factorization.
 
     Attributes:
-        sign: 1 or −1 if A is symmetric and definite with that sign, and else 0.
+        positive: A is symmetric and positive definite.
     """
 
     def __init__(self, stiffness: Stiffness) -> None:
@@ -138,14 +141,14 @@ class Band:
         row, column, width = self._place[entries.row], self._place[entries.col], self._width
 
         lapack, lower = scipy.linalg.lapack, row >= column
-        self.sign = int(np.sign(matrix.diagonal()[0])) if stiffness.symmetric else 0
-        if self.sign:
+        self.positive = stiffness.symmetric
+        if self.positive:
             band = self._empty(width + 1)
-            band[(row - column)[lower], column[lower]] = self.sign * values[lower]
+            band[(row - column)[lower], column[lower]] = values[lower]
             self._factors, failed = lapack.dpbtrf(band, lower=True, overwrite_ab=True)
             if not failed:
                 return
-            self.sign = 0
+            self.positive = False
             del band, self._factors
         band = self._empty(3 * width + 1)
         band[2 * width + row - column, column] = values
@@ -154,8 +157,8 @@ class Band:
     def solve(self, b: np.ndarray, transposed: bool = False) -> np.ndarray:
         """A⁻¹ b or A⁻ᵀ b. It is huge or NaN if A is singular."""
         lapack, width, b = scipy.linalg.lapack, self._width, (b * self.units)[:, self._order].T
-        if self.sign:
-            x, _ = lapack.dpbtrs(self._factors, self.sign * b, lower=True)
+        if self.positive:
+            x, _ = lapack.dpbtrs(self._factors, b, lower=True)
         else:
             x, _ = lapack.dgbtrs(self._factors, width, width, b, self._pivots, trans=transposed)
         return x.T[:, self._place] * self.units
@@ -183,6 +186,8 @@ class Iteration:
         self, b: np.ndarray, tolerance: float, most_steps: int, transposed: bool = False
     ) -> np.ndarray | None:
         """A⁻¹ b or A⁻ᵀ b for one vector, to this relative residual. None if it is not reached."""
+        if self._stiffness.symmetric and not self.positive:
+            most_steps = min(most_steps, _MOST_INDEFINITE_STEPS)
         linalg, size = scipy.sparse.linalg, float(np.linalg.norm(b)) or 1.0
 
         def product(x: np.ndarray) -> np.ndarray:

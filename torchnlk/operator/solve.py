@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchnlk._arrays import real_tensor
 from torchnlk.kernel.local import VELOCITY
@@ -17,6 +20,11 @@ if TYPE_CHECKING:
     from torchnlk.operator.core import Operator
 
 _FIELDS = ("coefficients", "material")  # an operator's tensors
+
+# The solve itself is an operation of torch's, since `jacobian(vectorize=True)` hands over batches
+# that only the dispatcher can take apart. An operation takes no objects, so it finds them by id.
+_EQUILIBRIA: WeakValueDictionary[int, Equilibrium] = WeakValueDictionary()
+torch.library.define("torchnlk::solve", "(Tensor b, int equilibrium, str role) -> Tensor")
 
 
 def solve(operator: "Operator", f: Tensor, held: Any = None, values: Any = 0.0) -> Tensor:
@@ -68,6 +76,15 @@ def held_entries(operator: "Operator", shape: Sequence[int], held: Any) -> Tenso
     return collar | torch.as_tensor(held, device=collar.device)
 
 
+@torch.library.impl("torchnlk::solve", "default")
+def _solved(b: Tensor, key: int, role: str) -> Tensor:
+    equilibrium, fields = _EQUILIBRIA[key], b.detach().flatten(1).cpu().numpy()
+    if role == "load":
+        equilibrium.require_balance(fields)
+    x = equilibrium.solve(fields, transposed=role == "adjoint")
+    return torch.from_numpy(x.reshape(b.shape)).to(b.device)
+
+
 @dataclass(eq=False)
 class _Problem:
     """An operator's linear part, as a function of its tensors. It keeps their `equilibrium`, so
@@ -102,14 +119,11 @@ class _Inverse(torch.autograd.Function):
 
     @staticmethod
     def forward(b: Tensor, problem: _Problem, role: str, held: Tensor, *tensors: Tensor) -> Tensor:
-        fields = b.detach().cpu().numpy().reshape(len(b), held.numel())
         if problem.equilibrium is None:
             operator = problem.at([tensor.detach().cpu() for tensor in tensors])
             problem.equilibrium = Equilibrium(operator, held.cpu().numpy())
-        if role == "load":
-            problem.equilibrium.require_balance(fields)
-        x = problem.equilibrium.solve(fields, transposed=role == "adjoint")
-        return torch.from_numpy(x.reshape(b.shape)).to(b.device)
+        _EQUILIBRIA[id(problem)] = problem.equilibrium
+        return torch.ops.torchnlk.solve(b, id(problem), role)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
@@ -126,18 +140,20 @@ class _Inverse(torch.autograd.Function):
         role = "tangent" if ctx.transposed else "adjoint"
         y = _Inverse.apply(gradient, ctx.problem, role, *ctx.saved_tensors[1:])
         wanted = [index for index, needed in enumerate(ctx.needs_input_grad[4:]) if needed]
-        found = _sensitivity(ctx, wanted, -y) if wanted else {}
+        found = _sensitivity(ctx, ctx.saved_tensors, wanted, -y) if wanted else {}
         return y, None, None, None, *map(found.get, range(len(ctx.problem.names)))
 
     @staticmethod
     def jvp(ctx: Any, b: Tensor | None, *tangents: Tensor | None) -> Tensor:
-        x, *inputs = ctx.saved_tensors
-        b = torch.zeros_like(x) if b is None else b
-        if moved := {i: tangent for i, tangent in enumerate(tangents[3:]) if tangent is not None}:
-            # dK x, by transposing the gradient: forward mode cannot be entered again from here.
-            transpose = torch.func.vjp(lambda y: _sensitivity(ctx, list(moved), y), x)[1]
-            b = b - transpose(moved)[0]
-        return _Inverse.apply(b, ctx.problem, "adjoint" if ctx.transposed else "tangent", *inputs)
+        moved = {i: tangent for i, tangent in enumerate(tangents[3:]) if tangent is not None}
+        with forward_ad._set_fwd_grad_enabled(True):  # or an outer jacfwd would miss these steps
+            x, *inputs = saved = [forward_ad.unpack_dual(each).primal for each in ctx.saved_tensors]
+            b = torch.zeros_like(x) if b is None else b
+            if moved:  # dK x, by transposing the gradient: forward mode cannot be entered again
+                transpose = torch.func.vjp(partial(_sensitivity, ctx, saved, list(moved)), x)[1]
+                b = b - transpose(moved)[0]
+            role = "adjoint" if ctx.transposed else "tangent"
+            return _Inverse.apply(b, ctx.problem, role, *inputs)
 
     @staticmethod
     def vmap(info: Any, axes: tuple, b: Tensor, problem: _Problem, role: str, *rest: Tensor) -> Any:
@@ -152,9 +168,11 @@ class _Inverse(torch.autograd.Function):
         return torch.stack(solutions), 0
 
 
-def _sensitivity(ctx: Any, wanted: list[int], y: Tensor) -> dict[int, Tensor]:
+def _sensitivity(
+    ctx: Any, saved: Sequence[Tensor], wanted: list[int], y: Tensor
+) -> dict[int, Tensor]:
     """The gradient of y · K x, or of y · Kᵀ x, in the operator's tensors at these places."""
-    x, held, *tensors = ctx.saved_tensors
+    x, held, *tensors = saved
     y = torch.where(held, 0.0, y)
     left, right = (x, y) if ctx.transposed else (y, x)
 
