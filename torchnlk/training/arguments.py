@@ -2,17 +2,18 @@
 
 from typing import Any
 
-from torch import nn
-
 from torchnlk import _checks
 from torchnlk.geometry.cloud import PointCloud
-from torchnlk.nn.layer import NonlocalLayer
+from torchnlk.training.objective import LOSSES, Loss
 
 
 def spacing_or_cloud(dx: Any, cloud: Any) -> tuple[float | list[float] | None, PointCloud | None]:
     """The spacing as plain numbers, and the cloud. One of them is None."""
     if (dx is None) == (cloud is None):
-        raise TypeError("Pass either dx, the grid spacing, or cloud, a PointCloud.")
+        raise TypeError(
+            "Pass either dx, the grid spacing, or cloud, a PointCloud. It serves the batches "
+            'that hold no "dx" or "cloud" of their own.'
+        )
     if isinstance(given := dx if cloud is None else cloud, PointCloud):
         return None, given
     if cloud is not None:
@@ -23,14 +24,24 @@ def spacing_or_cloud(dx: Any, cloud: Any) -> tuple[float | list[float] | None, P
     return _checks.positive("dx", dx), None
 
 
-def noise(noise_u: Any, model: nn.Module) -> float | None:
-    """The deviation of the noise in u, if this model can be corrected for it."""
+def noise(noise_u: Any, quadratic: bool) -> float | None:
+    """The deviation of the noise in u, if the loss can be corrected for it."""
     if noise_u is None:
         return None
     noise_u = _checks.positive("noise_u", noise_u, or_zero=True)
-    if noise_u and not isinstance(model, NonlocalLayer):
+    if noise_u and not quadratic:
         raise ValueError(
-            f"noise_u={noise_u} can be corrected for only in a single NonlocalLayer, and the model "
-            f"is a {type(model).__name__}. Leave noise_u out, or train the layer alone."
+            f"noise_u={noise_u} can be corrected for only in a single NonlocalLayer that is linear "
+            'in all its parameters, under loss="squared". Leave noise_u out.'
         )
     return noise_u
+
+
+def loss(given: Any) -> Loss:
+    """A loss by its name, or a function."""
+    if callable(given) or given in LOSSES:
+        return given
+    raise ValueError(
+        f'loss={given!r} is unknown. Choose "squared" or "relative", or pass a function of '
+        "(prediction, f)."
+    )

@@ -62,8 +62,9 @@ class BaselineRegression(OperatorRegression):
         equations = Equations(own.normal, own.right, own.total, count=math.nan)
         self._minimize(Quadratic(self.model, [equations], self._baseline.strength))
 
-    def _squares(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        return squares(self._present_fit(), batch)
+    def _measure(self, batch: Batch) -> Tensor:
+        errors, sizes = squares(self._present_fit(), batch)
+        return torch.stack([errors, errors, sizes], 1)
 
     @torch.no_grad()
     def _present_fit(self) -> KernelFit:

@@ -19,7 +19,10 @@ from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.nn.operator import NonlocalOperator
 
 KEY = "torchnlk"
-VERSION = 2  # version 1 lacks the keys that are read with `get`
+VERSION = 3
+
+# What versions 1 and 2 lack, with the values that they stand for.
+_ADDED = {"cloud": None, "loader_states": (), "loss": "squared", "grid": None}
 
 _MODELS: dict[str, Any] = {cls.__name__: cls for cls in (NonlocalLayer, NonlocalOperator)}
 _DTYPES = ("float16", "bfloat16", "float32", "float64")
@@ -34,6 +37,8 @@ def describe(
     model: nn.Module,
     strength: float | None,
     cloud: PointCloud | None,
+    grid: Sequence[int] | None,
+    loss: Any,
     generators: Sequence[torch.Generator],
 ) -> dict[str, Any]:
     """The entry to store. `generators` are the global one and then the loader's."""
@@ -44,19 +49,28 @@ def describe(
         "dtype": str(next(model.parameters()).dtype).removeprefix("torch."),
         "strength": strength,
         "cloud": None if cloud is None else _plain_cloud(cloud),
+        "grid": None if grid is None else list(grid),
+        "loss": loss_name(loss),
         "random_state": generators[0].get_state(),
         "loader_states": [generator.get_state() for generator in generators[1:]],
     }
 
 
+def loss_name(loss: Any) -> str:
+    """What stands for a loss in a file or a log."""
+    if isinstance(loss, str):
+        return loss
+    return "function:" + getattr(loss, "__name__", type(loss).__name__).strip("<>")
+
+
 def cloud_of(entry: dict[str, Any]) -> PointCloud | None:
     """The cloud that the model was trained on; None for a grid."""
-    return PointCloud(**entry["cloud"]) if entry.get("cloud") else None
+    return PointCloud(**entry["cloud"]) if entry["cloud"] else None
 
 
 def random_states(entry: dict[str, Any]) -> list[torch.Tensor]:
     """The states of the generators that `describe` was given."""
-    return [state.cpu() for state in (entry["random_state"], *entry.get("loader_states", ()))]
+    return [state.cpu() for state in (entry["random_state"], *entry["loader_states"])]
 
 
 def fetch(source: Any) -> io.BytesIO:
@@ -102,7 +116,7 @@ def entry_of(checkpoint: Any) -> dict[str, Any]:
             f"This checkpoint has format version {entry['version']}, and this torchnlk reads up to "
             f"{VERSION}. Upgrade to a newer torchnlk."
         )
-    return entry
+    return _ADDED | entry
 
 
 def rebuild(entry: dict[str, Any], model: nn.Module | None, terms: Any = None) -> nn.Module:
@@ -150,4 +164,5 @@ def _plain_cloud(cloud: PointCloud) -> dict[str, Any]:
         "volumes": torch.tensor(cloud.volumes),
         "cell": None if cloud.cell is None else torch.tensor(cloud.cell),
         "species": None if cloud.species is None else cloud.species.tolist(),
+        "masses": None if cloud.masses is None else torch.tensor(cloud.masses),
     }

@@ -18,11 +18,11 @@ class Metrics:
         self._sums: dict[int, Tensor] = {}
         self._repeats: dict[int, Repeat | None] = {}
 
-    def add(self, errors: Tensor, sizes: Tensor, index: int, loaders: Any, which: int) -> Tensor:
-        """Add and return the sums of errors, ‖f‖² and samples in batch `index` of a loader."""
+    def add(self, measured: Tensor, index: int, loaders: Any, which: int) -> Tensor:
+        """Add `Objective.measure` of batch `index` of a loader; return its sums and its samples."""
         if which not in self._repeats:
             self._repeats[which] = repeat_in(nth_loader(loaders, which))
-        rows = torch.stack([errors, sizes, torch.ones_like(errors)], 1)
+        rows = torch.nn.functional.pad(measured, (0, 1), value=1)
         sums = rows[rows_that_count(self._repeats[which], index, len(rows))].sum(0)
         self._sums[which] = self._sums.get(which, 0) + sums.detach()
         return sums
@@ -30,10 +30,10 @@ class Metrics:
     def log(self, module: LightningModule) -> None:
         """Log the loss and the error over all processes, and start again."""
         for which, sums in self._sums.items():
-            error, size, samples = module.trainer.strategy.reduce(sums.clone()).tolist()
+            loss, error, size, samples = module.trainer.strategy.reduce(sums.clone()).tolist()
             suffix = f"_{which}" if which else ""
             relative = math.sqrt(error / size) if size else math.nan
-            module.log(f"{self._stage}_loss{suffix}", error / samples, sync_dist=True)
+            module.log(f"{self._stage}_loss{suffix}", loss / samples, sync_dist=True)
             module.log(f"{self._stage}_error{suffix}", relative, prog_bar=True, sync_dist=True)
         self.clear()
 

@@ -1,13 +1,13 @@
 """The passes over the training data that come before the first step."""
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import nullcontext, suppress
 from itertools import islice
 
 import torch
 from lightning.pytorch import Trainer
-from torch import Tensor, distributed
+from torch import distributed
 
 from torchnlk._errors import warn
 from torchnlk.nn.calibration import calibrate
@@ -26,54 +26,60 @@ class Preparation:
 
     def __init__(self, objective: Objective, trainer: Trainer) -> None:
         self.objective, self.trainer, self.processes = objective, trainer, trainer.world_size
+        self._largest = 0  # batch so far
 
     def batches(self) -> Iterator[Batch]:
-        """This process's share of an epoch. Read it under `loaders.fixed_randomness`."""
+        """This process's share of an epoch, by geometry. Read it under `fixed_randomness`."""
         for index, (raw, repeat) in enumerate(loaders.one_epoch(self.trainer)):
             if raw is not None:  # Lightning skips such a batch too
                 batch = self.objective.batch(raw)
                 batch = batch.rows(loaders.rows_that_count(repeat, index, len(batch.u)))
-                if len(batch.u):
-                    yield batch
+                self._largest = max(self._largest, len(batch.u))
+                yield from batch.by_geometry()
+
+    def glimpse(self) -> Iterator[Batch]:
+        """The first few of `batches`."""
+        samples = _GLIMPSE / self.processes
+        for batch in self.batches():
+            yield batch
+            if (samples := samples - len(batch.u)) <= 0:
+                return
 
     def divisor(self) -> float:
-        """The loss of a model that returns 0, summed over a full batch. Refuses unusable data.
+        """The size of a full batch, times the squared loss of a model that returns 0 if that is
+        the loss. Refuses unusable data.
 
         Dividing every batch by it removes units, and weighs a short last batch's samples rightly.
         """
         device = next(self.objective.model.parameters()).device
         sums = torch.zeros(4, dtype=torch.float64, device=device)
-        largest = sums.new_zeros(())
         for batch in self.batches():
             u, f = (
                 field.double().square().flatten(1).mean(1).sum() for field in (batch.u, batch.f)
             )
-            energy = self.objective.squared_norms(batch.f).sum()
+            energy = self.objective.integral(batch.f, batch.where[0]).sum()
             sums += torch.stack([u, f, energy, sums.new_tensor(len(batch.u))])
-            largest.clamp_(min=len(batch.u))
+        largest = sums.new_tensor(self._largest)
         if self.processes > 1:
             distributed.all_reduce(sums)
             distributed.all_reduce(largest)
         u_squared, f_squared, energy = (sums[:3] / sums[3]).tolist()
         for name, size in (("u", math.sqrt(u_squared)), ("f", math.sqrt(f_squared))):
             self._check_size(name, size)
-        return energy * float(largest) / self.processes
+        return (energy if self.objective.loss == "squared" else 1) * float(largest) / self.processes
 
     def calibrate_network(self, penalized: bool, resumed: bool) -> None:
         """Calibrate the layers inside a model, unless they are or a resumed run has no need to."""
         done = [layer.calibrated for layer in self.objective.layers]
         if all(done) or (resumed and (any(done) or not penalized)):
             return
-        model, dx = self.objective.model, self.objective.where
-        inputs = (batch.u for batch in self.batches())
+        batches = self.batches() if penalized else self.glimpse()
+        inputs = ({"x": b.u, "dx": b.where[0], "material": b.material} for b in batches)
+        # Without a penalty, a layer whose first inputs are constant can train all the same.
+        with nullcontext() if penalized else suppress(ValueError):
+            calibrate(self.objective.model, inputs, distributed=self.processes > 1)
         if penalized:
-            calibrate(model, inputs, dx, distributed=self.processes > 1)
             self._require_finite_norm()
-        else:
-            # Without a penalty, a layer whose first inputs are constant can train all the same.
-            with suppress(ValueError):
-                glimpse = _first(inputs, _GLIMPSE / self.processes)
-                calibrate(model, glimpse, dx, distributed=self.processes > 1)
         self._share_calibration()
 
     def regressions(
@@ -82,11 +88,11 @@ class Preparation:
         """See `quadratic.regressions`. With `calibrate`, also give the layer their norm."""
         with torch.no_grad():  # names a wrong shape in the layer's words
             for batch in islice(self.batches(), 1):
-                self.objective.squares(batch)
+                self.objective.measure(batch)
         # A cast to the layer's float32 would add noise to u.
-        where = self.objective.where
-        batches = Preparation(Objective(layer, where, torch.float64), self.trainer).batches()
-        problems, found = quadratic.regressions(layer, batches, where, noise_u, self.processes > 1)
+        precise = Objective(layer, self.objective.where, dtype=torch.float64)
+        batches = Preparation(precise, self.trainer).batches()
+        problems, found = quadratic.regressions(layer, batches, noise_u, self.processes > 1)
         if calibrate:
             if not layer.calibrated:
                 # The minimum is unique, and unlike a random kernel, 0 is near it in any units.
@@ -128,12 +134,3 @@ class Preparation:
                 f"{name} has a root mean square of {size:.3g}, and a NonlocalOperator learns "
                 f"poorly far from 1. Divide {name} by that size."
             )
-
-
-def _first(inputs: Iterable[Tensor], samples: float) -> Iterator[Tensor]:
-    """Whole batches, until they hold this many samples."""
-    for u in inputs:
-        yield u
-        samples -= len(u)
-        if samples <= 0:
-            return

@@ -2,6 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import chain
+from operator import add
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,13 +18,14 @@ from torchnlk.assembly.equations import Equations
 from torchnlk.assembly.nodes import WIDE
 from torchnlk.assembly.sums import Collector, Model
 from torchnlk.geometry.grid import Grid
+from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import quadrature_rule
-from torchnlk.nn.layer import NonlocalLayer, Where
+from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.solver.problem import Problem
 from torchnlk.solver.ridge import Regression, Ridge
 from torchnlk.solver.strength import select
-from torchnlk.training.objective import Batch
+from torchnlk.training.objective import Batch, Loss
 
 
 @dataclass(frozen=True)
@@ -33,37 +38,62 @@ class _LayerModel(Model):
         return replace(super().layout(batch), stacked=self.stacked)
 
 
+def is_quadratic(model: torch.nn.Module, loss: Loss) -> bool:
+    """Whether the loss is a quadratic function of a single layer's weight, and of nothing else."""
+    if not isinstance(model, NonlocalLayer) or loss != "squared":
+        return False
+    return not any(p.requires_grad for p in model.parameters() if p is not model.weight)
+
+
 def regressions(
-    layer: NonlocalLayer,
-    batches: Iterable[Batch],
-    where: Where,
-    noise_u: float | None,
-    distributed: bool,
+    layer: NonlocalLayer, batches: Iterable[Batch], noise_u: float | None, distributed: bool
 ) -> tuple[list[Regression], float]:
     """Each group's least-squares problem, from one pass; and the most noise in u that one has."""
-    layout, geometry = layer.layout, layer.geometry(where)
-    settings = layout.terms, layer.horizon, layer.quadrature
-    model = _LayerModel(*settings, species=layout.species, stacked=layout.stacked)
-    shells = 0
-    if isinstance(geometry, Grid):
-        shells = quadrature_rule(layer.quadrature, layer.horizon, geometry.spacing).num_shells
-    # Sums by shell tell noise in u from signal best.
-    basis = layer.basis if noise_u == 0 or layout.slots * shells > WIDE else None
-    groups = [Collector(model, basis, noise=noise_u != 0) for _ in range(layer.groups)]
+    # The sums of all clouds add, and those of each grid. Their problems add in the layer's basis.
+    collectors: dict[Grid | None, list[Collector]] = {}
     for batch in batches:
-        for group, part in zip(groups, batch.by_group(layer.groups), strict=True):
-            group.add(inputs.batches(part.u, part.f, part.observed, geometry))
+        geometry = layer.geometry(batch.where[0])
+        grid = geometry if isinstance(geometry, Grid) else None
+        if grid not in collectors:
+            collectors[grid] = _collectors(layer, grid, noise_u)
+        for group, part in zip(collectors[grid], batch.by_group(layer.groups), strict=True):
+            group.add(inputs.batches(part.u, part.f, part.observed, geometry, (), part.material))
     if distributed:
-        for group in groups:
+        everyone: list[Any] = [None] * torch.distributed.get_world_size()
+        torch.distributed.all_gather_object(everyone, list(collectors))
+        grids = dict.fromkeys(chain(*everyone))
+        collectors = {g: collectors.get(g) or _collectors(layer, g, noise_u) for g in grids}
+        for group in chain(*collectors.values()):
             group.all_reduce()
-    problems = [Problem.of(group.result(), noise_u) for group in groups]
-    found = max(problem.noise_u for problem in problems)
-    if found and not layout.linear:
+    problems = [[Problem.of(c.result(), noise_u) for c in own] for own in collectors.values()]
+    found = max(problem.noise_u for problem in chain(*problems))
+    if found and not layer.layout.linear:
         warn(
             f"u has noise of deviation {found:.3g}, and the layer need not be linear in u, so its "
             "kernel is corrected to first order only and may be biased."
         )
-    return [problem.regression(layer.basis) for problem in problems], found
+    return [_mean(group, layer.basis) for group in zip(*problems, strict=True)], found
+
+
+def _collectors(layer: NonlocalLayer, grid: Grid | None, noise_u: float | None) -> list[Collector]:
+    """One for each group."""
+    layout, settings = layer.layout, (layer.horizon, layer.quadrature)
+    model = _LayerModel(layout.terms, *settings, species=layout.species, stacked=layout.stacked)
+    shells = (
+        quadrature_rule(layer.quadrature, layer.horizon, grid.spacing).num_shells if grid else 0
+    )
+    # Sums by shell tell noise in u from signal best.
+    basis = layer.basis if noise_u == 0 or layout.slots * shells > WIDE else None
+    return [Collector(model, basis, noise=noise_u != 0) for _ in range(layer.groups)]
+
+
+def _mean(problems: Sequence[Problem], basis: Basis) -> Regression:
+    """The problem of all their samples."""
+    samples = sum(problem.sums.samples for problem in problems)
+    parts = [(problem.regression(basis), problem.sums.samples / samples) for problem in problems]
+    equations = reduce(add, (part.scaled(share) for part, share in parts))
+    metric = reduce(add, (part.metric * share for part, share in parts))
+    return Regression.of(equations, metric, problems[0].sums.layout)
 
 
 def calibrate_on(layer: NonlocalLayer, problems: Sequence[Regression]) -> None:
