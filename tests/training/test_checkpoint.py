@@ -42,7 +42,7 @@ def saved(trainer, loader, pairs, tmp_path):
 @pytest.mark.parametrize("name", MODELS)
 def test_our_models_load_with_no_other_argument(saved, pairs, name):
     module, path = saved(MODELS[name]())
-    assert torch.load(path, weights_only=True)["torchnlk"]["version"] == 2
+    assert torch.load(path, weights_only=True)["torchnlk"]["version"] == 3
     loaded = nlk.OperatorRegression.load_from_checkpoint(path)
     assert (loaded.dx, loaded.strength) == (DX, module.strength)
     torch.testing.assert_close(loaded(pairs[0]), module(pairs[0]), rtol=0, atol=0)
@@ -194,7 +194,7 @@ def test_a_checkpoint_with_a_changed_weight_is_refused(saved):
 def test_newer_foreign_and_damaged_files_are_refused(saved):
     _, path = saved(MODELS["layer"]())
     content = torch.load(path, weights_only=True)
-    content["torchnlk"] = {"version": 3}
+    content["torchnlk"] = {"version": 4}
     for other, message in [
         (content, "Upgrade"),
         ({}, "not a checkpoint"),

@@ -115,6 +115,37 @@ def test_early_stopping_within_the_first_epoch(trainer, loader, pairs):
     assert gap(module.model, closed_form(*many)) < 1e-3
 
 
+@pytest.mark.parametrize("inside_validation", [True, False])
+def test_the_last_checkpoint_holds_the_layer_that_stopped_early(
+    trainer, loader, pairs, tmp_path, inside_validation
+):
+    module, batches = nlk.OperatorRegression(new_layer(), dx=DX), loader(*pairs, batch_size=1)
+    if inside_validation:
+        stop = callbacks.EarlyStopping("val_error", min_delta=0.3, patience=1)
+        keep = callbacks.ModelCheckpoint(tmp_path, monitor="val_error", save_last=True)
+        options, validation = {"val_check_interval": 2}, loader(*pairs)
+    else:
+        stop, options, validation = StopAfter(2), {}, None
+        keep = callbacks.ModelCheckpoint(tmp_path, every_n_train_steps=1, save_last=True)
+    run = trainer(max_epochs=9, callbacks=[stop, keep], enable_checkpointing=True, **options)
+    run.fit(module, batches, validation)
+    assert run.global_step < len(batches)
+    saved = nlk.OperatorRegression.load_from_checkpoint(tmp_path / "last.ckpt")
+    assert gap(saved.model, closed_form(*pairs)) < 1e-3
+
+
+def test_a_loss_that_turns_nan_stops_training(trainer, loader, pairs):
+    class Root(torch.nn.Conv1d):
+        def forward(self, u):
+            return self.weight.sqrt() * u
+
+    model = Root(1, 1, 1, bias=False)
+    torch.nn.init.constant_(model.weight, 0.01)
+    module = nlk.OperatorRegression(model, dx=DX, lr=1.0)
+    with pytest.raises(ValueError, match="loss is nan at step 1.*Lower lr"):
+        trainer(max_steps=50).fit(module, loader(pairs[0], -pairs[0]))
+
+
 def test_a_callback_that_stops_after_one_batch(trainer, loader, pairs):
     module = nlk.OperatorRegression(new_layer(), dx=DX)
     trainer(max_epochs=9, callbacks=[StopAfter(1)]).fit(module, loader(*pairs, batch_size=1))

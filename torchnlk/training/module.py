@@ -23,6 +23,7 @@ from torchnlk.training.objective import LOSSES, Objective
 from torchnlk.training.optimizers import DampedNewton, scheduled_adam
 from torchnlk.training.preparation import Preparation
 from torchnlk.training.quadratic import Quadratic, choose_strength, is_quadratic
+from torchnlk.training.reflection import check_reflection
 
 _FAR = 0.05  # a single layer that ends further than this from its minimum gets a warning
 _STALLED = 1e-5  # at this rate, a thousand steps of Adam move no weight by more than 0.01
@@ -287,6 +288,7 @@ class OperatorRegression(LightningModule):
         with loaders.fixed_randomness(self.trainer.train_dataloader):
             self._divisor = data.divisor()
             if not (isinstance(layer, NonlocalLayer) and self._is_quadratic):
+                check_reflection(layer, data.glimpse())
                 data.calibrate_network(penalized=bool(self.strength), resumed=self.global_step > 0)
                 return
             # A chosen λ belongs to the norm of this data, so choosing also calibrates.
