@@ -77,7 +77,7 @@ def test_a_checkpoint_holds_a_functions_name_and_no_code(trainer, loader, tmp_pa
     module, run = nlk.OperatorRegression(build(), dx=cloud, noise_u=0), trainer(max_steps=1)
     run.fit(module, loader(u, f))
     run.save_checkpoint(path := tmp_path / "layer.ckpt")
-    assert torch.load(path, weights_only=True)["hyper_parameters"]["terms"] == [
+    assert torch.load(path, weights_only=True)["torchnlk"]["config"]["terms"] == [
         "function:saturating"
     ]
     loaded = nlk.OperatorRegression.load_from_checkpoint(io.BytesIO(path.read_bytes()))

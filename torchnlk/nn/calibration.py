@@ -32,7 +32,7 @@ def calibrate(
             or its `forward` needs only u; and as `model(0, u)` if that is `forward(t, u)`. Its
             layers may act through `bind`, `solve`, `wave.simulate` or an ODE solver.
         batches: one batch (batch, channels, *grid), or an iterable of u, of pairs (u, f) or of
-            dictionaries with u under "x".
+            dictionaries with u under "x", and optionally their own "dx", "cloud" or "material".
         dx: the grid spacing, or a `PointCloud`.
         distributed: sum over the processes of torch.distributed. Each passes its own samples.
         size: roughly ∫ |φ| dy, or the largest |L[u]| / |u|, of the kernels that you expect. A step
@@ -52,8 +52,8 @@ def calibrate(
         sums[owners[layer]].update(field, operator.geometry, material=operator.material)
 
     with evaluating(model), watching(owners, observe):
-        for u in inputs_of(batches, next(iter(sums)).weight):
-            _run(model, u, dx)
+        for u, where, material in inputs_of(batches, next(iter(sums)).weight, dx):
+            _run(model, u, where, material)
 
     if distributed:
         for calibration in sums.values():
@@ -135,10 +135,10 @@ def evaluating(model: nn.Module) -> Iterator[None]:
             module.training = training
 
 
-def _run(model: nn.Module, u: Tensor, dx: Where | None) -> None:
+def _run(model: nn.Module, u: Tensor, dx: Where | None, material: Tensor | None) -> None:
     """Call a model on u. The right-hand side of an ODE, `forward(t, u)`, is called at t = 0."""
     names = list(inspect.signature(model.forward).parameters)
     if len(names) > 1 and names[0] in ("t", "time"):
         model(u.new_zeros(()), u, **({"dx": dx} if "dx" in names and dx is not None else {}))
     else:
-        call(model, u, dx)
+        call(model, u, dx, material)

@@ -73,7 +73,7 @@ class NonlocalLayer(Kernels):
         groups: int = 1,
         basis: str = "bspline",
         grading: float = 1.0,
-        terms: Any = DEFAULT_TERMS,
+        terms: str | Callable | Sequence[Any] = DEFAULT_TERMS,
         species: Iterable[Any] | None = None,
         stacked: bool = False,
         device: torch.device | str | None = None,
@@ -289,8 +289,8 @@ class NonlocalLayer(Kernels):
         Optimizers forget their state for this weight. `size` is as in `torchnlk.calibrate`.
         """
         calibration = self.new_calibration()
-        for batch in inputs_of(u, self.weight):
-            self.observe(calibration, batch, dx, material=material)
+        for field, where, own in inputs_of(u, self.weight, dx):
+            self.observe(calibration, field, where, material=material if own is None else own)
         self.rebase(*calibration.solve(), size=size)
 
     def new_calibration(self) -> Calibration:

@@ -1,6 +1,7 @@
 """A neural operator whose blocks communicate through nonlocal layers."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ class NonlocalOperator(nn.Module):
         num_basis: int = 8,
         boundary: str = "free",
         coordinates: bool = True,
-        terms: Any = DEFAULT_TERMS,
+        terms: str | Callable | Sequence[Any] = DEFAULT_TERMS,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:

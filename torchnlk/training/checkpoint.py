@@ -119,11 +119,12 @@ def entry_of(checkpoint: Any) -> dict[str, Any]:
     return _ADDED | entry
 
 
-def rebuild(entry: dict[str, Any], model: nn.Module | None, terms: Any = None) -> nn.Module:
+def rebuild(saved: dict[str, Any], model: nn.Module | None, terms: Any = None) -> nn.Module:
     """A model to load the weights into, in the saved dtype: the given one, or one of our own.
 
     `terms` supplies the functions among the saved terms, of which the entry has only the names.
     """
+    entry = entry_of(saved)
     dtype = getattr(torch, choice("dtype", entry["dtype"], _DTYPES))
     if model is not None:
         # A cast would also strip the imaginary part of complex weights, so only cast if needed.
@@ -134,15 +135,21 @@ def rebuild(entry: dict[str, Any], model: nn.Module | None, terms: Any = None) -
             "build. Build one and pass it: load_from_checkpoint(path, model=...)."
         )
     config = dict(entry["config"])
+    if terms is None and any(".term_modules." in key for key in saved["state_dict"]):
+        raise ValueError(
+            f"A module among the terms {config['terms']} has weights in this checkpoint. Build one "
+            "to take them, and pass it: load_from_checkpoint(path, terms=[module])."
+        )
     if terms is not None:
-        saved, given = config.get("terms", []), {term.key: term for term in resolve(terms)}
-        if not set(given) <= set(saved):
+        keys, given = config.get("terms", []), {term.key: term for term in resolve(terms)}
+        if not set(given) <= set(keys):
             raise ValueError(
-                f"terms= has {list(given)}, and the checkpoint's terms are {saved or 'the default'}"
+                f"terms= has {list(given)}, and the checkpoint's terms are {keys or 'the default'}"
                 ". Pass the functions that it was trained with, under the same names."
             )
-        config["terms"] = [given.get(key, key) for key in saved]
-    return _MODELS[choice("model", entry["model"], list(_MODELS))](**config, dtype=dtype)
+        config["terms"] = [given.get(key, key) for key in keys]
+    kind = _MODELS[choice("model", entry["model"], list(_MODELS))]
+    return kind(**config, dtype=dtype).to(dtype)  # the cast reaches terms that are modules
 
 
 def start_next_epoch_afresh(saved: dict[str, Any]) -> bool:

@@ -259,8 +259,8 @@ class OperatorRegression(LightningModule):
         `loss` does the same for a loss function.
         """
         content = checkpoint.fetch(checkpoint_path)
-        entry = checkpoint.entry_of(checkpoint.read(content, checkpoint_path))
-        model = checkpoint.rebuild(entry, model, terms)
+        saved = checkpoint.read(content, checkpoint_path)
+        entry, model = checkpoint.entry_of(saved), checkpoint.rebuild(saved, model, terms)
         if "dx" not in kwargs and (cloud := kwargs.get("cloud", checkpoint.cloud_of(entry))):
             kwargs |= {"dx": None, "cloud": cloud}
         module = super().load_from_checkpoint(content, *args, model=model, **kwargs)
@@ -289,6 +289,8 @@ class OperatorRegression(LightningModule):
             self._divisor = data.divisor()
             if not (isinstance(layer, NonlocalLayer) and self._is_quadratic):
                 check_reflection(layer, data.glimpse())
+                if isinstance(layer, NonlocalLayer) and not layer.calibrated:
+                    data.start_at_closed_form(layer)
                 data.calibrate_network(penalized=bool(self.strength), resumed=self.global_step > 0)
                 return
             # A chosen λ belongs to the norm of this data, so choosing also calibrates.

@@ -102,6 +102,14 @@ class Preparation:
             self._share_calibration()
         return problems, found
 
+    def start_at_closed_form(self, layer: NonlocalLayer) -> None:
+        """Give Adam a start, and steps, of the kernel's own size. Terms keep their parameters."""
+        problems, _ = self.regressions(layer, 0.0, calibrate=True)
+        quadratic.Quadratic(layer, problems, quadratic.choose_strength(problems)).minimize()
+        size = float(layer.L2_penalty().detach().sqrt()) * layer.coordinates.volume
+        quadratic.calibrate_on(layer, problems, size or None)
+        self._share_calibration()
+
     def _share_calibration(self) -> None:
         """Take the first process's eigenvectors: another machine may find other signs."""
         if self.processes > 1:

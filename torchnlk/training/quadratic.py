@@ -96,10 +96,12 @@ def _mean(problems: Sequence[Problem], basis: Basis) -> Regression:
     return Regression.of(equations, metric, problems[0].sums.layout)
 
 
-def calibrate_on(layer: NonlocalLayer, problems: Sequence[Regression]) -> None:
+def calibrate_on(
+    layer: NonlocalLayer, problems: Sequence[Regression], size: float | None = None
+) -> None:
     """Give the layer the SIDA-RKHS of these problems."""
     metric = torch.stack([problem.metric for problem in problems])
-    layer.rebase([problem.spectrum for problem in problems], metric, relative=True)
+    layer.rebase([problem.spectrum for problem in problems], metric, relative=True, size=size)
 
 
 def choose_strength(problems: Sequence[Regression]) -> float:
@@ -154,11 +156,18 @@ class Quadratic:
 
     def distance(self) -> float:
         """How far the layer is from the minimum, as a share of the way there from a weight of 0."""
-        weight = self._layer.weight
-        with torch.enable_grad():
-            step = self.newton_step(torch.autograd.grad(self.loss(), weight)[0])
+        weight, step = self._layer.weight, self._whole_step()
         scale = self._scale.view(weight.shape)
         return float((step * scale).norm() / ((weight.detach() - step) * scale).norm())
+
+    @torch.no_grad()
+    def minimize(self) -> None:
+        """Move the layer to the minimum."""
+        self._layer.weight.sub_(self._whole_step())
+
+    @torch.enable_grad()
+    def _whole_step(self) -> Tensor:
+        return self.newton_step(torch.autograd.grad(self.loss(), self._layer.weight)[0])
 
     def _rows(self) -> Tensor:
         return self._layer.coefficients(torch.float64).reshape(self._right.shape)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchnlk._errors import warn
+from torchnlk.nn.batches import is_cloud
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.nn.operator import NonlocalOperator
 from torchnlk.training.objective import Batch
@@ -14,8 +15,8 @@ _SPLINES, _CHANNELS, _POINTS = 4, 2, 2**13  # keep the check to a fraction of a 
 _FEWEST = 2**10  # points
 _RIDGE = 1e-4
 # Of the squared error that symmetric features leave, those with a direction must remove this share.
-# It is over 0.5 for the transport problems in experiments/operators, and under 0.05 for Darcy flow.
-_GAIN = 0.25
+# It is 0.3 or more for the transport problems in experiments/operators, and 0.01 for Darcy flow.
+_GAIN = 0.15
 _EXPLAINED = 1e-3  # a share of f² under which what is left says nothing
 
 
@@ -38,14 +39,17 @@ def check_reflection(model: nn.Module, batches: Iterable[Batch]) -> None:
 def gain_of_direction(like: NonlocalLayer, batches: Iterable[Batch]) -> float:
     """The share of the held-out squared error that features with a direction remove.
 
-    f is regressed on u, its even and odd integrals over the layer's horizon, and their products.
+    f is regressed on u, its even and odd integrals, and their products.
     """
+    batches = [batch for batch in batches if batch.u.shape[2:] == batch.f.shape[2:]]
     size = (1 + like.ndim) * _SPLINES
     options = {name: like.config()[name] for name in ("horizon", "ndim", "boundary", "quadrature")}
+    if not any(is_cloud(batch.where) for batch in batches):
+        options["horizon"] *= 2  # a network reaches further than a layer; on a grid that is free
     with torch.random.fork_rng(devices=[]):
         probe = NonlocalLayer(1, size, num_basis=_SPLINES, terms="difference,drift", **options)
     probe.weight.copy_(torch.eye(size).view_as(probe.weight))
-    parts = [_at_points(probe, b) for b in batches if b.u.shape[2:] == b.f.shape[2:]]
+    parts = [_at_points(probe, b) for b in batches]
     if (count := sum(len(f) for _, f in parts)) < _FEWEST:
         return 0.0
     kept = torch.randperm(count, generator=torch.Generator().manual_seed(0))[:_POINTS].sort().values
