@@ -25,7 +25,25 @@ def test_a_sound_fit_is_called_sound_and_the_held_out_residual_leads():
     assert summary["identified_radii"] == [pytest.approx([0.1, 0.4])]
     assert summary["error"] < summary["band"] < 0.2
     whole, first, *_ = verdict(fit).values()
-    assert (whole, first) == (("Sound", "good"), (f"{percent(fit.held_out)} residual", "good"))
+    assert (whole, first) == (
+        (f"Sound: φ is known to {percent(summary['band'])}", "good"),
+        (f"{percent(fit.held_out)} residual", "good"),
+    )
+
+
+def test_a_wide_band_is_not_called_sound():
+    fit = fitted()
+    wide = replace(fit.solution, posterior=fit.solution.posterior * 0.55 / summarize(fit)["band"])
+    headline, tone = verdict(replace(fit, solution=wide))["Verdict"]
+    assert headline.startswith("Rough: φ is known only to") and tone == "neutral"
+
+
+@pytest.mark.parametrize("error", [4e21, np.inf, np.nan])
+def test_a_diverged_forecast_is_said_to_diverge(error):
+    fit = trajectory(1)
+    frames = replace(fit.diagnostics.frames, error=fit.diagnostics.frames.error + error)
+    said = verdict(replace(fit, diagnostics=replace(fit.diagnostics, frames=frames)))
+    assert said["Forecast"] == ("Diverges", "doubt") and said["Verdict"][1] == "doubt"
 
 
 def test_each_fault_shows_in_the_verdict():
@@ -53,7 +71,7 @@ def test_a_fit_that_explains_little_is_never_called_identified():
 
 def test_other_data_is_a_warning_only_if_its_residual_is_far_higher():
     fit = fitted()
-    assert verdict(fit, validation=1.3 * fit.held_out)["Verdict"] == ("Sound", "good")
+    assert verdict(fit, validation=1.3 * fit.held_out)["Verdict"] == verdict(fit)["Verdict"]
     assert verdict(fit, validation=3.86)["Other data"] == ("386% residual", "doubt")
     assert "far above" in summarize(fit, validation=3.86)["warnings"][0]
     assert not summarize(replace(fit, held_out=1e-9), validation=1e-6)["warnings"]

@@ -15,6 +15,7 @@ from torchnlk.diagnostics.record import Diagnostics
 from torchnlk.diagnostics.residuals import Residuals
 from torchnlk.solver.closed_form import Estimate
 from torchnlk.solver.posterior import Band
+from torchnlk.solver.resolution import shells
 
 _VALUES = 2**18  # of f that are looked at, or the leading samples if those are more
 
@@ -78,5 +79,5 @@ def assess(estimate: Estimate, source: causes.Source | None = None) -> Assessmen
         band=Band(
             estimate.options.adapted, not nothing, sums.model.reach, band.resolution(residuals)
         ),
-        shells=band.shells(sums.nodes, sums.layout),
+        shells=shells(sums.nodes, sums.layout),
     )

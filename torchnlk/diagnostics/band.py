@@ -1,25 +1,21 @@
 """The covariance of the unknowns, for noise that may be uneven and correlated."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchnlk.assembly.nodes import Nodes
 from torchnlk.diagnostics import tiles
 from torchnlk.diagnostics.checks.overall import flattened_peak
 from torchnlk.diagnostics.held_out import refitted
 from torchnlk.diagnostics.residuals import Residuals, WindowResiduals
-from torchnlk.kernel.layout import Layout
 from torchnlk.solver.problem import Problem
 from torchnlk.solver.resolution import Resolution
 
 _FROM_DATA = 0.02  # a direction that owes less than this to the data has the prior's variance
 _UNSEEN = 1e-6  # of the mean power: the window says nothing of the noise along such a direction
-_FEW_CELLS = 3.5  # a kernel that extends no further is a few force constants
-_BULK = 0.95  # of a kernel's weight, by which its extent is measured
-_FEW_SHELLS = 5.5  # steps in a horizon, up to which the gaps between a lattice's radii matter
 _PAST_A_JUMP = 0.07  # of its height, the least weight that an integral has in the next cell
 _CLEARLY = 3  # deviations by which larger tiles must raise the variance, to be believed
 
@@ -42,27 +38,11 @@ def error_factor(residuals: Residuals) -> Tensor:
     return torch.cat([factor, other / 2], 1)  # two deviations away
 
 
-def shells(nodes: Nodes, layout: Layout) -> Tensor | None:
-    """The radii of a lattice, if the data sees φ at those alone: for atoms, or in a few steps."""
-    few = bool(layout.species) or nodes.horizon <= _FEW_SHELLS * nodes.step
-    return torch.tensor(nodes.radii) if nodes.pointwise and few else None
-
-
 def resolution(residuals: Residuals) -> Resolution | None:
-    """How finely the data sees φ. None where φ is a few force constants rather than a curve."""
-    nodes, estimate, layout = residuals.sums.nodes, residuals.estimate, residuals.sums.layout
-    if not nodes.lattice:  # scattered points resolve all that the basis does
-        return Resolution(nodes.horizon / estimate.basis.size, 0.0)
-    if not nodes.pointwise:
-        return Resolution(nodes.step, 0.0)
-    if not layout.plain and shells(nodes, layout) is not None:
-        return None
-    r = nodes.radii
-    sizes = np.abs(estimate.basis.dense(r) @ estimate.kernels.flatten(0, 1).numpy().T).sum(1)
-    within = np.cumsum(sizes * np.diff(r**layout.ndim, prepend=0))
-    if r[np.searchsorted(within, _BULK * within[-1])] <= _FEW_CELLS * nodes.step:
-        return None
-    return Resolution(nodes.step, _edge(residuals.window))
+    """How finely the data sees φ, with a jump at the horizon counted as far as the data allows."""
+    sums, estimate = residuals.sums, residuals.estimate
+    found = Resolution.of(sums.nodes, sums.layout, estimate.basis, estimate.kernels)
+    return replace(found, edge=_edge(residuals.window)) if found and found.edge else found
 
 
 def coarseness(residuals: Residuals) -> float:

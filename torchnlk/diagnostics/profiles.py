@@ -56,24 +56,28 @@ class Profile:
         return cls(name, r, phi, np.zeros_like(r), np.ones_like(r, bool), np.zeros_like(r))
 
 
-def places(layout: Layout) -> list[Place]:
-    """All kernels: by term, pair of species, axis, output channel and input channel."""
+def places(layout: Layout, harmonics: bool = False) -> list[Place]:
+    """The kernels by term, pair of species, axis, output channel and input channel.
+
+    They are those of each term's lowest order. With `harmonics`, the others count as further axes.
+    """
     found = []
     for measure, (term, pair, part) in enumerate(layout.measures):
-        own = layout.places(term)
-        for channels, index in np.ndenumerate(own[pair, part]):
-            axis = part if own.shape[1] > 1 else None
+        own, orders = layout.places(term), term.order_of(layout.ndim)
+        shown = harmonics | (orders == orders[0])
+        for channels, index in np.ndenumerate(own[pair, part]) if shown[part] else ():
+            axis = part if shown.sum() > 1 else None
             several = (channels[0], channels[1]) if own[pair, part].size > 1 else None
             name = Name(term.name, layout.pairs[pair], axis, several)
             found.append(Place(name, int(index), measure))
     return found
 
 
-def profiles(solution: Solution, radii: Tensor) -> list[Profile]:
+def profiles(solution: Solution, radii: Tensor, harmonics: bool = False) -> list[Profile]:
     """The kernels at the fit's radii, each without the shells at which it has no pairs."""
-    layout, found = solution.layout, []
-    discrete = solution.shells is not None
-    for place, profile in zip(places(layout), profiles_at(solution, radii), strict=True):
+    found, discrete = [], solution.shells is not None
+    whole = profiles_at(solution, radii, harmonics)
+    for place, profile in zip(places(solution.layout, harmonics), whole, strict=True):
         rho = solution.exploration[place.measure].numpy()
         kept = (rho > 0) | ((profile.r > 0) & rho.any() & (not discrete))
         if kept.any():
@@ -83,7 +87,7 @@ def profiles(solution: Solution, radii: Tensor) -> list[Profile]:
     return found
 
 
-def profiles_at(solution: Solution, r: Any) -> list[Profile]:
+def profiles_at(solution: Solution, r: Any, harmonics: bool = False) -> list[Profile]:
     """All kernels at any radii, without a measure."""
     r, slots = solution.basis.radii(r), solution.layout.slots
     phi = solution.basis.evaluate(solution.coefficients.flatten(0, 1), r).numpy()
@@ -91,7 +95,7 @@ def profiles_at(solution: Solution, r: Any) -> list[Profile]:
     zero = np.zeros(len(r))
     return [
         Profile(name, r.numpy(), phi[index], std[index % slots], identified[index % slots], zero)
-        for name, index, _ in places(solution.layout)
+        for name, index, _ in places(solution.layout, harmonics)
     ]
 
 

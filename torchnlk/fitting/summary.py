@@ -25,7 +25,7 @@ def summarize(
     With `truth`, "error" is the relative distance to it in L²(ρ). `validation` is the relative
     residual on other data.
     """
-    kernels, band = profiles.profiles(fit.solution, fit.radii), fit.solution.band
+    kernels, band = profiles.profiles(fit.solution, fit.radii, harmonics=True), fit.solution.band
     summary = {
         "torchnlk_version": __version__,
         **_model(fit),
@@ -45,8 +45,9 @@ def summarize(
         "failed": [finding.check for finding in fit.diagnostics.findings],
     }
     summary["warnings"] += validation_warnings(summary)
-    if true := profiles.true_profiles(truth, kernels):
-        summary["error"] = profiles.distance(kernels, true)
+    if truth is not None:
+        radial = profiles.profiles(fit.solution, fit.radii)
+        summary["error"] = profiles.distance(radial, profiles.true_profiles(truth, radial))
     parts = findings(summary)
     summary["verdict"] = asdict(overall(summary, parts)) | {"findings": list(map(asdict, parts))}
     return summary
@@ -83,6 +84,9 @@ def _model(fit: "KernelFit") -> Summary:
         "in_channels": layout.inputs,
         "out_channels": layout.outputs,
         "terms": list(fit.terms),
+        "harmonics": layout.harmonics,
+        "material": fit.material is not None,
+        "method": fit.method,
         "local": dict(fit.local),
         "local_band": {name: BAND * std for name, std in fit.diagnostics.local_std.items()},
         "order": fit.order,

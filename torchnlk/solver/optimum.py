@@ -11,13 +11,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchnlk._linalg import unit_scale
-from torchnlk.assembly.nodes import CloudNodes
 from torchnlk.solver.fields import Fields
 from torchnlk.solver.kernel_space import KernelSpace, Norm, places
 from torchnlk.solver.linearization import Linearization, restricted
 from torchnlk.solver.misfit import Misfit, Residual
 from torchnlk.solver.options import Options
 from torchnlk.solver.posterior import Band, Solution
+from torchnlk.solver.resolution import Resolution, shells
 from torchnlk.solver.ridge import Regression
 from torchnlk.solver.strength import DECISIVE, Choice, select
 
@@ -25,7 +25,6 @@ _FROM_DATA = 0.01  # a direction that owes less than this to the data moves no o
 _CLEARLY = 4  # deviations of a correlation, from which it is no chance
 _MOST_CORRELATED = 0.98  # which widens the band tenfold
 _RESOLVED = 0.999  # the share of a change in a free number that the fit gives back
-_FEW_CELLS = 5.5  # a Riemann sum within this many cells has force constants rather than a curve
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,13 +160,12 @@ class Optimum:
         alone = own.stop - own.start == self.linear.kernels
         equations = self.norm.equations if alone else self.norm.marginal(own, self.strength)
         regression = Regression.of(equations, space.metric[group], layout)
-        few = not layout.plain and nodes.horizon <= _FEW_CELLS * nodes.step
-        discrete = nodes.pointwise and (few or isinstance(nodes, CloudNodes))
+        kernels = self.x[own].view(1, layout.slots, basis.size).clone()
         adapted = self.options.adapted
         return Solution(
             basis=basis,
             layout=layout if layout.columns == 1 else replace(layout, outputs=1),
-            coefficients=self.x[own].view(1, layout.slots, basis.size).clone(),
+            coefficients=kernels,
             eigenvectors=regression.spectrum.vectors,
             normal=regression.normal,
             right=regression.right,
@@ -178,8 +176,8 @@ class Optimum:
             exploration=space.rho[group],
             directions=self.norm.ridge.directions if adapted and alone else None,
             amplitudes=self.amplitudes if adapted and alone else None,
-            band=Band(adapted=adapted, explained=self.explained),
-            shells=torch.tensor(nodes.radii) if discrete else None,
+            band=Band(adapted, self.explained, None, Resolution.of(nodes, layout, basis, kernels)),
+            shells=shells(nodes, layout),
         )
 
     @property

@@ -10,14 +10,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnlk.assembly.nodes import Nodes
 from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.layout import Layout
 
+_FEW_SHELLS = 5.5  # steps in a horizon, up to which the gaps between a lattice's radii matter
+_FEW_CELLS = 3.5  # a kernel that has the bulk of its weight within so many is a few force constants
+_BULK = 0.95
 _FOURTH = np.array([1, -4, 6, -4, 1]) / 16  # gives 1 for a sign that alternates from cell to cell
 # These two were set on experiments/battery.
 _SCALE = 0.85
 _SPREAD = 0.7  # cells, over which the error fades away from its cause
 _STEEPEST = 1.5  # times the largest value from the first cell on, that φ counts for within it
 _NEAR = np.arange(-12, 13) / 2  # the distances in cells that still count
+
+
+def shells(nodes: Nodes, layout: Layout) -> Tensor | None:
+    """The radii of a lattice, if the data sees φ at those alone: for atoms, or in a few steps."""
+    few = bool(layout.species) or nodes.horizon <= _FEW_SHELLS * nodes.step
+    return torch.tensor(nodes.radii) if nodes.pointwise and few else None
 
 
 @dataclass(frozen=True)
@@ -32,6 +43,20 @@ class Resolution:
 
     step: float
     edge: float
+
+    @classmethod
+    def of(cls, nodes: Nodes, layout: Layout, basis: Basis, kernels: Tensor) -> "Resolution | None":
+        """None where the sum is the model, and φ a few force constants rather than a curve."""
+        if not nodes.lattice:  # scattered points resolve all that the basis does
+            return cls(nodes.horizon / basis.size, 0.0)
+        if not nodes.pointwise:
+            return cls(nodes.step, 0.0)
+        if not layout.plain and shells(nodes, layout) is not None:
+            return None
+        sizes = np.abs(basis.evaluate(kernels.flatten(0, 1).numpy(), nodes.radii)).sum(0)
+        within = np.cumsum(sizes * np.diff(nodes.radii**layout.ndim, prepend=0))
+        extent = nodes.radii[np.searchsorted(within, _BULK * within[-1])]
+        return cls(nodes.step, 1.0) if extent > _FEW_CELLS * nodes.step else None
 
     def deviation(self, basis: Basis, coefficients: Tensor, r: Tensor) -> Tensor:
         """For kernels (columns, slots, basis.size), the deviation (slots, *r.shape)."""

@@ -1,6 +1,5 @@
 """How far to trust a fit, in words, from the numbers of its summary."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -16,6 +15,8 @@ _WELL_EXPLAINED = 0.9  # of Σ f²; noise alone can leave more unexplained, so l
 _LITTLE_EXPLAINED = 0.5  # below this, most of f is something that the model does not describe
 _MOSTLY_IDENTIFIED = 0.9  # of ρ
 _WIDE_BAND = 0.5  # of φ: with more, not even the kernel's size is known to a factor of three
+_NARROW_BAND = 0.2  # of φ: with more, its shape is only a sketch
+_DIVERGED = 10  # times the variation of the frame, past which a forecast's error has no meaning
 _FAR_ABOVE = 2.0  # times the held-out residual; two recordings of one system seldom differ more
 _NEGLIGIBLE = 0.02  # a relative residual or error under this matters to no use of the model
 _CLEARLY = 1.25  # the ratio of two forecasts' errors that one frame can tell from chance
@@ -23,7 +24,7 @@ _MOST_LISTED = 4
 
 
 @dataclass(frozen=True)
-class Finding:
+class Statement:
     """One part of the verdict. `tone` is how far it should put the reader on guard."""
 
     topic: str
@@ -32,41 +33,46 @@ class Finding:
     tone: Tone
 
 
-def findings(summary: Summary) -> list[Finding]:
+def findings(summary: Summary) -> list[Statement]:
     """How well unseen data is predicted, what the data determines, and what happens in time."""
     parts = [_held_out, _validation, _forecast, _identified, _long_waves, _stability]
     return [finding for part in parts if (finding := part(summary))]
 
 
-def overall(summary: Summary, parts: Sequence[Finding]) -> Finding:
+def overall(summary: Summary, parts: Sequence[Statement]) -> Statement:
     """The verdict in one line."""
     tones = {finding.topic: finding.tone for finding in parts}
     if count := len(summary["warnings"]):
         detail = f"Read the {counted(count, 'warning').removeprefix('1 ')} before you use this fit."
-        return Finding("Verdict", "In doubt", detail, "doubt")
+        return Statement("Verdict", "In doubt", detail, "doubt")
     if _explained(summary) < _LITTLE_EXPLAINED:
-        detail = (
-            f"Most of {LEFT_SIDES[summary['order']]} is noise, or something that the model lacks."
-        )
-        return Finding("Verdict", "Little is explained", detail, "doubt")
+        detail = f"Most of {_target(summary)} is noise, or something that the model lacks."
+        return Statement("Verdict", "Little is explained", detail, "doubt")
     if tones.get("Forecast") == "doubt":
-        detail = "The equation matches the frames, but its forecast does not follow them."
-        return Finding("Verdict", "Poor forecast", detail, "doubt")
+        ending = "diverges" if _diverged(summary["forecast"]) else "does not follow them"
+        detail = f"The equation matches the frames, but its forecast {ending}."
+        return Statement("Verdict", "Poor forecast", detail, "doubt")
     if tones["Identified"] == "doubt":
         detail = f"It does determine {known}. " if (known := _still_determined(summary)) else ""
         detail += "Other kernels fit as well, so trust the model only on data like this."
-        return Finding("Verdict", "The data does not determine the kernel", detail, "doubt")
+        return Statement("Verdict", "The data does not determine the kernel", detail, "doubt")
     if tones.get("Stability") == "doubt":
         detail = "No check found a fault in the fit, but a long run in time would blow up."
-        return Finding("Verdict", "Fits, but is unstable", detail, "doubt")
+        return Statement("Verdict", "Fits, but is unstable", detail, "doubt")
+    known = f"φ is known to {percent(summary['band'])}"
     if summary["held_out"] is None and summary["validation"] is None:
         detail = "There is no warning, but the fit was judged on its own data alone."
-        return Finding("Verdict", "Not tested on other data", detail, "neutral")
+        return Statement("Verdict", f"Not tested on other data: {known}", detail, "neutral")
     if _explained(summary) < _WELL_EXPLAINED:
         detail = "Much is left unexplained, but no check tells it from noise."
-        return Finding("Verdict", "Noisy, with no fault found", detail, "neutral")
+        return Statement("Verdict", f"Noisy, with no fault found: {known}", detail, "neutral")
     detail = "The fit predicts data that it has not seen, and no check found a fault."
-    return Finding("Verdict", "Sound", detail, "good")
+    if summary["band"] >= _NARROW_BAND:
+        detail += " Data with less noise or shorter waves, or a finer grid, would narrow the band."
+        return Statement(
+            "Verdict", f"Rough: {known}".replace(" to ", " only to "), detail, "neutral"
+        )
+    return Statement("Verdict", f"Sound: {known}", detail, "good")
 
 
 def validation_warnings(summary: Summary) -> list[str]:
@@ -95,6 +101,15 @@ def _still_determined(summary: Summary) -> str:
     return listed(known)
 
 
+def _target(summary: Summary) -> str:
+    """What the residual is a share of."""
+    return LEFT_SIDES[summary["order"]] if summary["method"] == "pairs" else "the measured u"
+
+
+def _diverged(forecast: Summary) -> bool:
+    return not forecast["error"] < _DIVERGED
+
+
 def _residual(summary: Summary) -> float:
     return summary["residual"] if summary["held_out"] is None else summary["held_out"]
 
@@ -103,71 +118,73 @@ def _explained(summary: Summary) -> float:
     return max(1 - _residual(summary) ** 2, 0.0)
 
 
-def _held_out(summary: Summary) -> Finding:
-    explained, side = _explained(summary), LEFT_SIDES[summary["order"]]
+def _held_out(summary: Summary) -> Statement:
+    explained, side = _explained(summary), _target(summary)
     # Noise alone can leave much unexplained, and a small residual can still hide a fault.
     tone: Tone = "good" if explained >= _WELL_EXPLAINED and not summary["warnings"] else "neutral"
     tone = "doubt" if explained < _LITTLE_EXPLAINED else tone
     headline = f"{percent(_residual(summary))} residual"
     share = f"the fit explains {percent(explained)} of the sum of squares of {side}."
     if summary["held_out"] is None:
-        return Finding("Own data", headline, f"Nothing was held out. Here {share}", tone)
+        return Statement("Own data", headline, f"Nothing was held out. Here {share}", tone)
     own = f"On its own data the residual is {percent(summary['residual'])}."
-    return Finding("Held out", headline, f"On data that it has not seen, {share} {own}", tone)
+    return Statement("Held out", headline, f"On data that it has not seen, {share} {own}", tone)
 
 
-def _validation(summary: Summary) -> Finding | None:
+def _validation(summary: Summary) -> Statement | None:
     if summary["validation"] is None:
         return None
     headline, own = f"{percent(summary['validation'])} residual", percent(_residual(summary))
     if validation_warnings(summary):
         detail = f"That is far above the {own} on the data of the fit."
-        return Finding("Other data", headline, detail, "doubt")
+        return Statement("Other data", headline, detail, "doubt")
     good = 1 - summary["validation"] ** 2 >= _WELL_EXPLAINED
     detail = f"The data of the fit gives {own}."
-    return Finding("Other data", headline, detail, "good" if good else "neutral")
+    return Statement("Other data", headline, detail, "good" if good else "neutral")
 
 
-def _forecast(summary: Summary) -> Finding | None:
+def _forecast(summary: Summary) -> Statement | None:
     if (forecast := summary["forecast"]) is None:
         return None
     error, unchanged, noise = (forecast[key] for key in ("error", "unchanged", "noise"))
     span = f"a time of {forecast['time']:.4g}, in {forecast['frames']}"
-    if not math.isfinite(error):
-        return Finding("Forecast", "Blows up", f"It does not last {span}.", "doubt")
+    if _diverged(forecast):
+        return Statement("Forecast", "Diverges", f"It blows up within {span}.", "doubt")
     detail = f"That is over {span}. Leaving u as it started gives {percent(unchanged)}"
     detail += f", and the noise alone {percent(noise)}." if noise else "."
     if (local := forecast["diffusion"]) is not None:
         model = "Plain diffusion" + " with the same local terms" * bool(summary["local"])
-        detail += f" {model} gives {percent(local)}"
+        detail += f" {model} {f'gives {percent(local)}' if local < _DIVERGED else 'diverges'}"
         needed = not local <= max(_CLEARLY * error, _NEGLIGIBLE)
         detail += "." if needed else ", so this forecast shows no need for a nonlocal kernel."
     floor = max(_FAR_ABOVE * noise, _NEGLIGIBLE)
     tone: Tone = "good" if error <= max(floor, unchanged / 4) else "neutral"
     tone = "doubt" if error > max(floor, unchanged / _CLEARLY) else tone
-    return Finding("Forecast", f"{percent(error)} error", detail, tone)
+    return Statement("Forecast", f"{percent(error)} error", detail, tone)
 
 
-def _identified(summary: Summary) -> Finding:
+def _identified(summary: Summary) -> Statement:
     band, share = summary["band"], summary["identified"]
     if summary["warnings"] and (band is None or band >= _WIDE_BAND or share < _MOSTLY_IDENTIFIED):
         detail = "Even if the model were right, the data would not determine the kernel's shape."
         detail += f" It would determine {known}." if (known := _still_determined(summary)) else ""
-        return Finding("Identified", "In doubt" if share else "Nowhere", detail, "doubt")
+        return Statement("Identified", "In doubt" if share else "Nowhere", detail, "doubt")
     if not share or band is None:
-        detail = "The data determines φ at no radius: what is drawn is the regularizer's guess."
-        return Finding("Identified", "Nowhere", detail, "doubt")
+        detail = (
+            "The data determines φ at no radius: what is drawn is a guess, from smoothness alone."
+        )
+        return Statement("Identified", "Nowhere", detail, "doubt")
     width = f"the 95% band is {percent(band)} of φ on each side"
     if summary["warnings"]:
         detail = f"Taking the model to be right, {width}. The true error may be far larger."
-        return Finding("Identified", "In doubt", detail, "doubt")
+        return Statement("Identified", "In doubt", detail, "doubt")
     if _explained(summary) < _LITTLE_EXPLAINED:
         detail = f"If all that the fit leaves unexplained is noise, {width}."
-        return Finding("Identified", "Only if the rest is noise", detail, "doubt")
+        return Statement("Identified", "Only if the rest is noise", detail, "doubt")
     if band >= _WIDE_BAND:
         detail = f"Even where the data narrows φ down, {width}."
-        return Finding("Identified", "Roughly at best", detail, "doubt")
-    sound, headline = share >= _MOSTLY_IDENTIFIED, f"{percent(share)} of ρ"
+        return Statement("Identified", "Roughly at best", detail, "doubt")
+    sound, headline = share >= _MOSTLY_IDENTIFIED, f"At {percent(share)} of the distances"
     if shells := summary["shells"]:
         count = "1 radius" if len(shells) == 1 else f"{len(shells)} radii"
         detail = f"The data sees φ at {count}, and says nothing of it elsewhere."
@@ -178,20 +195,21 @@ def _identified(summary: Summary) -> Finding:
         where = ", ".join(spans[:_MOST_LISTED]) + " and more" * (len(spans) > _MOST_LISTED)
         where = f"φ for r = {where}" if spans else "only some of the kernels at each radius"
         detail = f"The data determines {where}. There {width}."
+        headline = "Everywhere" if share == 1 else headline
     if summary["coarse"]:
         detail += (
             " That holds for a sum over this grid. The kernel spans only a few cells, so that of "
             "an integral may differ by 10% or more."
         )
-    return Finding("Identified", headline, detail, "good" if sound else "doubt")
+    return Statement("Identified", headline, detail, "good" if sound else "doubt")
 
 
-def _long_waves(summary: Summary) -> Finding | None:
+def _long_waves(summary: Summary) -> Statement | None:
     if (spreading := summary["diffusivity"]) is not None:
         half = summary["diffusivity_band"]
         detail = "On long scales, L[u] spreads u as D u_xx does."
         detail += " The data does not tell D from 0." * (half >= abs(spreading))
-        return Finding("Diffusivity", f"D = {with_band(spreading, half)}", detail, "neutral")
+        return Statement("Diffusivity", f"D = {with_band(spreading, half)}", detail, "neutral")
     if not (speeds := summary["wave_speeds"]):
         return None
     headline = ", ".join(f"{speed:.4g}" for speed in speeds.values())
@@ -201,16 +219,16 @@ def _long_waves(summary: Summary) -> Finding | None:
     detail = f"{kinds} long waves of u_tt = L[u]{along}, at unit density."
     if len(speeds) < min(summary["in_channels"], 2):
         detail += " The other long waves do not travel in this fit."
-    return Finding("Wave speed" + "s" * (len(speeds) > 1), headline, detail, "neutral")
+    return Statement("Wave speed" + "s" * (len(speeds) > 1), headline, detail, "neutral")
 
 
-def _stability(summary: Summary) -> Finding | None:
+def _stability(summary: Summary) -> Statement | None:
     if summary["stable"] is None:
         return None
     apart = ", local terms apart" * bool(summary["local"])
     if summary["stable"]:
-        return Finding("Stability", "Stable", f"No mode of L grows in time{apart}.", "good")
+        return Statement("Stability", "Stable", f"No mode of L grows in time{apart}.", "good")
     detail = f"A mode grows{apart}: {summary['growing_mode']}. To run it in time, fit with "
     # Pairs need not come from anything that moves, so for them growth is no fault.
     tone: Tone = "doubt" if summary["order"] else "neutral"
-    return Finding("Stability", "Unstable", detail + "stable=True, or --stable.", tone)
+    return Statement("Stability", "Unstable", detail + "stable=True, or --stable.", tone)

@@ -20,10 +20,16 @@ def printout(summary: Summary, *, warnings: bool = True) -> str:
 def settings(summary: Summary) -> dict[str, str]:
     """How the kernel was fitted, by topic."""
     operator = " + ".join(summary["terms"]) + ", {boundary} boundary".format_map(summary)
+    operator += ", harmonics up to order {harmonics}".format_map(summary) * bool(
+        summary["harmonics"]
+    )
+    operator += ", a known material" * summary["material"]
     operator += ", {quadrature} quadrature".format_map(summary) * (summary["points"] is None)
     kind = "B-splines of degree {degree}" if summary["basis"] == "bspline" else "{basis} functions"
     in_u = f"{summary['noise_u']:.3g} in u, corrected for" if summary["noise_u"] else ""
     in_f = f"{summary['noise']:.3g} in f, if the residual is noise" * (summary["order"] is None)
+    if summary["method"] != "pairs":
+        in_f, in_u = "", f"{summary['noise_u']:.3g} in u, if the residual is noise"
     return {
         "Data": _data(summary),
         "Equation": equation(summary),
@@ -52,12 +58,15 @@ def _data(summary: Summary) -> str:
         where = "dx = " + " × ".join(f"{step:.6g}" for step in np.atleast_1d(summary["dx"]))
     else:
         where = f"a cloud of {counted(summary['points'], 'point')}"
-    what = "Trajectories" if summary["order"] else counted(summary["samples"], "sample")
+    noun = "solution" if summary["method"] == "solutions" else "sample"
+    what = "Trajectories" if summary["order"] else counted(summary["samples"], noun)
     parts = [f"{what} in {summary['ndim']}-D", where]
     if summary["species"]:
         parts.append("species " + listed(list(map(str, summary["species"]))))
     if (summary["in_channels"], summary["out_channels"]) != (1, 1):
         parts.append("channels {in_channels} → {out_channels}".format_map(summary))
+    if summary["method"] == "rollout":
+        parts.append("fitted through the time stepper")
     if summary["average"]:
         parts.append(f"averaged over {summary['average']:g}")
     return ", ".join(parts)
