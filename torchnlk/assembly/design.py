@@ -239,6 +239,10 @@ def _by_offsets(
     offsets, shell = neighbours(nodes.rule)
     fields = torch.nn.functional.pad(u.flatten(2), (0, 1))  # the last point is the outside
     weights, parts = nodes.on_shells()[shell], []
+    if term.centre:
+        box = nodes.stencils((0,) * grid.ndim, True)
+        offsets = np.pad(offsets, [(0, 1), (0, 0)])
+        weights = sparse.vstack([weights, box[:, [box.shape[1] // 2]].T], format="csr")
     pieces = math.ceil(len(centres) * len(offsets) * fields[..., 0].numel() / _GROUP)
     for some in np.array_split(centres, min(pieces, len(centres))):
         pairs = grid.pairs(u.shape[2:], offsets, some)

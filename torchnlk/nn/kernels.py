@@ -47,6 +47,7 @@ class Kernels(nn.Module):
         ball = (2, math.pi, 4 * math.pi / 3)[layout.ndim - 1] * basis.horizon**layout.ndim
         self._coordinates = Coordinates(shape, groups, ball, layout.measure_of.tolist(), **factory)
         self.reset_parameters()
+        self._register_terms()
         _alive.add(self)
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
@@ -234,7 +235,17 @@ class Kernels(nn.Module):
                 {"basis": metadata["basis"], "terms": DEFAULT_TERMS} if "basis" in metadata else {}
             )
             saved[key] = state.encode(known, torch.empty(0, device="cpu"))
+        # Release 0.2.0 did not save the terms that are modules, so they stay as they are.
+        inner = prefix + "term_modules."
+        if "term_modules" in self._modules and not any(key.startswith(inner) for key in saved):
+            saved.update(self.term_modules.state_dict(prefix=inner))
         super()._load_from_state_dict(saved, prefix, metadata, *args)
+
+    def _register_terms(self) -> None:
+        """Train, move and save the terms that are modules."""
+        functions = [getattr(term, "function", None) for term in self.layout.terms]
+        if modules := [function for function in functions if isinstance(function, nn.Module)]:
+            self.term_modules = nn.ModuleList(modules)
 
     def _definition(self) -> dict[str, Any]:
         layout = self.layout

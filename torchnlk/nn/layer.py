@@ -46,6 +46,7 @@ class NonlocalLayer(Kernels):
         basis: "bspline", "bernstein" or "cosine".
         grading: B-spline knots are horizon · t^grading for even steps of t; over 1 crowds r = 0.
         terms: what is summed, each with its own kernels: names, or functions g(u_x, u_y, xi).
+            A function skips y = x unless `g.centre = True`. An `nn.Module` becomes a submodule.
         species: the labels of a cloud's points. Each unordered pair gets its own kernels.
         stacked: give all outputs of a group one joint norm, as a fit may. For `config()`.
         harmonics: the highest order in φ(r, e) = Σ φ_l(r) Y_l(e), in 2-D and 3-D. "drift" takes
@@ -105,6 +106,7 @@ class NonlocalLayer(Kernels):
             channels = self.in_channels // self.groups, self.out_channels // self.groups
             self.layout = Layout.checked(DEFAULT_TERMS, self.ndim, *channels)
         self._plan = plan_of(self.layout)
+        self._register_terms()
 
     @classmethod
     def of(cls, layout: Layout, basis: Basis, **options: Any) -> "NonlocalLayer":

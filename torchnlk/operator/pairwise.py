@@ -71,7 +71,12 @@ def on_grid(
     count = len(offsets) * math.prod(shape)
     remedy = "A function is evaluated at each. Use a smaller horizon, or a named term."
     refuse_above(MAX_HELD_PAIRS, count, "pairs", 64 * count, remedy)
-    by_offset = (kernels[:, 0, 0, :, 0] @ kernels.new_tensor(rule.weights(basis)))[..., shell]
+    own = kernels[:, 0, 0, :, 0]
+    by_offset = (own @ own.new_tensor(rule.weights(basis)))[..., shell]
+    if term.centre:
+        at_centre = rule.table(basis, (0,) * grid.ndim, True).reshape(basis.size, -1)[:, :1]
+        offsets = np.pad(offsets, [(0, 1), (0, 0)])
+        by_offset = torch.cat([by_offset, own @ own.new_tensor(at_centre)], -1)
     rim = rule.reach if grid.boundary == "valid" else (0,) * grid.ndim
     interior = tuple(slice(m, size - m) for m, size in zip(rim, shape, strict=True))
     centres = np.arange(math.prod(shape)).reshape(shape)[interior]
