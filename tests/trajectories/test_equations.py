@@ -55,17 +55,17 @@ def test_forcing_and_velocity_are_filtered_alike():
 def test_the_noise_is_measured_at_fine_and_coarse_steps(step, noise):
     t = step * np.arange(80)
     u, rng = waves(t)
-    found = equations(u + noise * rng.standard_normal(u.shape), t, 2).noise_u
+    found = equations(u + noise * rng.standard_normal(u.shape), t, 2).frames.deviation
     assert found == pytest.approx(noise, rel=0.05, abs=0)
 
 
 def test_rounding_is_noise_and_roughness_is_not():
     t = 0.05 * np.arange(80)
     u, rng = waves(t)
-    assert equations(u.round(4), t, 2).noise_u == pytest.approx(1e-4 / 12**0.5, rel=0.05)
-    assert 1e-8 < equations(u.astype(np.float32), t, 2).noise_u < 1e-7
+    assert equations(u.round(4), t, 2).frames.deviation == pytest.approx(1e-4 / 12**0.5, rel=0.05)
+    assert 1e-8 < equations(u.astype(np.float32), t, 2).frames.deviation < 1e-7
     white = rng.standard_normal(300) * np.cos(np.outer(t, rng.uniform(0, 9, 300)))
-    assert equations(white, t, 2).noise_u == 0
+    assert equations(white, t, 2).frames.deviation == 0
 
 
 @pytest.mark.parametrize(("blur", "average"), [(0, None), (1.5, None), (0, 0.2)])
@@ -82,7 +82,7 @@ def test_the_noise_in_the_equations_is_what_they_say(blur, average):
     (exact,) = twin  # the same filters on the exact u
     sides = [torch.cat([b.u, b.local[:, :, 0], b.f], 1).numpy() for b in (noisy, exact)]
     errors = (sides[0] - sides[1]).swapaxes(0, 1)[..., 3:-3]
-    seen, said = np.cov(errors.reshape(5, -1)), form.noise_u**2 * noisy.noise.covariance
+    seen, said = np.cov(errors.reshape(5, -1)), form.frames.deviation**2 * noisy.noise.covariance
     assert np.abs((seen - said) / np.sqrt(np.outer(said.diagonal(), said.diagonal()))).max() < 0.12
     lag = np.mean(errors[0, :, 1:] * errors[0, :, :-1]) / errors[0].var()
     assert lag == pytest.approx((noisy.noise.correlation or [[1, 0]])[0][1], abs=0.03)

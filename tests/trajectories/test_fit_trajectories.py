@@ -118,7 +118,7 @@ def test_forcing_damping_and_a_cubic_spring():
     assert fit.order == 2 and MEDIUM.error(fit.kernel) < 0.03
 
     u = integrate(lambda *at: change(*at, 0), np.r_[start, 0 * start], t)[:, :96]
-    with pytest.warns(nlk.KernelWarning, match='Add "u_t" to local'):
+    with pytest.warns(nlk.KernelWarning, match='Pass local="u_t"'):
         nlk.fit_trajectories(u, g, **options)
 
 

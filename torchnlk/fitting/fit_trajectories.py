@@ -3,36 +3,41 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import starmap
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchnlk import _checks
 from torchnlk._errors import warn
 from torchnlk._threads import serial_numpy
-from torchnlk.assembly.batch import Geometry
+from torchnlk.assembly.batch import Batch, Geometry
 from torchnlk.assembly.inputs import geometry_of
 from torchnlk.assembly.sums import Model
-from torchnlk.diagnostics.missing_terms import missing_terms
 from torchnlk.diagnostics.record import Finding
 from torchnlk.fitting.describe import describe
 from torchnlk.fitting.fit_kernel import gather
 from torchnlk.fitting.result import KernelFit
 from torchnlk.geometry.cloud import PointCloud
-from torchnlk.geometry.grid import Grid
-from torchnlk.kernel.local import VELOCITY, resolve_local
+from torchnlk.kernel.local import VELOCITY, centred_powers, resolve_local, uncentring
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES
 from torchnlk.kernel.terms import DEFAULT_TERMS, resolve
+from torchnlk.operator.core import Operator
 from torchnlk.solver.closed_form import Estimate, solve
 from torchnlk.solver.options import Options
 from torchnlk.trajectories.frames import Frames
 from torchnlk.trajectories.hindcast import forecast_held_out
+from torchnlk.trajectories.local_noise import LocalTerms
 from torchnlk.trajectories.order import choose_order
-from torchnlk.trajectories.recording import Recording, resembles_grid
+from torchnlk.trajectories.recording import recordings_of, resembles_grid
+from torchnlk.trajectories.tracks import Track
 from torchnlk.trajectories.weak_form import WeakForm
 
 _TRIAL_CELLS = {1: 32, 2: 8, 3: 3}  # the horizon at which the order is chosen, if none is given
 _REFIT_VALUES = 2**18  # of f, in the fit that forecasts the held-out frames
+_EXAMPLE_VALUES = 2**14  # on which the checks look for a missing term
+_LAPLACIAN = {"num_basis": 1, "degree": 0, "stable": True}  # over one cell
 
 
 def fit_trajectories(
@@ -63,6 +68,8 @@ def fit_trajectories(
     stable: bool = False,
     wave_speed: float | None = None,
     mask: Any = None,
+    harmonics: int = 0,
+    material: Any = None,
 ) -> KernelFit:
     """Fit u_t or u_tt = L[u] + local terms + g to frames, which may be noisy, coarse or uneven.
 
@@ -72,6 +79,7 @@ def fit_trajectories(
         u: (times, *grid), (times, runs, *grid) or (times, runs, channels, *grid), with NaN at gaps.
             On a cloud, its points take the place of the grid. An array, a tensor, or anything with
             a shape that can be sliced, such as an HDF5 dataset; it is read a few frames at a time.
+            Runs of unequal length are a list of such arrays, with lists for t, g and the like.
         g: the forcing, shaped like u or broadcastable to it. None is zero.
         dt: the time between frames.
         t: the time of each frame, in place of dt.
@@ -84,6 +92,7 @@ def fit_trajectories(
         stable: require that no mode grows.
         mask: booleans that broadcast to u. A point that is False at all times has no equation, but
             its u serves its neighbours. Other False values are gaps.
+        material: shaped as the points, or with a leading axis of runs.
     """
     on_grid = cloud is None and dx is not None and not isinstance(dx, PointCloud)
     axes = (
@@ -92,22 +101,22 @@ def fit_trajectories(
         else 1
     )
     geometry = geometry_of(dx, cloud, axes, boundary)
-    recording = Recording.checked(u, g, mask, dt, t, time_axis, axes)
+    recordings = recordings_of(u, g, mask, material, dt, t, time_axis, axes)
     doubts = []
-    if on_grid and ndim is None and (axis := resembles_grid(recording)):
+    if on_grid and ndim is None and (axis := resembles_grid(recordings[0])):
+        many = recordings[0].u.shape[1 if axis == "runs" else 2]
         doubts.append(
-            f"u has shape {tuple(np.shape(u))}, and neighbouring {axis} in it are nearly equal. If "
-            "that axis belongs to the grid or to time, pass ndim or time_axis. If not, pass "
-            f"ndim={axes} to say so."
+            f"Neighbouring {axis} in u, of which there are {many}, are nearly equal. If that axis "
+            f"belongs to the grid or to time, pass ndim or time_axis. If not, pass ndim={axes}."
         )
         if axis == "channels":  # so many channels would take long to fit
             raise ValueError(doubts[0])
     return fit_recordings(
-        [recording],
+        recordings,
         geometry=geometry,
         order=order,
         average=average,
-        terms=terms,
+        terms=resolve(terms, harmonics),
         local=local,
         noise_u=noise_u,
         horizon=horizon,
@@ -138,11 +147,16 @@ def fit_recordings(
     horizon: float | None = None,
     quadrature: str = DEFAULT_QUADRATURE,
     doubts: Sequence[str] = (),
+    distributed: bool = False,
+    harmonics: int = 0,
     **options: Any,
 ) -> KernelFit:
-    """`fit_trajectories` for several recordings, each with the attributes of a `Recording`."""
+    """`fit_trajectories` for several recordings, each with the attributes of a `Recording`.
+
+    With `distributed`, every process of torch.distributed passes all of them, and sums its share.
+    """
     Options(**options)  # a mistake in the arguments should not wait for a pass over the data
-    terms, local = resolve(terms), resolve_local(local, geometry)
+    terms, local = resolve(terms, harmonics), resolve_local(local, geometry)
     quadrature = _checks.choice("quadrature", quadrature, QUADRATURES)
     horizon = None if horizon is None else _checks.positive("horizon", horizon)
     order = None if order is None else _checks.integer("order", order, 1, 2)
@@ -152,53 +166,57 @@ def fit_recordings(
             "Leave it out, or pass order=2."
         )
     frames = Frames(recordings, geometry, noise_u, average)
-    linear = all(term.linear for term in terms)
-    forms = cache(lambda order, local: WeakForm(frames, order, local, linear))
     model = Model(terms, horizon or _trial_horizon(frames), quadrature, local)
+    own = LocalTerms(local, centred_powers(local), float(frames.mean.mean()))
+    share = (
+        (torch.distributed.get_rank(), torch.distributed.get_world_size())
+        if distributed
+        else (0, 1)
+    )
+    linear = all(term.linear for term in terms)
+    forms = cache(lambda order: WeakForm(frames, order, own, linear, model.horizon, share))
     order, on_order = choose_order(forms, model, order)
-    form = forms(order, local)
-    forms.cache_clear()
+    form = forms(order)
 
-    settings: dict[str, Any] = {
-        "terms": terms,
-        "local": local,
-        "quadrature": quadrature,
-        "order": order,
-    }
-    settings |= options | {"noise_u": frames.noise}
-    fit = describe(solve(*gather(form, horizon=horizon, **settings), order))
-    if average is not None and linear:
-        # A periodic medium's response does fall away towards the wavenumber of its period, which
-        # the checks would take for the work of correlated noise.
-        fit = _with_findings(fit, [f for f in fit.diagnostics.findings if f.check != "noise_u"])
-    if on_order or fit.diagnostics.findings:
-        found = missing_terms(forms, form, replace(model, horizon=fit.horizon))
-        forms.cache_clear()
-        if found:  # what else explains a share of the residual only imitates those terms
-            others = [f for f in fit.diagnostics.findings if f.share is None]
-            fit, on_order = _with_findings(fit, [found, *others]), []
+    settings: dict[str, Any] = {"local": local, "order": order, "noise_u": frames.deviation}
+    kernels: dict[str, Any] = {"terms": terms, "quadrature": quadrature, **options}
+    gathered = gather(form, horizon=horizon, distributed=distributed, **kernels, **settings)
 
-    def refit(others: Frames) -> list[Estimate]:
-        batches = form.of(others).head(_REFIT_VALUES)
-        models: list[dict[str, Any]] = [settings | {"horizon": fit.horizon}]
-        if order == 1 and isinstance(geometry, Grid):
-            laplacian = {
-                "horizon": max(geometry.spacing),
-                "num_basis": 1,
-                "degree": 0,
-                "stable": True,
-            }
-            models.append({"local": local, "order": order, "noise_u": frames.noise, **laplacian})
-        return [solve(*gather(batches, **model), order) for model in models]
+    def examples(names: tuple[str, ...], noise: float) -> Batch:
+        return form.sample(_EXAMPLE_VALUES, replace(own, names=names), noise)
 
-    doubts = [*doubts, *frames.doubts, *on_order, *fit.warnings]
-    for message in doubts:
-        warn(message)
+    fit = describe(solve(*gathered, order), examples)
+
+    def refit(others: list[Track]) -> list[Operator]:
+        batch, models = (
+            form.sample(_REFIT_VALUES, tracks=others),
+            [kernels | {"horizon": fit.horizon}],
+        )
+        if order == 1 and frames.steps:
+            models.append({"horizon": max(frames.steps), **_LAPLACIAN})
+        estimates = (solve(*gather([batch], **model, **settings), order) for model in models)
+        return [_operator(estimate, to_powers) for estimate in estimates]
+
+    found = frames.doubts | ({"order": on_order} if on_order else {})
+    findings = [Finding("axes", doubt) for doubt in doubts] + list(starmap(Finding, found.items()))
+    # A periodic medium's response does fall away towards the wavenumber of its period, which the
+    # checks would take for the work of correlated noise.
+    findings += [f for f in fit.diagnostics.findings if f.check != "noise_u" or average is None]
+    for finding in findings:
+        warn(finding.message)
+    to_powers = uncentring(local, own.centre)
+    deviations = np.abs(to_powers) @ list(fit.diagnostics.local_std.values())
     return replace(
         fit,
+        local=dict(zip(local, (to_powers @ list(fit.local.values())).tolist(), strict=True)),
         average=None if average is None else float(average),
-        warnings=tuple(doubts),
-        diagnostics=replace(fit.diagnostics, frames=forecast_held_out(frames, refit)),
+        warnings=tuple(finding.message for finding in findings),
+        diagnostics=replace(
+            fit.diagnostics,
+            findings=tuple(findings),
+            local_std=dict(zip(local, deviations.tolist(), strict=True)),
+            frames=forecast_held_out(frames, order, refit),
+        ),
     )
 
 
@@ -211,23 +229,25 @@ def weak_form(
     local: Any = (),
     noise_u: float | None = None,
     average: float | None = None,
+    horizon: float | None = None,
 ) -> WeakForm:
     """The equations that a fit would take from these recordings, to score or train on."""
     linear = all(term.linear for term in resolve(terms))
     frames = Frames(recordings, geometry, noise_u, average)
-    return WeakForm(frames, order, resolve_local(local, geometry), linear)
+    terms = LocalTerms(resolve_local(local, geometry))
+    return WeakForm(frames, order, terms, linear, horizon or _trial_horizon(frames))
 
 
-def _with_findings(fit: KernelFit, findings: list[Finding]) -> KernelFit:
-    diagnostics = replace(fit.diagnostics, findings=tuple(findings))
-    return replace(fit, warnings=tuple(f.message for f in findings), diagnostics=diagnostics)
+def _operator(estimate: Estimate, to_powers: np.ndarray) -> Operator:
+    sums, size = estimate.problem.sums, len(estimate.coefficients)
+    values = to_powers @ estimate.unknowns[size:, 0].numpy()
+    kernels = sums.layout, estimate.basis, sums.model.quadrature, estimate.kernels
+    return Operator(*kernels, sums.geometry, local=dict(zip(sums.model.local, values, strict=True)))
 
 
 def _trial_horizon(frames: Frames) -> float:
-    geometry = frames.geometry
-    cells = _TRIAL_CELLS[geometry.ndim]
-    if not isinstance(geometry, Grid):
-        return min(cells, 4) * geometry.step
-    shape = min(track.recording.u.shape[3:] for track in frames.tracks)
-    room = min(points * step for points, step in zip(shape, geometry.spacing, strict=True)) / 6
-    return max(min(cells * min(geometry.spacing), room), max(geometry.spacing))
+    cells = _TRIAL_CELLS[frames.geometry.ndim]
+    if not frames.steps:
+        return min(cells, 4) * frames.geometry.step
+    room = min(np.multiply(r.u.shape[3:], frames.steps).min() for r in frames.recordings) / 6
+    return max(min(cells * min(frames.steps), room), *frames.steps)

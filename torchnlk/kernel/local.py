@@ -1,9 +1,11 @@
 """Local terms: pointwise functions of u, each with one free coefficient."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +14,8 @@ from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import Grid
 
 VELOCITY = "u_t"  # known only from trajectories
-_ADVECTION = "u*u_x"
+ADVECTION = "u*u_x"
+POWERS = ("1", "u", "u^2", "u^3")
 _PROBE = 1e-5  # the step, relative to u, of the difference that linearizes a term
 
 
@@ -27,7 +30,7 @@ _FIELDS: dict[str, Callable[[Tensor, Any], Tensor]] = {
     "u": lambda u, _: u,
     "u^2": lambda u, _: u**2,
     "u^3": lambda u, _: u**3,
-    _ADVECTION: _advection,
+    ADVECTION: _advection,
 }
 LOCAL_TERMS = (*_FIELDS, VELOCITY)
 
@@ -35,7 +38,7 @@ LOCAL_TERMS = (*_FIELDS, VELOCITY)
 def terms_on(geometry: Grid | PointCloud | None) -> list[str]:
     """The local terms that a field on this geometry has by itself."""
     line = isinstance(geometry, Grid) and geometry.ndim == 1
-    return [name for name in _FIELDS if line or name != _ADVECTION]
+    return [name for name in _FIELDS if line or name != ADVECTION]
 
 
 def resolve_local(local: Any, geometry: Grid | PointCloud | None) -> tuple[str, ...]:
@@ -46,14 +49,33 @@ def resolve_local(local: Any, geometry: Grid | PointCloud | None) -> tuple[str, 
     names = tuple(_checks.choice("local", name, LOCAL_TERMS) for name in given)
     if len(set(names)) < len(names):
         raise ValueError(f"local={names} holds a term twice. Name each term once.")
-    if _ADVECTION in names and _ADVECTION not in terms_on(geometry):
-        raise ValueError(f'The local term "{_ADVECTION}" needs a grid in 1-D. Leave it out.')
+    if ADVECTION in names and ADVECTION not in terms_on(geometry):
+        raise ValueError(f'The local term "{ADVECTION}" needs a grid in 1-D. Leave it out.')
     return names
 
 
 def local_field(name: str, u: Tensor, geometry: Grid | PointCloud) -> Tensor:
     """A local term other than `VELOCITY`, at every point of u (..., *points)."""
     return _FIELDS[name](u, geometry)
+
+
+def centred_powers(names: tuple[str, ...]) -> tuple[str, ...]:
+    """The powers that may be taken of u less a constant, since `names` holds all lower ones.
+
+    The powers of a u that is far from 0, such as a temperature in kelvin, are nearly collinear.
+    """
+    return tuple(name for p, name in enumerate(POWERS) if set(POWERS[:p]) <= set(names))
+
+
+def uncentring(names: tuple[str, ...], centre: float) -> np.ndarray:
+    """The matrix that takes coefficients with `centred_powers` of u − centre to those of u."""
+    matrix = np.eye(len(names))
+    for p, name in enumerate(centred_powers(names)):
+        for q in range(p) if name in names else ():
+            matrix[names.index(POWERS[q]), names.index(name)] = math.comb(p, q) * (-centre) ** (
+                p - q
+            )
+    return matrix
 
 
 def linearized(

@@ -13,6 +13,7 @@ from torchnlk.trajectories.spectrum import Spectrum, binned
 from torchnlk.trajectories.tracks import parts
 
 _BIAS = 0.02  # noise averages out over the points and bias does not, so this much of it weighs as 1
+_OFFSETS = 0.3  # the same for fixed offsets, which are corrected for but roughly known
 _SPREAD = 0.7  # of ω² among the waves, relative to the typical ω²
 _WEAKEST = 0.2  # an equation needs this share of signal, relative to the best one's
 
@@ -34,12 +35,15 @@ class Filters:
     centres: np.ndarray
 
 
-def design(t: np.ndarray, spectrum: Spectrum, rate: float, order: int, frames: int) -> Filters:
+def design(
+    t: np.ndarray, spectrum: Spectrum, rate: float, order: int, frames: int, offsets: float
+) -> Filters:
     """The test functions with the most signal for their noise and bias.
 
     Args:
         rate: the typical frequency or decay rate, which sets how noise in u enters a residual.
         frames: how many frames share one weight.
+        offsets: the deviation of a fixed offset at each point. It enters a · u unless a sums to 0.
     """
     bins = parts(len(t), frames)
     modes = binned(spectrum.modes(t, order)[0], bins) / spectrum.noise
@@ -50,7 +54,9 @@ def design(t: np.ndarray, spectrum: Spectrum, rate: float, order: int, frames: i
     # Rows are test functions in the coordinates `left`, and the unit of time is 1 / rate.
     exact = [left.T @ modes[k] / rate**k for k in (1, order)]
     velocity, change = (e @ right.T * strengths / (strengths**2 + _BIAS**2) for e in exact)
-    bias = (exact[1] - change * strengths @ right) / _BIAS
+    roots = np.sqrt([part.stop - part.start for part in bins])
+    fixed = left.T @ roots * offsets / spectrum.noise
+    bias = np.c_[(exact[1] - change * strengths @ right) / _BIAS, fixed / _OFFSETS]
     identity = np.eye(len(strengths))
     noise = [change, identity] if order == 1 else [change + identity, _SPREAD * identity]
     basis, cost, _ = np.linalg.svd(np.hstack([bias, *noise]), full_matrices=False)
@@ -64,8 +70,7 @@ def design(t: np.ndarray, spectrum: Spectrum, rate: float, order: int, frames: i
 
     # A rotation changes no sum over the equations. This one places them along the window, with
     # about equal noise in each, so that blocks of time can be held out.
-    counts = np.array([part.stop - part.start for part in bins])
-    to_frames = (left.T / np.sqrt(counts)).repeat(counts, 1)
+    to_frames = (left.T / roots).repeat([part.stop - part.start for part in bins], 1)
     mixing, _, shapes = np.linalg.svd(tests @ to_frames, full_matrices=False)
     shapes = mixing @ shapes
     centres, rotation = np.linalg.eigh(shapes * np.arange(len(t)) @ shapes.T)

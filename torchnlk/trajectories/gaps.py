@@ -5,12 +5,15 @@ value that the frames around it determine is therefore filled in, and only the o
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy
 
 from torchnlk.trajectories.spectrum import Spectrum, covariance_factor
-from torchnlk.trajectories.tracks import BLOCK, CHUNK, Track, parts
+from torchnlk.trajectories.tracks import BLOCK, Track, parts
+
+CHUNK = 64  # frames that are bridged together
 
 _NOISES = 4.0  # a filled value may have this many times the variance of the noise
 _EXACT = 1e-4  # or, in exact frames, this error relative to the variation of u
@@ -54,26 +57,19 @@ def bridge(u: np.ndarray, t: np.ndarray, spectrum: Spectrum, weight: np.ndarray)
     return total
 
 
-def plan_for_gaps(
-    tracks: Sequence[Track], spectrum: Spectrum, noise: float
-) -> tuple[float, list[np.ndarray]]:
-    """Try the bridging on the tracks' samples.
-
-    Returns:
-        The variance of the noise that smooth test functions then see, and for each track where its
-        sample still has gaps, as (times, series).
-    """
-    variance, filled, present, left = 0.0, 0, 0, []
+def bridged(tracks: Sequence[Track], spectrum: Spectrum, noise: float) -> tuple[list[Track], float]:
+    """The tracks with their samples bridged, and the variance that test functions then see."""
+    variance, filled, present, result = 0.0, 0, 0, []
     for track in tracks:
-        sample = track.sample.copy()
-        for part in parts(len(sample), CHUNK) if track.gaps else ():
+        series = track.series.copy()
+        for part in parts(len(series), CHUNK) if track.gaps else ():
             weight = np.sin(np.linspace(0, np.pi, part.stop - part.start)) ** 2
-            variance += bridge(sample[part], track.t[part], spectrum, weight)
-        left.append(np.isnan(sample))
+            variance += bridge(series[part], track.t[part], spectrum, weight)
         present += int(np.isfinite(track.sample).sum())
-        filled += int(np.isnan(track.sample).sum() - left[-1].sum())
+        filled += int(np.isnan(track.sample).sum() - np.isnan(series).sum())
+        result.append(replace(track, sample=series.reshape(track.sample.shape)))
     # A filled value repeats the noise of the frames around it, which then count for more.
-    return noise**2 * (1 + filled / present) + variance / (present + filled), left
+    return result, noise**2 * (1 + filled / present) + variance / (present + filled)
 
 
 def window_among_gaps(gaps: np.ndarray, longest: int) -> int:

@@ -1,202 +1,172 @@
-"""The deviation of the noise in frames, from the top of their spectrum in time.
+"""The noise in frames, from the directions in time that the signal does not reach.
 
-Rough u has no power there, and neither has any u whose frames resolve it. Where frames are few or
-coarse, some signal does reach it, but seldom at every wavenumber as white noise does.
+Over a window of frames, the time series of a resolved u span few dimensions, however rough u is in
+space. So do those of its shortest waves, however coarse the frames. Noise fills every dimension.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchnlk.trajectories.recording import frame_size
-from torchnlk.trajectories.smoothing import taper
-from torchnlk.trajectories.spectrum import Spectrum
-from torchnlk.trajectories.tracks import BLOCK, Track, parts, spread
+from torchnlk.trajectories.tracks import Track, spread
 
-_FRAMES = (6, 40)  # the fewest and the most in a window
-# Each third of the filters stops the frequencies up to such a share of Nyquist's. The first is a
-# little over three frames a period.
-_TOPS = (0.72, 0.4, 0.1)
-_BANDS = 8  # of wavenumbers
-_DEVIATIONS = 3.0  # by which two estimates may differ and still be of the same white noise
-_LEAK = 1e-3  # up to this share of the variation of u may be signal that passes every filter
+_FRAMES = 32  # in a window
+_WINDOWS = 8
+_DEVIATIONS = 3.0  # by which two estimates may differ and still be of the same noise
+_DIFFERENT = 1.3  # the ratio past which two powers are not alike, however precise they are
+_LEAK = 1e-3  # up to this share of the variation of u may be signal that reaches every direction
 _ROUND_OFF = 1e-12
-_QUIETER = 0.25  # a ratio of two filters' powers that chance does not give
-_COLOURED = 1.5  # noise with this many times the variance of its quietest band is not white
-_FLAT = 0.2  # the log of the ratio within which a spectrum in time is flat
+_MODES = 4  # directions in time that the shortest waves of a signal may fill
+_WIDTH = 4.0  # in steps, of the Gaussian that orders modes: the widest that round-off allows
 
 
 @dataclass(frozen=True)
 class Noise:
-    """The noise in frames, taken to be independent from one to the next.
+    """What was found in the frames.
 
     Attributes:
         deviations: (channels,), 0 for exact frames.
-        correlation: at the lags 0, 1, ... of each axis of a grid, or None if it is white.
-        rising: something that is white in space grows towards low frequencies, as noise would if
-            it were correlated in time. Rough u at coarse steps does so too.
+        blurred: it is correlated in space.
+        coloured: if it is correlated in time, the deviation of white noise that is as strong as it
+            is at its loudest frequencies. It is then all that the shortest waves hold.
+        offsets: the deviation of a fixed offset at each point, in units of `deviations` or of 1.
     """
 
     deviations: np.ndarray
-    correlation: tuple[np.ndarray, ...] | None
-    rising: bool = False
+    blurred: bool = False
+    coloured: float = 0.0
+    offsets: float = 0.0
 
 
-def measure_noise(tracks: Sequence[Track], on_grid: bool) -> Noise:
-    """Find the noise in u."""
-    fields, variation, size = [], 0.0, 0.0
-    for t, u in _sampled(tracks, _window(tracks)):
-        change = u - u[0]
-        fields.append(
-            np.tensordot(_high_pass(tuple(((t - t[0]) / (t[-1] - t[0])).round(12))), change, 1)
-        )
-        variation = max(variation, np.fmax.reduce(np.abs(change), None, initial=0.0))
-        size = max(size, np.fmax.reduce(np.abs(u), None, initial=0.0))
-    power, count = np.sum([_by_wavenumber(field, on_grid) for field in fields], 0)
-    floors = [_floor(*channel) for channel in zip(power, count, strict=True)]
-    variances, level = np.array(floors).T
-    if _is_correlated(power.sum(0), count.sum(0), variances.mean()):
-        alike = np.concatenate([f for f in fields if f.shape[2:] == fields[0].shape[2:]], 1)
-        if (variances := power.sum((1, 2)) / count.sum((1, 2))).min() > (_ROUND_OFF * size) ** 2:
-            return Noise(np.sqrt(variances), _correlation(alike))
-    # Signal that leaks differs from filter to filter, and noise does not.
-    least = np.maximum(_ROUND_OFF * size, _LEAK * variation * (1 - level))
-    return Noise(
-        np.sqrt(variances) * (variances > least**2), None, _is_rising(power.sum(0), count.sum(0))
-    )
+def white_noise(tracks: Sequence[Track]) -> Noise:
+    """The part of the noise that is independent from frame to frame."""
+    channels = range(tracks[0].sample.shape[1])
+    deviations, blurred = zip(*(_white_in(tracks, channel) for channel in channels), strict=True)
+    return Noise(np.array(deviations), any(blurred))
 
 
-def _window(tracks: Sequence[Track]) -> int:
-    """As many frames as there are, fit in memory, and leave some series without a gap."""
-    track = max(tracks, key=lambda track: len(track.frames))
-    frames = int(np.clip(4 * BLOCK // frame_size(track.recording), *_FRAMES))
-    missing = np.isnan(track.sample)
-    missing = missing[:, ~missing.all(0)]
-    while frames > _FRAMES[0] and missing.size:
-        starts = [part.start for part in parts(len(missing), frames)]
-        if np.logical_or.reduceat(missing, starts).mean() < 0.9:
-            break
-        frames = max(frames * 3 // 4, _FRAMES[0])
-    return min(frames, len(track.frames))
+def with_slow_noise(noise: Noise, white: float, track: Track) -> Noise:
+    """Add what the noise of variance `white` leaves out: correlation in time, and fixed offsets.
+
+    Either is told from signal in that the shortest waves hold as much of it as the next shortest,
+    and far less than u has in all. The track's sample is in units of the noise of each channel.
+    """
+    sample = track.sample
+    shorter, short = short_waves(track, 1), short_waves(track, 0)
+    if min(short.shape) < 2 * _MODES or noise.blurred:
+        return noise
+    variation = np.nanvar(sample)
+
+    def is_noise(first: float, second: float, least: float, flat: float) -> bool:
+        sized = max(least, _LEAK**4 * variation) < first < variation / 4
+        return bool(sized and first / flat < second < first * flat)
+
+    if len(short) >= _FRAMES:  # frames that are far enough apart have independent noise
+        apart = spread(range(len(short)), _FRAMES // 2)
+        first, second = (np.median(_powers(band[apart])) for band in (short, shorter))
+        if is_noise(first, second, _DIFFERENT * white, _DIFFERENT):
+            white = float(short.var(0).mean())
+            loudest = np.sort(_powers(short[: _MODES * _FRAMES]))[-_MODES]
+            noise = replace(noise, coloured=math.sqrt(max(loudest, white)))
+    (first, gain), (second, _) = _unexplained_mean(short), _unexplained_mean(shorter)
+    # Offsets are few to measure, and to allow for them in vain costs little.
+    first, second = first - gain * white, second - gain * white
+    fixed = is_noise(first, second, gain * white, _DIFFERENT**3)
+    return replace(noise, offsets=math.sqrt(first) if fixed else 0.0)
 
 
-def _sampled(tracks: Sequence[Track], frames: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The times and values of windows from all over the tracks."""
-    windows = [
-        (track, slice(start, start + frames), runs)
-        for track in tracks
-        for runs in track.blocks(frames)
-        for start in range(len(track.frames) % frames, len(track.frames), frames)
-    ]
-    track, _, runs = windows[0]
-    size = frames * (runs.stop - runs.start) * frame_size(track.recording)
-    for track, part, runs in spread(windows[::-1], int(np.clip(BLOCK // size, 1, 16))):
-        yield track.t[part], track.recording.read("u", track.frames[part], runs)
+def is_rounding(track: Track, deviation: float) -> bool:
+    """Whether the sample's values lie on a ladder whose rungs account for that deviation."""
+    rungs = np.diff(np.unique(track.sample[:, 0][np.isfinite(track.sample[:, 0])]))
+    return bool(np.median(rungs) > deviation)
 
 
-@lru_cache(4)
-def _high_pass(times: tuple[float, ...]) -> np.ndarray:
-    """Orthonormal filters (filters, times), from the one that passes least of a resolved signal."""
-    t = np.array(times)
-    short = len(t) < 2 * _FRAMES[0]  # too short to stop a wide band, so it stops a narrow one well
-    # The filters act on differences from the first frame, so they must sum to 0 exactly.
-    rest, filters = np.linalg.svd(np.ones((len(t), 1)))[0][:, 1:], []
-    for top in _TOPS[-1:] if short else _TOPS:
-        flat = Spectrum.flat(t, top)
-        (modes,), band_of = flat.modes(t)
-        modes = modes[:, -flat.high[band_of].real * (t[1] - t[0]) <= np.pi * top]
-        rest = rest @ np.linalg.svd(rest.T @ modes)[0][:, ::-1]
-        count = max(2, len(t) // (2 if short else 2 * len(_TOPS)))
-        filters.append(rest[:, :count])
-        rest = rest[:, count:]
-    return np.hstack(filters).T
+def short_waves(track: Track, quarter: int = 0, channel: int | slice = slice(None)) -> np.ndarray:
+    """(times, series): amplitudes of the roughest quarter of the patches' modes, or a later one."""
+    series = []
+    for patch, points in enumerate(track.positions):
+        values = track.sample[:, channel, patch]
+        seen = np.isfinite(values).reshape(-1, len(points)).all(0)
+        if seen.sum() >= 2 * _MODES:
+            modes = np.array_split(_modes(points[seen]), 4, axis=1)[quarter]
+            series.append((values[..., seen] @ modes).reshape(len(values), -1))
+    return np.hstack([np.zeros((len(track.frames), 0)), *series])
 
 
-def _by_wavenumber(fields: np.ndarray, on_grid: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Sums of squares and their degrees of freedom, both (channels, filters, bands)."""
-    fields = np.moveaxis(fields, 2, 0)
-    if on_grid:
-        fields = np.moveaxis(fields, 3 + int(np.argmax(fields.shape[3:])), -1)
-    fields = fields.reshape(*fields.shape[:2], -1, fields.shape[-1])
-    present, points = ~np.isnan(fields), fields.shape[-1]
-    fields, count = np.where(present, fields, 0.0), present.sum((2, 3))[..., None]
-    if not on_grid or points < 2 * _BANDS:
-        return np.square(fields).sum((2, 3))[..., None] * np.eye(_BANDS)[0], count * np.eye(_BANDS)[
-            0
-        ]
-    power = np.square(np.abs(np.fft.rfft(fields * taper(points)))).sum(2)
-    power /= np.maximum((present * taper(points) ** 2).sum((2, 3)), 1e-300)[..., None]
-    mean = np.stack([band.mean(-1) for band in np.array_split(power, _BANDS, -1)], -1)
-    count = np.broadcast_to(count / (2 * _BANDS), mean.shape)  # the taper halves it
-    return mean * count, count
+def quiet_directions(series: np.ndarray) -> np.ndarray:
+    """Orthonormal filters (times − 1, times) of zero sum, from the one that passes least."""
+    zero_sum = np.linalg.svd(np.ones((len(series), 1)))[0][:, 1:]
+    root = np.linalg.qr((zero_sum.T @ series).T, "r").T
+    return (zero_sum @ np.linalg.svd(root)[0][:, ::-1]).T
 
 
-def _floor(power: np.ndarray, count: np.ndarray) -> tuple[float, bool]:
-    """The lowest level among (filters, bands), and whether more than one filter finds it."""
-    if not count.any():
-        return 0.0, False
-    power, count = power[:, count[0] > 0], count[:, count[0] > 0]
-    # In a short window, filters that stop a narrow band well may pass less than the first ones.
-    totals = np.array([part.mean() for part in np.array_split(power, min(len(power), len(_TOPS)))])
-    if totals.min() < _QUIETER * totals[0]:
-        skipped = int(totals.argmin()) * max(len(power) // len(_TOPS), 1)
-        power, count = np.roll(power, -skipped, 0), np.roll(count, -skipped, 0)
-    first = slice(max(1, len(power) // 10))
-    quiet = _plateau(power[first].sum(0), count[first].sum(0), sort=True)
-    power, count = power[:, quiet], count[:, quiet]
-    # A few frames give too few filters to compare, and then a flat spectrum in space must do.
-    level = len(power) < _FRAMES[0] and quiet.size >= _BANDS // 2
-    level |= any(
-        len(_plateau(*band, sort=False)) > 2 for band in zip(power.T, count.T, strict=True)
-    )
-    filters = _plateau(power.sum(1), count.sum(1), sort=False)
-    return power[filters].sum() / count[filters].sum(), level or len(filters) > 1
+def _modes(points: np.ndarray) -> np.ndarray:
+    """Orthonormal fields (points, modes) on any points, from the roughest to the smoothest."""
+    squares = np.square(points[:, None] - points).sum(2)
+    step = np.median(np.partition(squares, 1)[:, 1]) or 1.0
+    centre = np.eye(len(points)) - 1 / len(points)  # so that the last mode is exactly constant
+    return np.linalg.eigh(centre @ np.exp(-squares / (_WIDTH**2 * step)) @ centre + len(points))[1]
 
 
-def _plateau(power: np.ndarray, count: np.ndarray, sort: bool) -> np.ndarray:
-    """The first estimates of a variance, or the lowest, as far as they agree."""
-    order = np.argsort(power / count) if sort else np.arange(len(power))
-    power, count = power[order], count[order]
-    so_far = np.cumsum(count)[:-1]
-    allowed = np.exp(_DEVIATIONS * np.sqrt(2 / count[1:] + 2 / so_far))
-    agree = power[1:] / count[1:] <= allowed * np.cumsum(power)[:-1] / so_far
-    return order[: 1 + int(np.cumprod(agree).sum())]
+def _white_in(tracks: Sequence[Track], channel: int) -> tuple[float, bool]:
+    """The deviation in one channel, and whether the noise is correlated in space."""
+    track = max(tracks, key=lambda track: np.isfinite(track.sample).sum())
+    series = track.sample[:, channel].reshape(len(track.frames), -1)
+    series = series[:, np.isfinite(series).any(0)]
+    whole, level, count = _floor(series)
+    short, short_level, short_count = _floor(short_waves(track, 0, channel))
+    chance = np.exp(_DEVIATIONS * np.sqrt(2 / max(min(count, short_count), 1)))
+    blurred = False
+    if whole > chance * short:  # either signal reaches every direction, or the noise is blurred
+        wide = level >= _FRAMES // 4
+        blurred = wide and whole > _DIFFERENT * short
+        whole, level = (whole, level) if wide else (short, short_level)
+    size = np.nanmax(np.abs(series), initial=0.0)
+    variation = np.nanmax(np.fmax.reduce(series) - np.fmin.reduce(series), initial=0.0)
+    # Signal that leaks differs from direction to direction, and noise does not.
+    least = max(_ROUND_OFF * size, _LEAK * variation * (level < 2))
+    found = least**2 < whole < np.inf
+    return (float(np.sqrt(whole)), blurred) if found else (0.0, False)
 
 
-def _is_correlated(power: np.ndarray, count: np.ndarray, floor: float) -> bool:
-    """Whether what (filters, bands) pass is flat in time but not in space, as after a blur."""
-    if len(power) < _FRAMES[0] or not count.all() or power.sum() <= _COLOURED * floor * count.sum():
-        return False
-    loud = power.sum(0) > power.sum() / (2 * _BANDS)
-    thirds = [_thirds(a[:, loud]) for a in (power, count)]
-    levels = np.log(thirds[0] / thirds[1] + np.finfo(float).tiny)
-    return bool((np.ptp(levels, axis=0) < _FLAT + _DEVIATIONS * np.sqrt(4 / thirds[1][-1])).all())
+def _floor(series: np.ndarray) -> tuple[float, int, float]:
+    """The lowest power of series (times, count), its directions, and its number of values."""
+    frames = min(len(series), _FRAMES)
+
+    def windows() -> list[np.ndarray]:
+        starts = spread(range(0, len(series) - frames + 1, frames), _WINDOWS)
+        parts = (series[start : start + frames] for start in starts)
+        return [part[:, np.isfinite(part).all(0)] for part in parts]
+
+    while frames > _MODES and 10 * max(w.shape[1] for w in windows()) < series.shape[1]:
+        frames //= 2
+    usable = [window for window in windows() if window.shape[1] >= 2 * _MODES]
+    if not usable:
+        return np.inf, 0, 0.0
+    counts = [window.shape[1] for window in usable]
+    powers, count = np.average([_powers(window) for window in usable], 0, counts), sum(counts)
+    so_far = np.arange(1, len(powers))
+    allowed = np.exp(_DEVIATIONS * np.sqrt((2 + 2 / so_far) / count) + 0.05)
+    level = 1 + int(np.cumprod(powers[1:] <= allowed * np.cumsum(powers)[:-1] / so_far).sum())
+    return float(powers[:level].mean()), level, level * count
 
 
-def _is_rising(power: np.ndarray, count: np.ndarray) -> bool:
-    """See `Noise.rising`. The short waves are judged, where u has least signal."""
-    if len(power) < _FRAMES[0] or not count.all() or not power.all():
-        return False
-    (top, *_, low), (*_, freedom) = (_thirds(a[:, _BANDS // 2 :]) for a in (power, count))
-    allowed = _FLAT + _DEVIATIONS * np.sqrt(4 / freedom[0])
-    return bool(np.ptp(np.log(low)) < allowed and np.log(low.sum() / top.sum()) > allowed / 2)
+def _powers(series: np.ndarray) -> np.ndarray:
+    """(times − 1,): the power of each half of the series along the other's quiet directions."""
+    half = np.arange(series.shape[1]) * 8 // min(series.shape[1], 256) % 2 == 0
+    first, second = series[:, half] - series[0, half], series[:, ~half] - series[0, ~half]
+    along = np.hstack([quiet_directions(first) @ second, quiet_directions(second) @ first])
+    return np.square(along).mean(1)
 
 
-def _thirds(by_filter: np.ndarray) -> np.ndarray:
-    return np.array([part.mean(0) * len(by_filter) / 3 for part in np.array_split(by_filter, 3)])
-
-
-def _correlation(fields: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Of fields (filters, runs, channels, *grid), from a spectrum, so that it is definite."""
-    correlations = []
-    for axis in range(3, fields.ndim):
-        points = fields.shape[axis]
-        lines = np.moveaxis(fields, axis, -1).reshape(-1, points)
-        whole = np.isfinite(lines.sum(1))  # a gap would leak power into the quiet wavenumbers
-        lines = lines[whole] if whole.mean() > 0.25 else np.nan_to_num(lines)
-        power = np.square(np.abs(np.fft.rfft(lines * taper(points), 2 * points))).mean(0)
-        covariance = np.fft.irfft(power)[:points]
-        correlations.append(covariance / covariance[0])
-    return tuple(correlations)
+def _unexplained_mean(series: np.ndarray) -> tuple[float, float]:
+    """The power of the means in time that the change does not predict, and white noise's gain."""
+    count = min(len(series), _FRAMES)
+    mean = np.eye(count)[:, np.arange(len(series)) * count // len(series)]
+    mean /= mean.sum(1, keepdims=True)
+    loudest = quiet_directions(mean @ series)[-_MODES:] @ mean
+    weights = np.linalg.lstsq((loudest @ series).T, series.mean(0))[0]
+    left = 1 / len(series) - weights @ loudest
+    return float(np.square(left @ series).mean()), float(left @ left)

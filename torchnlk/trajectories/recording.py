@@ -1,7 +1,8 @@
 """Checking a user's frames, and reading them a few at a time."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,12 +27,16 @@ class Recording:
         u: (times, runs, channels, *points), NaN at gaps.
         g: the forcing, shaped like u.
         mask: shaped like u, and False where there is no equation.
+        material: shaped as the points, or with a leading axis of runs.
+        dead: (runs, channels, *points), True for a sensor whose values are to be taken as gaps.
     """
 
     t: np.ndarray
     u: Any
     g: Any = None
     mask: Any = None
+    material: Any = None
+    dead: np.ndarray | None = None
 
     @classmethod
     def checked(
@@ -67,7 +72,54 @@ class Recording:
                 f"{name} is infinite somewhere in the frames {frames[0]} to {frames[-1]}. "
                 "Mark missing values with NaN, and cut a run that blew up."
             )
+        if name == "u" and self.dead is not None:
+            values = np.where(self.dead[runs], np.nan, values)
         return values[frames - frames[0]]
+
+    def fields(self, frames: np.ndarray, runs: slice) -> tuple[np.ndarray, np.ndarray | None]:
+        """u and the forcing under the mask.
+
+        A point that it leaves out in all these frames keeps its u, and has NaN for its forcing.
+        Other masked values are gaps.
+        """
+        u = self.read("u", frames, runs)
+        g = None if self.g is None else self.read("g", frames, runs)
+        if self.mask is not None:
+            hidden = self.read("mask", frames, runs) == 0
+            always = hidden.all(0)
+            u[hidden & ~always] = np.nan
+            g = np.where(always, np.nan, np.zeros_like(u) if g is None else g)
+        return u, g
+
+    @property
+    def frame_size(self) -> int:
+        """The number of values in one frame of one run."""
+        return math.prod(self.u.shape[2:])
+
+
+def recordings_of(
+    u: Any, g: Any, mask: Any, material: Any, dt: Any, t: Any, time_axis: Any, axes: int
+) -> list[Recording]:
+    """One recording, or one for each entry if u is a list of runs rather than of frames."""
+    by_run = isinstance(t, list | tuple) and all(np.size(times) > 1 for times in t)
+    listed = isinstance(u, list | tuple) and len(u) > 0
+    if not listed or not (by_run or len({np.shape(entry) for entry in u}) > 1):
+        return [replace(Recording.checked(u, g, mask, dt, t, time_axis, axes), material=material)]
+
+    def each(name: str, value: Any) -> Sequence[Any]:
+        own = by_run if name == "t" else isinstance(value, list | tuple)
+        if own and len(value) != len(u):
+            raise ValueError(
+                f"u is a list of {len(u)} runs, and {name} a list of {len(value)}. "
+                f"Give {name} one entry for each run."
+            )
+        return value if own else [value] * len(u)
+
+    entries = map(each, ("g", "mask", "t", "material"), (g, mask, t, material))
+    return [
+        replace(Recording.checked(*fields, dt, times, time_axis, axes), material=own)
+        for *fields, times, own in zip(u, *entries, strict=True)
+    ]
 
 
 class _Arranged:
@@ -142,11 +194,6 @@ def checked_times(given: Tensor | np.ndarray) -> np.ndarray:
     precision = np.float32 if np.array_equal(t, t.astype(np.float32)) else np.float64
     round_off = min(2 * np.finfo(precision).eps * np.abs(t).max(), 0.05 * np.diff(t).min())
     return even if np.abs(t - even).max() <= round_off else t
-
-
-def frame_size(recording: Recording) -> int:
-    """The number of values in one frame of one run."""
-    return math.prod(recording.u.shape[2:])
 
 
 def resembles_grid(recording: Recording) -> str | None:

@@ -11,20 +11,24 @@ from torchnlk.wave.trajectories import period_average
 
 Correlation = tuple[np.ndarray, ...] | None  # at the lags 0, 1, ... of each axis; None is white
 
-_SMOOTH = 0.25  # u is smoothed if all of its signal lies below this share of Nyquist's wavenumber
 _SIGNAL = 2.0  # power over this many times the noise's is signal
 _AVERAGED = 64  # periodogram values on each side of a wavenumber, so that noise never passes for it
-_LOBES = 1.5  # of the sinc on each side
-_WIDEST = 1 / 16  # of an axis, which a grid that is not periodic loses at each end
-_WIDEST_CELLS = 48
+# The Gaussian's deviation in k, as a share of the highest wavenumber with signal. It is the least
+# where the horizon is short, and 1 where it spans `_RESOLVING` radians of that wave.
+_NARROWEST, _RESOLVING = 0.33, 10.0
+_TAILS = 4  # deviations on each side
 
 
 @dataclass(frozen=True)
 class Smoothing:
-    """Even weights along each of the last axes. A grid that is not periodic is cropped."""
+    """Even weights along each of the last axes.
+
+    They do not commute with L at an edge. So "valid" is cropped, and "zeros" and "free", whose
+    edges must stay where they are, get gaps there.
+    """
 
     windows: tuple[np.ndarray, ...]
-    periodic: bool
+    boundary: str
 
     @classmethod
     def triangular(cls, period: float, spacing: Sequence[float], periodic: bool) -> "Smoothing":
@@ -34,57 +38,62 @@ class Smoothing:
             # The response to one point, with room for the whole window.
             impulse = np.pad([1.0], 2 * math.ceil(period / step))
             windows.append(np.trim_zeros(period_average(impulse, period, dx=step).numpy()))
-        return cls(tuple(windows), periodic)
-
-    @property
-    def rim(self) -> tuple[int, ...]:
-        """The points lost at each end of each axis."""
-        return tuple(0 if self.periodic else len(window) // 2 for window in self.windows)
-
-    def crop(self, field: np.ndarray) -> np.ndarray:
-        """The points that the filter keeps."""
-        return field[(..., *(slice(m, -m or None) for m in self.rim))]
+        return cls(tuple(windows), "periodic" if periodic else "valid")
 
     def __call__(self, field: np.ndarray) -> np.ndarray:
         """The filtered field. NaN spreads to every point whose window holds it."""
         for axis, window in enumerate(self.windows, start=-len(self.windows)):
             if len(window) > 1:
                 field = scipy.ndimage.correlate1d(field, window, axis, mode="wrap")
-        return self.crop(field)
+        rim = [len(window) // 2 * (self.boundary != "periodic") for window in self.windows]
+        field = field[(..., *(slice(m, -m or None) for m in rim))]
+        if self.boundary in ("periodic", "valid"):
+            return field
+        widths = [(m, m) for m in [0] * (field.ndim - len(rim)) + rim]
+        return np.pad(field, widths, constant_values=np.nan)
 
 
-def low_pass(u: np.ndarray, variance: float, ndim: int, periodic: bool) -> Smoothing | None:
-    """A filter that drops the wavenumbers at which u (..., *grid) is noise of that variance.
+def low_pass(
+    u: np.ndarray, variance: float, cells: Sequence[float], boundary: str
+) -> Smoothing | None:
+    """A Gaussian filter for u (..., *grid) with noise of that variance, and a horizon of `cells`.
 
-    The fit corrects for the mean of the noise's square, but not for its scatter, which comes from
-    all wavenumbers. That matters once most of them hold no signal.
+    A long stencil tells wavenumbers apart by itself. A short one responds most to the shortest
+    waves, where there is only noise, and then no direction of the fit is mostly signal.
     """
     windows = []
-    for axis in range(-ndim, 0):
-        points = u.shape[axis]
-        half = min(int(_WIDEST * points * (1 + periodic)), _WIDEST_CELLS)
-        lines = np.moveaxis(u, axis, -1).reshape(-1, points)
-        lines = lines[np.isfinite(lines.sum(1))]
-        if 2 * lines.size < u.size:  # the filter would widen the many gaps
-            windows.append(np.ones(1))
-            continue
-        lines = (lines - lines.mean(1, keepdims=True)) * taper(points)
-        power = np.square(np.abs(np.fft.rfft(lines))).mean(0) / np.square(taper(points)).sum()
-        power = scipy.ndimage.median_filter(power, 1 + 2 * math.ceil(_AVERAGED / len(lines)))
-        top = (1 + np.flatnonzero(power > _SIGNAL * variance).max(initial=0)) / len(power)
-        if top > _SMOOTH or half < 2:
-            windows.append(np.ones(1))
-            continue
-        half = min(half, math.ceil(_LOBES / top))
-        cells = np.arange(-half, half + 1) / (half + 1)
-        window = np.sinc(max(top * (half + 1), 1) * cells) * np.cos(np.pi / 2 * cells) ** 2
+    for axis, reach in enumerate(cells, start=-len(cells)):
+        power, lines = line_spectrum(u, axis)
+        power = scipy.ndimage.median_filter(power, 1 + 2 * math.ceil(_AVERAGED / max(lines, 1)))
+        top = np.pi * (1 + np.flatnonzero(power > _SIGNAL * variance).max(initial=0)) / len(power)
+        width = 1 / (top * max(_NARROWEST, top * reach / _RESOLVING))
+        # A grid that is not periodic loses the filter's reach at each end.
+        room = u.shape[axis] / 2 - 1 if boundary == "periodic" else (u.shape[axis] - 2 * reach) / 8
+        width = min(width, room / _TAILS)
+        gappy = 2 * lines * u.shape[axis] < u.size  # the filter would widen the many gaps
+        half = 0 if gappy or width < 1 / 2 else math.ceil(_TAILS * width)
+        window = np.exp(-np.square(np.arange(-half, half + 1) / max(width, 1 / 2)) / 2)
         windows.append(window / window.sum())
-    return Smoothing(tuple(windows), periodic) if max(map(len, windows)) > 1 else None
+    return Smoothing(tuple(windows), boundary) if max(map(len, windows)) > 1 else None
 
 
-def taper(points: int) -> np.ndarray:
-    """Hann's window, which keeps the ends of a line from leaking into high wavenumbers."""
-    return np.sin(np.pi * (np.arange(points) + 0.5) / points) ** 2
+def line_spectrum(field: np.ndarray, axis: int, padded: bool = False) -> tuple[np.ndarray, int]:
+    """The mean periodogram along an axis, and the number of lines without a gap."""
+    points = field.shape[axis]
+    lines = np.moveaxis(field, axis, -1).reshape(-1, points)
+    whole = np.isfinite(lines.sum(1))  # a gap would leak power into the quiet wavenumbers
+    lines = lines[whole] if whole.mean() > 1 / 4 else np.nan_to_num(lines)
+    taper = np.sin(np.pi * (np.arange(points) + 0.5) / points) ** 2
+    lines = lines if padded else lines - lines.mean(1, keepdims=True)
+    power = np.square(np.abs(np.fft.rfft(lines * taper, points * (1 + padded)))).mean(0)
+    return power / (taper @ taper), int(whole.sum())
+
+
+def correlation_of(noise: np.ndarray, axes: int) -> Correlation:
+    """Along each of the last axes. It comes from a spectrum, so that it is definite."""
+    spectra = (line_spectrum(noise, axis, padded=True)[0] for axis in range(-axes, 0))
+    covariances = (np.fft.irfft(power)[: len(power) - 1] for power in spectra)
+    return tuple(covariance / covariance[0] for covariance in covariances) or None
 
 
 def filtered_noise(

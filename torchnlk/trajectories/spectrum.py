@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from torchnlk.trajectories.tracks import Track, parts, spread
+from torchnlk.trajectories.tracks import parts, spread
 
-Window = tuple[np.ndarray, np.ndarray]  # times, and series (times, count) without gaps
+Window = tuple[np.ndarray, np.ndarray]  # times, and series (times, count)
 
 BINS = 64  # in a window. Frames that are denser than u needs are averaged into bins.
 
@@ -47,12 +47,12 @@ class Spectrum:
     span: float
 
     @classmethod
-    def flat(cls, t: np.ndarray, top: float = 1.0) -> "Spectrum":
-        """Unit power in each band that the times resolve, up to `top` times Nyquist's frequency."""
+    def flat(cls, t: np.ndarray) -> "Spectrum":
+        """Unit power in each band that the times resolve."""
         duration, steps = t[-1] - t[0], len(t) - 1
         edges = np.array([0, 0.5, 1, 2, 3, 4, 6, *range(8, steps, _BAND)])
-        edges = np.union1d(edges, [steps / 1.5])  # so that `unresolved` splits no band
-        edges = np.append(edges[edges < top * steps], top * steps) * np.pi / duration
+        # With an edge at three frames a period, `unresolved` splits no band.
+        edges = np.union1d(edges[edges < steps], [steps / 1.5, steps]) * np.pi / duration
         octaves = math.ceil(math.log2(duration / np.diff(t[:4]).mean())) + 2
         decays = -(2.0 ** np.arange(max(octaves, 2) + 1)) / duration
         low, high = (np.r_[0, 1j * edges[s], decays[s]] for s in (np.s_[:-1], np.s_[1:]))
@@ -107,19 +107,13 @@ class Spectrum:
         return replace(self, power=self.power * strong)
 
 
-def fit_spectrum(tracks: Sequence[Track], noise: float) -> tuple[Spectrum, Spectrum]:
+def fit_spectrum(samples: Sequence[Window], noise: float) -> tuple[Spectrum, Spectrum]:
     """The spectrum on the widest bins that still resolve u, and its bands that are not noise."""
-    sampled = [track for track in tracks if np.isfinite(track.sample).any()]
-    changes = [np.fmax.reduce(t.sample) - np.fmin.reduce(t.sample) for t in sampled]
-    variation = max((np.nanmax(change) for change in changes), default=0.0)
-    size = max((np.nanmax(np.abs(track.sample)) for track in sampled), default=0.0)
-    if variation <= 1e-13 * size:
-        raise ValueError(
-            "u does not change from frame to frame, so it shows no equation in time. "
-            "Check time_axis, or use fit_kernel(u, -g) for a state at rest under a force g."
-        )
+    sampled = [(t, series) for t, series in samples if np.isfinite(series).any()]
+    variation = max(np.nanmax(np.fmax.reduce(u) - np.fmin.reduce(u)) for _, u in sampled)
+    size = max(np.nanmax(np.abs(series)) for _, series in sampled)
     noise = max(noise, _PRECISION * variation, 1e-14 * size)
-    longest, frames = max(len(track.frames) for track in sampled), 1
+    longest, frames = max(len(t) for t, _ in sampled), 1
     while True:
         windows = _windows(sampled, frames)
         step = max(windows, key=lambda window: len(window[0]))[0]
@@ -146,13 +140,12 @@ def times_key(t: np.ndarray) -> tuple[str, bytes]:
     return f"{duration:.9e}", ((t - t[0]) / duration).round(9).tobytes()
 
 
-def _windows(tracks: Sequence[Track], frames: int) -> list[Window]:
+def _windows(samples: Sequence[Window], frames: int) -> list[Window]:
     """Times, and complete series at those times, from a few windows of each track."""
     alike: dict[Any, tuple[np.ndarray, list[np.ndarray]]] = {}
-    for track in tracks:
-        for part in spread(parts(len(track.frames), frames * BINS), _WINDOWS):
-            t = track.t[part]
-            alike.setdefault(times_key(t), (t, []))[1].append(track.sample[part])
+    for t, series in samples:
+        for part in spread(parts(len(t), frames * BINS), _WINDOWS):
+            alike.setdefault(times_key(t[part]), (t[part], []))[1].append(series[part])
     chosen = spread(list(alike.values()), _WINDOWS)
     most = max(2, _PATTERNS // len(chosen))
     return [window for t, some in chosen for window in _complete(t, np.hstack(some), most)]

@@ -6,14 +6,14 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from torchnlk.trajectories.recording import FEWEST_FRAMES, Recording, frame_size
+from torchnlk.geometry.base import Geometry
+from torchnlk.trajectories.recording import FEWEST_FRAMES, Recording
 from torchnlk.trajectories.smoothing import Smoothing
 
-BLOCK = 2**21  # values that are read at once
-CHUNK = 64  # frames that are read at once, if they fit in a block
+BLOCK = 2**21  # values that are read at once, and that are kept as a sample
 
-_SAMPLED = 2**21  # values kept of all recordings
-_SERIES = (8, 512)  # the fewest and the most time series kept of one
+_PATCH = 64  # neighbouring points
+_PATCHES = 32  # the most in a recording's sample
 _PROBES = 5  # frames that show where u changes
 _PAUSE = 12  # a step this many times as long as those around it ends a track
 
@@ -25,8 +25,9 @@ class Track:
     Attributes:
         frames: (times,) indices into the recording.
         first: the number of the first run, counted through all recordings.
-        sample: (times, series), u at some points.
+        sample: (times, channels, patches, points), u in a few patches of neighbouring points.
         averaged: the same after the average over a microstructure.
+        positions: (patches, points, ndim).
         gaps: whether u is missing anywhere.
     """
 
@@ -36,6 +37,7 @@ class Track:
     first: int
     sample: np.ndarray
     averaged: np.ndarray
+    positions: np.ndarray
     gaps: bool
 
     @property
@@ -43,17 +45,25 @@ class Track:
         """The times of the frames."""
         return self.recording.t[self.frames]
 
+    @property
+    def series(self) -> np.ndarray:
+        """The sample as (times, series)."""
+        return self.sample.reshape(len(self.frames), -1)
+
     def blocks(self, frames: int) -> list[slice]:
         """The runs, in blocks of which that many frames fit in memory."""
-        return _slices(self.runs, BLOCK // (frames * frame_size(self.recording)))
+        most = max(BLOCK // (frames * self.recording.frame_size), 1)
+        return parts(self.runs.stop, most, self.runs.start)
 
 
-def survey(recordings: Sequence[Recording], average: Smoothing | None) -> list[Track]:
+def survey(
+    recordings: Sequence[Recording], geometry: Geometry, average: Smoothing | None
+) -> list[Track]:
     """Cut the recordings into tracks. Frames that hold nothing are left out."""
     tracks: list[Track] = []
     first = 0
     for recording in recordings:
-        tracks += _tracks(recording, first, _SAMPLED // len(recordings), average)
+        tracks += _tracks(recording, geometry, first, len(recordings), average)
         first += recording.u.shape[1]
     if not tracks:
         raise ValueError(
@@ -63,10 +73,10 @@ def survey(recordings: Sequence[Recording], average: Smoothing | None) -> list[T
     return tracks
 
 
-def parts(count: int, longest: int) -> list[slice]:
-    """Cut `count` items into the fewest parts of at most `longest`, of nearly equal length."""
-    edges = np.linspace(0, count, -(-count // longest) + 1).round().astype(int).tolist()
-    return [slice(*pair) for pair in pairwise(edges)]
+def parts(stop: int, longest: int, start: int = 0) -> list[slice]:
+    """Cut a range into the fewest parts of at most `longest`, of nearly equal length."""
+    edges = np.linspace(start, stop, -((start - stop) // longest) + 1).round().astype(int)
+    return [slice(*pair) for pair in pairwise(edges.tolist())]
 
 
 def spread(items: Sequence, most: int) -> list:
@@ -76,46 +86,62 @@ def spread(items: Sequence, most: int) -> list:
 
 
 def _tracks(
-    recording: Recording, first: int, budget: int, average: Smoothing | None
+    recording: Recording, geometry: Geometry, first: int, sharing: int, average: Smoothing | None
 ) -> Iterator[Track]:
-    (times, runs), size = recording.u.shape[:2], frame_size(recording)
-    count = min(int(np.clip(budget // times, *_SERIES)), runs * size)
-    run, rng = np.arange(count) * runs // count, np.random.default_rng(0)
-    sample, present = np.empty((2, times, count)), np.empty((times, runs), int)
-    for some in _slices(slice(0, runs), BLOCK // (size * _PROBES)):
+    (times, runs, channels, *shape), size = recording.u.shape, recording.frame_size
+    positions = geometry.positions(shape)
+    count = np.clip(BLOCK // (times * channels * _PATCH), 2, _PATCHES) // min(sharing, 4) or 1
+    run, points = _patches(recording, positions, int(count))
+    sample, present = np.empty((2, times, channels, *points.shape)), np.empty((times, runs), int)
+    for some in parts(runs, max(BLOCK // (size * _PROBES), 1)):
         here = (run >= some.start) & (run < some.stop)
-        own = run[here] - some.start
-        points = _lively_points(recording, some, own, rng)
-        for part in _slices(slice(0, times), BLOCK // (size * (some.stop - some.start))):
-            u = recording.read("u", np.arange(part.start, part.stop), some)
+        for part in parts(times, max(BLOCK // (size * (some.stop - some.start)), 1)):
+            u = recording.fields(np.arange(part.start, part.stop), some)[0]
             for values, field in zip(sample, (u, average(u) if average else u), strict=True):
-                field = field.reshape(*u.shape[:2], -1)
-                values[part, here] = field[:, own, points * field.shape[2] // size]
+                field = field.reshape(*u.shape[:3], -1).swapaxes(1, 2)
+                at = points[here] * field.shape[3] // len(positions)  # the average may crop
+                values[part, :, here] = field[:, :, run[here, None] - some.start, at]
             present[part, some] = size - np.isnan(u).reshape(*u.shape[:2], -1).sum(2)
     for _, alike in groupby(range(runs), lambda r: (present[:, r] > 0).tobytes()):
         start, *others = alike
         some = slice(start, start + 1 + len(others))
-        raw, averaged = sample[..., (run >= some.start) & (run < some.stop)]
+        here = (run >= some.start) & (run < some.stop)
         for frames in _between_pauses(np.flatnonzero(present[:, start]), recording.t):
             gaps = bool((present[frames, some] < size).any())
-            yield Track(recording, some, frames, first + start, raw[frames], averaged[frames], gaps)
+            raw, averaged = sample[:, frames][:, :, :, here]
+            own = raw, averaged, positions[points[here]]
+            yield Track(recording, some, frames, first + start, *own, gaps)
 
 
-def _lively_points(
-    recording: Recording, runs: slice, own: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """A flat index for each of the runs `own`. Half favour change, so that no pulse is missed."""
-    frames = spread(range(len(recording.t)), _PROBES)
-    probes = np.concatenate([recording.read("u", np.array([frame]), runs) for frame in frames])
-    probes = probes.reshape(*probes.shape[:2], -1)
-    change = np.nan_to_num(np.fmax.reduce(probes) - np.fmin.reduce(probes))
-    points = np.empty(len(own), int)
-    for run in np.unique(own):
-        weight = np.square(change[run] / (change[run].max() or 1.0))
+def _patches(
+    recording: Recording, positions: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The runs (patches,) and flat indices (patches, points) of patches that do not overlap.
+
+    Their centres favour change, so that no pulse is missed.
+    """
+    (times, runs), size = recording.u.shape[:2], min(_PATCH, len(positions))
+    count, rng = min(count, runs * (len(positions) // size)), np.random.default_rng(0)
+    run, patches = np.arange(count) * runs // count, []
+    for own in run if runs >= count else range(runs):
+        probes = np.concatenate(
+            [
+                recording.read("u", np.array([frame]), slice(own, own + 1))[0]
+                for frame in spread(range(times), _PROBES)
+            ]
+        ).reshape(-1, recording.u.shape[2], len(positions))
+        change = np.fmax.reduce(probes) - np.fmin.reduce(probes)
+        taken = np.where(np.isnan(change[0]), 1e300, 0.0)  # holes come last
+        change = np.nan_to_num(change)
+        weight = np.square(change / change.max(1, keepdims=True).clip(min=1e-300)).sum(0)
         weight += weight.mean() or 1.0
-        count = int((own == run).sum())
-        points[own == run] = rng.choice(len(weight), count, replace=False, p=weight / weight.sum())
-    return points
+        for _ in range((run == own).sum()):
+            centre = np.argmin(rng.exponential(size=len(weight)) / weight + taken)
+            apart = positions - positions[centre]
+            distance = np.einsum("pd,pd->p", apart, apart) + taken
+            patches.append(np.sort(np.argpartition(distance, size - 1)[:size]))
+            taken[patches[-1]] = np.inf
+    return run, np.array(patches)
 
 
 def _between_pauses(frames: np.ndarray, t: np.ndarray) -> list[np.ndarray]:
@@ -125,9 +151,3 @@ def _between_pauses(frames: np.ndarray, t: np.ndarray) -> list[np.ndarray]:
     around = np.lib.stride_tricks.sliding_window_view(np.pad(steps, 4, "reflect"), 9)
     pauses = np.flatnonzero(steps > _PAUSE * np.quantile(around, 0.75, axis=1))
     return [part for part in np.split(frames, pauses + 1) if len(part) >= FEWEST_FRAMES]
-
-
-def _slices(whole: slice, length: int) -> list[slice]:
-    length = max(length, 1)
-    starts = range(whole.start, whole.stop, length)
-    return [slice(start, min(start + length, whole.stop)) for start in starts]
