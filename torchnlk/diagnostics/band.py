@@ -5,18 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy import linalg
 from torch import Tensor
 
 from torchnlk.diagnostics import tiles
 from torchnlk.diagnostics.checks.overall import flattened_peak
 from torchnlk.diagnostics.held_out import refitted
 from torchnlk.diagnostics.residuals import Residuals, WindowResiduals
+from torchnlk.kernel.terms import TERMS
 from torchnlk.solver.problem import Problem
 from torchnlk.solver.resolution import Resolution
 
 _FROM_DATA = 0.02  # a direction that owes less than this to the data has the prior's variance
 _UNSEEN = 1e-6  # of the mean power: the window says nothing of the noise along such a direction
 _PAST_A_JUMP = 0.07  # of its height, the least weight that an integral has in the next cell
+_DRAWS = 8  # of the places of the jumps in u
 _CLEARLY = 3  # deviations by which larger tiles must raise the variance, to be believed
 
 
@@ -129,4 +132,28 @@ def _noise_along(
             best, chosen = sure, sums / math.sqrt(1 - 1 / max(count, 2))
     flat = chosen.reshape(len(chosen), -1)
     covariance = seen @ (flat @ flat.T) @ seen.T
+    covariance += seen @ _from_jumps(window, design) @ seen.T
     return covariance / columns / samples, np.eye(len(seen)) - seen @ seen.T
+
+
+def _from_jumps(window: WindowResiduals, design: np.ndarray) -> np.ndarray:
+    """The covariance along an orthonormal design that comes of not knowing where u jumps.
+
+    Each jump lies anywhere in its cell. A refit takes up most of that error, by shifting φ.
+    """
+    if not window.sums.layout.plain or window.jumps is None:
+        return np.zeros((len(design),) * 2)
+    term, places, errors = window.sums.layout.terms[0], window.jumps.nonzero(as_tuple=True), []
+    for signs in linalg.hadamard(_DRAWS)[:, np.arange(len(places[0])) % _DRAWS]:
+        moved = window.jumps / math.sqrt(12)
+        moved[places] *= torch.from_numpy(signs)
+        # u(x) itself is exact, so only the integral over u(y) errs.
+        field = window.mixed(
+            term, window.integrals(TERMS["convolution"], window.kernel(term), moved)
+        )
+        errors.append((field * window.roots).reshape(-1, design.shape[1]))
+    error = np.concatenate(errors) / math.sqrt(_DRAWS)
+    scores = error @ design.T
+    # What a refit would leave of the error bounds it, since f may be a sum over the grid.
+    left = float(np.vdot(error, error) - np.vdot(scores, scores))
+    return scores.T @ scores * (min(window.energy / left, 1) if left > 0 else 0)

@@ -23,6 +23,7 @@ from torchnlk.solver.closed_form import Estimate
 
 _WIDER = 1.5  # how far a tail is sought, in units of the horizon and one step
 _TAIL_RINGS = 3
+_ABRUPT = 3  # times the slopes around it and the typical one, from which a slope of u is a jump
 _EQUATIONS = 2**13  # of a window: enough to see 6% of f under noise as large as f
 _PER_UNKNOWN = 12  # equations at least
 _DESIGN = 2**23  # values, past which only the fitted kernel's scale is refitted
@@ -89,6 +90,19 @@ class Residuals:
         sums, deviation, unknowns = self.sums, self.estimate.problem.noise_u, self.estimate.unknowns
         noise = deviation**2 * sums.noise.loss(unknowns) if deviation and sums.noise else 0.0
         return noise / max(sums.equations.loss(unknowns), noise) if noise else 0.0
+
+    @cached_property
+    def jumps(self) -> Tensor | None:
+        """The height of each jump in u, at the point before it. None if u has no jumps."""
+        batch = self.batch
+        heights, slopes = np.zeros(batch.u.shape), batch.geometry.slopes(batch.u.numpy())
+        for axis, slope in enumerate(slopes, -len(slopes)):
+            size = abs(slope)
+            if size.max() > _ABRUPT * (usual := slope.std()):
+                around = np.roll(size, 2, axis) + np.roll(size, -2, axis) + usual
+                abrupt = size > _ABRUPT * around
+                heights += 2 * slope * (abrupt & np.roll(abrupt, -1, axis))
+        return torch.from_numpy(heights) if heights.any() and batch.known is None else None
 
     @cached_property
     def window(self) -> "WindowResiduals":

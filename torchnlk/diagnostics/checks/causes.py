@@ -27,7 +27,6 @@ _ROUND_OFF = 1e-12  # of the signal: a smaller squared residual leaves nothing t
 _AVERAGED = 0.15  # of the noise that passes through L, which any further term may average out
 _FROM_NOISE = 1.3  # the growth of a gain under twice the noise, past which it is the noise's
 _MOST = 0.5  # of the residual: a cause that explains less may only imitate the true one
-_ABRUPT = 3  # times the slopes around it, from which one of u is a jump
 _SEED = 0x5EED  # an unusual one, lest the draw repeat the noise of generated data
 
 
@@ -124,14 +123,11 @@ def _only_noise(residuals: Residuals) -> bool:
 
 def _from_jumps(residuals: Residuals) -> float:
     """The squared residual that jumps in u may leave: each lies anywhere in its cell."""
-    batch = residuals.batch
-    shift, slopes = np.zeros(batch.u.shape), batch.geometry.slopes(batch.u.numpy())
-    for axis, slope in enumerate(slopes, -len(slopes)):
-        around = abs(np.roll(slope, 2, axis)) + abs(np.roll(slope, -2, axis)) + slope.std()
-        shift += slope * (abs(slope) > _ABRUPT * around) / 2
-    if not shift.any() or batch.known is not None:
+    if (jumps := residuals.jumps) is None:
         return 0.0
-    moved = Residuals.of(residuals.estimate, replace(batch, u=batch.u + torch.from_numpy(shift)))
+    moved = Residuals.of(
+        residuals.estimate, replace(residuals.batch, u=residuals.batch.u + jumps / 2)
+    )
     return float(np.square(moved.predicted - residuals.predicted).sum())
 
 
