@@ -55,14 +55,14 @@ def write(tmp_path):
 @pytest.mark.parametrize("positions", ["x y z", "xs ys zs", "xu yu zu", "x y zu"])
 def test_atoms_are_matched_by_id_and_unwrapped(positions, name, write):
     data = read_data(write(dump(columns=f"fx fy fz {positions} type id"), name))
-    assert_allclose([data.u, data.f], [U.mT, F.mT], atol=1e-10)
+    assert_allclose([data.u, data.f], [U[1:].mT, F[1:].mT], atol=1e-10)
     assert_allclose(data.cloud.cell, CELL)
     assert_array_equal(data.cloud.species, TYPES)
 
 
 def test_one_dump_per_frame(write):
     paths = sorted(write(dump([frame]), f"dump.{50 * frame}") for frame in range(4))
-    assert_allclose(read_data(paths).u, U.mT, atol=1e-10)
+    assert_allclose(read_data(paths).u, U[1:].mT, atol=1e-10)
 
 
 def test_positions_alone_are_a_trajectory(write):
@@ -87,7 +87,7 @@ def test_a_dump_in_the_plane(write, plate):
         text += "0 3\n1 2.25\n-0.5 0.5\nITEM: ATOMS id x y fx fy\n"
         text += "".join(f"{row[0]:.0f} {' '.join(map(str, row[1:]))}\n" for row in rows)
     data = read_data(write(text))
-    assert_allclose(data.u[1], 0.01 * plate.u[0], atol=1e-14)
+    assert_allclose(data.u[0], 0.01 * plate.u[0], atol=1e-14)
     assert (data.dx, data.boundary) == ((0.5, 0.25), "periodic")
 
 
@@ -117,9 +117,12 @@ def test_bad_dumps_are_explained(text, message, write):
         read_data(write(text))
 
 
-def test_atoms_without_ids_that_change_order_are_noticed(write):
+def test_atoms_without_ids_are_matched_to_their_sites(write):
+    data = read_data(write(dump(columns="x y z fx fy fz")))
+    order = np.random.default_rng(0).permutation(32)
+    assert_allclose([data.u, data.f], [U[1:, order].mT, F[1:, order].mT], atol=1e-10)
     with pytest.warns(KernelWarning, match="change their order"):
-        read_data(write(dump(columns="x y z fx fy fz")))
+        read_data(write(dump(columns="x y z fx fy fz", u=15 * U)))
 
 
 def test_scaled_positions_start_at_the_corner_of_a_box_that_moves(write):
@@ -173,5 +176,5 @@ def test_extended_xyz(key, tmp_path):
         atoms.new_array(key, forces)
     ase.io.write(tmp_path / "run.xyz", frames)
     data = read_data(tmp_path / "run.xyz")
-    assert_allclose([data.u, data.f], [U.mT, F.mT], atol=1e-7)
+    assert_allclose([data.u, data.f], [U[1:].mT, F[1:].mT], atol=1e-7)
     assert data.cloud.labels == (11, 17)

@@ -6,11 +6,10 @@ import pytest
 
 from torchnlk.io import open_data, read_data, variable
 from torchnlk.io.interpretation import ordered_array
-from torchnlk.wave import trajectory_pairs
 
 
 def joined(stream):
-    u, f, _ = zip(*stream, strict=True)
+    u, f, *_ = zip(*stream, strict=True)
     return np.concatenate(u), np.concatenate(f)
 
 
@@ -31,8 +30,8 @@ def test_several_files_are_one_data_set(npz, line, same):
 def test_files_may_differ_in_grid_size_only_in_a_stream(npz, line):
     paths = [npz("a.npz", **vars(line)), npz("b.npz", dx=0.1, u=line.u[:, 5:], f=line.f[:, 5:])]
     stream = open_data(paths)
-    assert (stream.samples, stream.grids, stream.dx) == (6, [(21,), (16,)], 0.1)
-    assert [u.shape for u, _, _ in stream] == [(3, 1, 21), (3, 1, 16)]
+    assert (stream.samples, stream.dx) == (6, 0.1)
+    assert [u.shape for u, *_ in stream] == [(3, 1, 21), (3, 1, 16)]
     with pytest.raises(ValueError, match="KernelAccumulator"):
         read_data(paths)
 
@@ -54,10 +53,10 @@ def test_a_stream_repeats_and_masks(npz, line, monkeypatch):
     monkeypatch.setattr(ordered_array, "_BATCH_VALUES", 42)
     line.f[2, 5] = np.nan
     stream = open_data(npz(x=line.x, u=line.u.T, f=line.f.T), mask_missing=True)
-    for u, f, _ in stream:
+    for u, f, *_ in stream:
         u[:] = f[:] = 0
     np.testing.assert_array_equal(joined(stream), [line.u[:, None], np.nan_to_num(line.f)[:, None]])
-    first, last = (mask for _, _, mask in stream)
+    first, last = (mask for _, _, mask, _ in stream)
     assert first is None
     assert np.argwhere(~last).tolist() == [[0, 0, 5]]
     with pytest.raises(ValueError, match=r"data\.npz: f has .* index \[5, 2\]"):
@@ -74,7 +73,7 @@ def test_hdf5_too_large_to_load_streams_in_little_memory(tmp_path, monkeypatch):
         read_data(path)
     stream = open_data(path)
     tracemalloc.start()
-    total = sum(np.vdot(u, f) for u, f, _ in stream)
+    total = sum(np.vdot(u, f) for u, f, *_ in stream)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert total == pytest.approx(-np.vdot(u, u))
@@ -87,30 +86,8 @@ def test_trajectories_on_disk_come_as_recordings_of_a_few_runs(order, tmp_path, 
     with h5py.File(path := tmp_path / "runs.h5", "w") as file:
         file.update(x=wave.x, t=wave.t[order], u=wave.u[:, order].T, g=wave.force[:, order].T)
     stream = open_data(path)
-    assert (stream.samples, stream.dt, len(stream.recordings)) == (14, 0.1, 2)
+    assert (stream.samples, stream.dt, len(stream.recordings)) == (2, 0.1, 2)
     for recording, u, g in zip(stream.recordings, wave.u, wave.force, strict=True):
         assert recording.u.shape == recording.g.shape == (9, 1, 1, 16)
         np.testing.assert_array_equal(recording.u[2:5][:, 0, 0], u[2:5])
         np.testing.assert_array_equal(recording.g[6:20][:, 0, 0], g[6:])
-
-
-@pytest.mark.parametrize("batch", [1, 50, 10**6])
-@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
-def test_trajectories_stream_as_pairs(batch, order, npz, line, monkeypatch):
-    monkeypatch.setattr(ordered_array, "_BATCH_VALUES", batch)
-    t = np.arange(7)[:, None] / 4
-    u, g = line.u[0] * t**3, line.f[0] * t
-    stream = open_data(npz(x=line.x, t=t[order], u=u[order].T, g=g[order].T))
-    now, f = joined(stream)
-    assert (stream.samples, stream.dt) == (5, 0.25)
-    np.testing.assert_array_equal(now[:, 0], u[1:-1])
-    np.testing.assert_allclose(f[:, 0], (6 * line.u[0] * t - g)[1:-1])
-
-
-def test_average_reaches_the_trajectories(npz, line):
-    u = np.random.default_rng(0).normal(size=(2, 5, 21))
-    [expected] = trajectory_pairs(u, dt=0.5, dx=0.1, average=0.4, time_axis=1)
-    now, f = joined(open_data(npz(x=line.x, u=u, dt=0.5), average=0.4))
-    np.testing.assert_allclose([now[:, 0], f[:, 0]], np.stack(expected))
-    with pytest.raises(ValueError, match="--average"):
-        open_data(npz(**vars(line)), average=0.4)

@@ -331,11 +331,11 @@ def test_reading_needs_no_torch(npz, line):
     ("content", "message"),
     [
         (b"Octave-1-L\0\1\0\0\0x", "save -v7"),
-        (b"LAMMPS data file via write_data\n\n2 atoms\n0 4 xlo xhi\n", "unknown"),
+        (b"8\n1\n\n1\n0.01 0 0\n0.1 0 0\n", "FORCE_SETS.*phonopy.load"),
         (b"Number of particles = 2\nA = 1.0 Angstrom\n", "unknown"),
-        (b"    1C\n    1UUSER\n -1 1 0.0 0.0 0.0\n", "unknown"),
+        (b"    1C\n    1UUSER\n -1 1 0.0 0.0 0.0\n", "CalculiX.*vtu"),
     ],
-    ids=["octave", "lammps", "atomeye", "calculix"],
+    ids=["octave", "phonopy", "atomeye", "calculix"],
 )
 def test_the_files_of_other_programs_are_not_called_truncated(content, message, tmp_path):
     (tmp_path / "data").write_bytes(content)

@@ -267,8 +267,12 @@ def test_a_field_that_some_frames_lack_is_not_dropped_in_silence(xdmf):
     assert read_data(xdmf(points, u=u, load=load[:2]), names={"g": None}).g is None
 
 
-def test_a_mesh_that_moves_is_refused(xdmf):
+def test_a_mesh_may_move_by_u_and_no_more(xdmf):
     rng = np.random.default_rng(0)
-    u = 0.01 * rng.random((4, 20, 2))
+    points, u = rng.random((20, 2)), 0.01 * rng.random((4, 20, 2))
+    cloud = read_data(xdmf(points + u, u=u)).cloud
+    assert_allclose(cloud.points, points)
+    areas = [ConvexHull(points[own]).volume for own in Delaunay(points + u[0]).simplices]
+    assert cloud.volumes.sum() == pytest.approx(sum(areas))
     with pytest.raises(ValueError, match="undeformed mesh"):
-        read_data(xdmf(rng.random((20, 2)) + u, u=u))
+        read_data(xdmf(points + 2 * u, u=u))

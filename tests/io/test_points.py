@@ -85,7 +85,7 @@ def test_a_specimen_with_a_hole_is_a_grid_with_gaps(table, plate):
     plate.u[..., 2, 2] = np.nan
     assert_array_equal(data.u, plate.u[:1])
     assert_array_equal(data.mask, ~np.isnan(plate.u[:1]))
-    [(u, f, mask)] = open_data(path)
+    [(u, f, mask, _)] = open_data(path)
     assert_array_equal(u, data.u)
     assert_array_equal(f, np.where(mask, plate.f[:1], 0))
 
@@ -129,7 +129,7 @@ def test_dx_never_puts_listed_points_on_a_line(table, npz, plate, remedies):
     ("change", "message"),
     [
         (lambda p: {"points": p.points[1:]}, "no axis of u .* 29 points"),
-        (lambda p: {"points": np.stack([p.points] * 2)}, "no list of points"),
+        (lambda p: {"points": np.stack([p.points, -p.points])}, "not by u"),
         (lambda p: {"points": np.r_[p.points[1:], [[np.nan, 0]]]}, "NaN"),
         (lambda p: {"points": np.r_[p.points[1:], p.points[-1:]]}, "28 and 29 coincide"),
         (lambda p: {"volumes": -np.ones(30)}, "volumes"),
@@ -152,7 +152,7 @@ def test_files_with_different_clouds_are_parts(npz, plate):
     assert_array_equal(next(iter(stream.parts[1]))[0], plate.nodal_u.mT)
     with pytest.raises(ValueError, match="different clouds"):
         list(stream)
-    with pytest.raises(ValueError, match="points or times differ"):
+    with pytest.raises(ValueError, match="points differ"):
         read_data(paths)
 
 

@@ -120,7 +120,7 @@ class _Pairs:
                 continue
             # Spacings of several files agree only to round-off, so the first stands for all.
             geometry = _geometry(part if part.cloud else self.stream, self.boundary)
-            for u, f, mask in part:
+            for u, f, mask, _ in part:
                 own = slice(max(self.share.start - start, 0), max(self.share.stop - start, 0))
                 start += len(u)
                 if len(u[own]):

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchnlk._checks import positive
 from torchnlk.io.file_sets import load_files, understand
 from torchnlk.io.interpretation.contents import Contents
+from torchnlk.io.interpretation.roles import Kind
 from torchnlk.io.interpretation.spacing import SAME_STEP
 from torchnlk.io.names import plays
-from torchnlk.io.options import CLOUD, Options, hint
-from torchnlk.io.stream import DataStream, observed, public_dx, same_cloud
+from torchnlk.io.options import CLOUD, Options
+from torchnlk.io.stream import DataStream, constant, observed, public_dx, same_cloud
 from torchnlk.io.variable import about, in_memory, refuse_large
 
 if TYPE_CHECKING:
@@ -26,7 +26,8 @@ class Data:
     Attributes:
         u: (samples, *grid), or (samples, channels, *grid) if u or f has several channels; on a
             cloud always (samples, channels, points). Trajectories have (runs, times) in place of
-            samples. A gap is NaN.
+            samples. A gap is NaN. If the files' times differ, `u`, `g` and `t` are lists with an
+            entry for each file.
         f: L[u], laid out like `u`. None for trajectories.
         dx: The spacing: a float in 1-D, else one per axis. None for a cloud.
         ndim: The number of coordinates.
@@ -38,39 +39,54 @@ class Data:
         cloud: The points, if they form no grid.
         t: The ascending times of the frames. None for pairs.
         boundary: "periodic" if the file shows that, else None.
+        material: The factor of the stiffness, as the grid or the points, with an axis of samples
+            first if they differ in it. None if the file has none.
     """
 
-    u: np.ndarray
+    u: Any
     f: np.ndarray | None
     dx: float | tuple[float, ...] | None
     ndim: int
     mask: np.ndarray | None
-    g: np.ndarray | None
+    g: Any
     dt: float | None
     horizon: float | None
     description: str
     cloud: "PointCloud | None" = None
-    t: np.ndarray | None = None
+    t: Any = None
     boundary: str | None = None
+    material: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return self.description
 
 
 @dataclass(frozen=True, eq=False)
-class State:
-    """An initial displacement and velocity, both (samples, channels, *grid or points).
+class _Body:
+    dx: float | tuple[float, ...] | None
+    ndim: int
+    coordinates: tuple[np.ndarray, ...]  # a vector per axis of a grid, or per coordinate of a cloud
+    description: str
+    cloud: "PointCloud | None"
+    material: np.ndarray | None  # (samples or 1, *grid or points)
 
-    `coordinates` has a vector per axis of a grid, or per coordinate of a cloud's points.
-    """
+
+@dataclass(frozen=True, eq=False)
+class State(_Body):
+    """An initial displacement and velocity, both (samples, channels, *grid or points)."""
 
     u0: np.ndarray
     v0: np.ndarray
-    dx: float | tuple[float, ...] | None
-    ndim: int
-    coordinates: tuple[np.ndarray, ...]
-    description: str
-    cloud: "PointCloud | None" = None
+
+
+@dataclass(frozen=True, eq=False)
+class Loads(_Body):
+    """f = L[u] and perhaps u, both (samples, channels, *grid or points), and what is held."""
+
+    f: np.ndarray
+    u: np.ndarray | None
+    held: np.ndarray | None  # (channels or 1, *grid or points)
+    values: np.ndarray | None
 
 
 def read_data(
@@ -97,7 +113,8 @@ def read_data(
         dt: The time between frames. Needed for a trajectory that has neither t nor dt.
         ndim: The number of grid axes, where coordinates do not show it.
         names: The variable for each role, as in {"u": "disp", "f": "load_*"}. A * takes several as
-            samples, commas list components, and None ignores a role.
+            samples, commas list components, and None ignores a role. A "mask" is true where there
+            is data, and "gaps" where there is none.
         axes: A letter per axis of u, as in "xs": s sample, c channel, t time, and x, y, z for a
             grid or p for a list of points.
         columns: The header of a table that has none, as in "x,u,f".
@@ -109,46 +126,56 @@ def read_data(
     options = Options(dx, dt, ndim, names, axes, columns, decimal, mask_missing, boundary)
     files = understand(load_files(path, options), options)
     first, stream = files[0], DataStream(files)
+    alike = [_same_times(first, file) for file in files]
     for file in files[1:]:
-        if not _stackable(first, file):
+        shapes = {own.fields["u"].shape[2:] for own in (first, file)}
+        if len(shapes) > 1 or not same_cloud(first.domain.cloud, file.domain.cloud):
             raise ValueError(
-                f"The points or times differ, so the files make no single array:\n"
+                f"The points differ, so the files make no single array:\n"
                 f"{first.description}\n{file.description}\n"
                 "Read them one by one into a KernelAccumulator, or pass them all to `torchnlk fit`."
             )
-    u = _join(files, "u")
-    f, g = (_join(files, r) if any(r in file.fields for file in files) else None for r in "fg")
-    mask = None if f is None else observed(u[:, 0], f[:, 0])
-    gaps, description = int(np.isnan(u).sum()), stream.description
-    if gaps == u.size:
-        raise ValueError(f"{first.name}: every value of u is missing. Check the file.")
-    description += f"\n  note: {gaps:,} values of u are missing, and are NaN" * bool(gaps)
     scalar = stream.in_channels == stream.out_channels == 1 and stream.cloud is None
-    unwanted = (1,) * (first.t is None) + (2,) * scalar
-    f, g = (None if values is None else values.squeeze(unwanted) for values in (f, g))
+    sets = [files] if all(alike) else [[file] for file in files]
+
+    def field(role: str) -> Any:
+        if not any(role in file.fields for file in files):
+            return None
+        arrays = [
+            _join(own, role).squeeze((1,) * (first.t is None) + (2,) * scalar) for own in sets
+        ]
+        return arrays[0] if all(alike) else arrays
+
+    u, f = field("u"), field("f")
+    gaps = sum(int(np.isnan(own).sum()) for own in u)
+    if gaps == sum(np.size(own) for own in u):
+        raise ValueError(f"{first.name}: every value of u is missing or masked. Check the file.")
+    mask = None if f is None else observed(*(a[:, None] if scalar else a for a in (u, f)))
+    material = joined_constant(files, "material")
     return Data(
-        u=u.squeeze(unwanted),
+        u=u,
         f=f,
         dx=stream.dx,
         ndim=stream.ndim,
-        mask=mask.squeeze(1) if mask is not None and scalar else mask,
-        g=g,
-        dt=first.dt,
+        mask=None if mask is None else mask.reshape(f.shape),
+        g=field("g"),
+        dt=first.dt if all(file.dt == first.dt for file in files) or all(alike) else None,
         horizon=stream.horizon,
-        description=description,
+        description=stream.description
+        + f"\n  note: {gaps:,} values of u are missing, and are NaN" * bool(gaps),
         cloud=stream.cloud,
-        t=first.t,
+        t=first.t if all(alike) else [file.t for file in files],
         boundary=stream.boundary,
+        material=None
+        if material is None
+        else material[0 if len(material) == 1 else slice(None), 0],
     )
 
 
-def open_data(paths: Any, *, average: float | None = None, **options: Any) -> DataStream:
-    """Open files as a stream. `average` is for `trajectory_pairs`, the rest as in `read_data`."""
+def open_data(paths: Any, **options: Any) -> DataStream:
+    """Open files as a stream. The options are those of `read_data`."""
     reading = Options(**options)
-    files = understand(load_files(paths, reading), reading)
-    if average is not None and files[0].t is None:
-        raise ValueError(f"{hint('average')} is for trajectories, not pairs. Leave it out.")
-    return DataStream(files, None if average is None else positive("average", average))
+    return DataStream(understand(load_files(paths, reading), reading))
 
 
 def read_state(
@@ -159,42 +186,81 @@ def read_state(
     With a `cloud`, the state lives on the file's own points or else on that cloud, never on a grid.
     A scalar field with as many samples as the kernel has `channels` is taken for one vector field.
     """
-    reading = Options(**options)
-    loaded = load_files(path, reading)
+    files, body, u0, v0 = _on_body(path, "state", cloud, channels, Options(**options))
+    if np.isnan(u0).any() or np.isnan(v0).any():
+        raise ValueError(f"{files[0].name}: u0 or v0 has missing values. Fill them in.")
+    return State(**vars(body), u0=u0, v0=v0)
+
+
+def read_loads(
+    path: Any, *, cloud: "PointCloud | None" = None, channels: int = 1, **options: Any
+) -> Loads:
+    """Read f, or a load as -f, and what else a solve needs. The arguments are `read_state`'s."""
+    files, body, f, u = _on_body(path, "loads", cloud, channels, Options(**options))
+    known = all("v" in file.fields for file in files)
+    return Loads(**vars(body), f=f, u=u if known else None, **held_points(files))
+
+
+def held_points(files: Sequence[Contents]) -> dict[str, Any]:
+    """Return `held` and `values`, each None if the files lack it."""
+    held, values = (joined_constant(files, role) for role in ("held", "values"))
+    if held is not None and len(held) > 1:
+        raise ValueError(f"{files[0].name}: the samples hold different points. Pass them apart.")
+    return {"held": None if held is None else held[0] > 0, "values": values}
+
+
+def joined_constant(files: Sequence[Contents], role: str) -> np.ndarray | None:
+    """Return a field that holds at all times: (samples or 1, channels, *points), or None."""
+    parts = [constant(file, role) for file in files]
+    if any(own is None for own in parts) or all(
+        len(own) == 1 and np.array_equal(own, parts[0]) for own in parts
+    ):  # type: ignore[arg-type]
+        return parts[0]
+    shapes = (file.fields["u"].shape[0] for file in files)
+    return np.concatenate(
+        [np.broadcast_to(own, (n, *own.shape[1:])) for own, n in zip(parts, shapes, strict=True)]
+    )  # type: ignore[arg-type, union-attr]
+
+
+def _on_body(
+    path: Any, kind: Kind, cloud: "PointCloud | None", channels: int, options: Options
+) -> tuple[list[Contents], _Body, np.ndarray, np.ndarray]:
+    """Return the files, where their fields live, and the two fields."""
+    loaded = load_files(path, options)
     for _, variables in loaded:
         located = any(plays(role, v.name) for v in variables for role in ("x", "points"))
         if cloud is not None and not located:
             if len(variables) == 1:
-                reading.names = {"u": variables[0].name, **(reading.names or {})}
+                options.names = {
+                    "u" if kind == "state" else "f": variables[0].name,
+                    **(options.names or {}),
+                }
             own = {role: getattr(cloud, role) for role in CLOUD}
             variables += [in_memory(r, values) for r, values in own.items() if values is not None]
-    files = understand(loaded, reading, state=True, as_cloud=cloud is not None)
-    first, domain = files[0], files[0].domain
-    u0, v0 = (_join(files, role)[:, 0] for role in "uv")
-    description = first.description
-    if channels > 1 and u0.shape[:2] == (channels, 1):
-        u0, v0 = u0.swapaxes(0, 1), v0.swapaxes(0, 1)
+    files = understand(loaded, options, kind, as_cloud=cloud is not None)
+    domain, description = files[0].domain, files[0].description
+    first, second = (_join(files, role)[:, 0] for role in "uv")
+    if channels > 1 and first.shape[:2] == (channels, 1):
+        first, second = first.swapaxes(0, 1), second.swapaxes(0, 1)
         description += (
             f"\n  note: the kernel has {channels} channels, so these samples are components"
         )
-    if np.isnan(u0).any():
-        raise ValueError(f"{first.name}: u0 has missing values. Fill them in: a state needs all.")
     if domain.cloud is None:
-        grid = zip(domain.origin, domain.dx, u0.shape[2:], strict=True)
+        grid = zip(domain.origin, domain.dx, first.shape[2:], strict=True)
         coordinates = tuple(start + step * np.arange(count) for start, step, count in grid)
     else:
         coordinates = tuple(domain.cloud.points.T)
-    dx = public_dx(first)
-    return State(u0, v0, dx, len(domain.letters), coordinates, description, domain.cloud)
-
-
-def _stackable(first: Contents, other: Contents) -> bool:
-    steps = [np.diff(() if file.t is None else file.t) for file in (first, other)]
-    return (
-        other.fields["u"].shape[1:] == first.fields["u"].shape[1:]
-        and np.allclose(steps[0], steps[1], SAME_STEP, 0)
-        and same_cloud(first.domain.cloud, other.domain.cloud)
+    material = joined_constant(files, "material")
+    material = None if material is None else material[:, 0]
+    body = _Body(
+        public_dx(files[0]), len(domain.letters), coordinates, description, domain.cloud, material
     )
+    return files, body, first, second
+
+
+def _same_times(first: Contents, other: Contents) -> bool:
+    ours, theirs = (np.diff(() if file.t is None else file.t) for file in (first, other))
+    return len(ours) == len(theirs) and np.allclose(ours, theirs, SAME_STEP, 0)
 
 
 def _join(files: Sequence[Contents], role: str) -> np.ndarray:

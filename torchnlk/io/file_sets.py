@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from torchnlk.io.formats.detect import group_atom_files, read_variables
-from torchnlk.io.formats.series import frame_numbers, join_frames
+from torchnlk.io.formats.atoms import Frame
+from torchnlk.io.formats.detect import read_source
+from torchnlk.io.formats.displacements import atom_variables
+from torchnlk.io.formats.series import join_files
 from torchnlk.io.interpretation.contents import Contents, interpret
-from torchnlk.io.interpretation.roles import NoTrajectory
+from torchnlk.io.interpretation.roles import Kind, NoTrajectory
 from torchnlk.io.interpretation.spacing import SAME_STEP
-from torchnlk.io.names import natural, plays
+from torchnlk.io.names import natural, plays, set_name
 from torchnlk.io.options import FIELDS, Options
 from torchnlk.io.stream import channels, public_dx
 from torchnlk.io.variable import Variable, about
@@ -31,34 +33,32 @@ def load_files(given: Any, options: Options) -> list[_File]:
             f"path={given!r:.60} names no file. Pass a path, a list of paths, "
             "an xarray Dataset or a pandas DataFrame."
         )
-    files = []
-    for source in group_atom_files([source for item in items for source in _expand(item)]):
-        name = _name(source if isinstance(source, list) else [source])
-        with about(name):
-            files.append((name, read_variables(source, options)))
-    return _merged(files)
+    files: list[_File] = []
+    atoms = []
+    for source in (source for item in items for source in _expand(item)):
+        with about(name := type(source).__name__ if _in_memory(source) else str(source)):
+            found: Any = read_source(source, options)
+        (atoms if found and isinstance(found[0], Frame) else files).append((name, found))
+    return _merged([*files, *atom_variables(atoms)] if atoms else files)  # type: ignore[arg-type]
 
 
 def understand(
-    files: Sequence[_File], options: Options, *, state: bool = False, as_cloud: bool = False
+    files: Sequence[_File], options: Options, kind: Kind = "data", *, as_cloud: bool = False
 ) -> list[Contents]:
-    """Interpret the files, which must go together. The keywords are those of `interpret`."""
-    contents, kind = [], {"state": state, "as_cloud": as_cloud, "alone": len(files) == 1}
+    """Interpret the files, which must go together. The arguments are those of `interpret`."""
+    contents, alone = [], len(files) == 1
     try:
         for name, variables in files:
             with about(name):
-                contents.append(interpret(name, variables, options, **kind))
+                contents.append(interpret(name, variables, options, kind, as_cloud, alone))
     except NoTrajectory:
-        if len(files) == 1:
+        if alone:
             raise
-        numbers = frame_numbers([name for name, _ in files])
-        order = np.argsort(numbers, kind="stable")
-        names, frames = zip(*(files[index] for index in order), strict=True)
-        with about(_name(names)):
-            series = _name(names), join_frames(frames, names, numbers[order])
-        return understand([series], options, state=state, as_cloud=as_cloud)
+        with about(name := set_name([name for name, _ in files])):
+            series = name, join_files(files)
+        return understand([series], options, kind, as_cloud=as_cloud)
     if len({file.domain.cloud is None for file in contents}) > 1 and not as_cloud:
-        return understand(files, options, state=state, as_cloud=True)
+        return understand(files, options, kind, as_cloud=True)
     for file in contents[1:]:
         with about(file.name):
             _require_alike(contents[0], file)
@@ -86,11 +86,6 @@ def _expand(item: Any) -> list[Any]:
     return sorted(found, key=lambda p: natural(str(p))) or [path]
 
 
-def _name(sources: Sequence[Any]) -> str:
-    names = [type(s).__name__ if _in_memory(s) else str(s) for s in sources]
-    return ", ".join(names) if len(names) < 4 else f"{names[0]} ... {Path(names[-1]).name}"
-
-
 def _merged(files: list[_File]) -> list[_File]:
     """Read files that each hold one array, as x.npy, u.npy and f.npy do, as one file."""
     own = [_own_array(name, variables) for name, variables in files]
@@ -104,7 +99,7 @@ def _merged(files: list[_File]) -> list[_File]:
                 raise ValueError(
                     f"{name}: {variable.name} differs between the files. Use the same."
                 )
-    return [(_name([name for name, _ in files]), list(merged.values()))]
+    return [(set_name([name for name, _ in files]), list(merged.values()))]
 
 
 def _own_array(name: str, variables: Sequence[Variable]) -> str | None:
@@ -120,14 +115,14 @@ def _require_alike(first: Contents, other: Contents) -> None:
     ours, theirs = first.domain, other.domain
     if (first.t is None) != (other.t is None):
         difference = "one has pairs and the other trajectories"
-    elif (ours.cloud is None) != (theirs.cloud is None):
-        difference = "one has a grid and the other a cloud"
     elif len(ours.letters) != len(theirs.letters):
         difference = f"it is {len(theirs.letters)}-D here and {len(ours.letters)}-D there"
     elif not np.allclose(ours.dx, theirs.dx, SAME_STEP, 0):
         difference = f"dx is {public_dx(other)} here and {public_dx(first)} there"
     elif channels(first) != channels(other):
         difference = f"u and f have {channels(other)} channels here and {channels(first)} there"
+    elif ("material" in first.fields) != ("material" in other.fields):
+        difference = "only one has a material"
     else:
         return
     raise ValueError(f"this file does not go with {first.name}: {difference}. Fit them apart.")

@@ -5,13 +5,18 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from functools import lru_cache
 from os.path import commonprefix
+from pathlib import Path
 from typing import NamedTuple
 
-from torchnlk.io.options import FIELDS, ROLES, SPACE, Options
+from torchnlk.io.options import FIELDS, ROLES, SHARED, SPACE, Options
 from torchnlk.io.variable import Variable
 
 _SAMPLE = "sample run case trial realization realisation experiment simulation trajectory"
-_LOAD = "force forces forcing load source bodyforce externalforce"
+FORCE_DENSITY = ("forcedensity", "forcedensities")  # the internal one, in Peridigm and PeriLab
+_FORCES = (*FORCE_DENSITY, "force", "forces")
+EXTERNAL = tuple(kind + force for kind in ("body", "external", "applied") for force in _FORCES)
+EXTERNAL += ("load", "loads", "bodyload")
+_DRIVING = (*EXTERNAL, "forcing", "source")
 _POSITION = "position positions pos coor"
 OPERATOR_VALUE = ("f", "lu", "internalforce", "forceinternal", "cf", "rf")  # even beside a time
 
@@ -25,16 +30,17 @@ def _axis_words(letter: str) -> str:
 # Earlier words win. Roles that are absent here go by their own name only.
 _WORDS = {
     "u": "u displacement displacements disp displ usol uu input inputs tensor",
-    "f": f"{' '.join(OPERATOR_VALUE)} rhs output outputs target targets {_LOAD} forcedensity",
-    "g": f"g {_LOAD} forcedensity",
+    "f": " ".join([*OPERATOR_VALUE, "rhs output outputs target targets", *_FORCES, *_DRIVING]),
+    "g": " ".join(["g", *_DRIVING, *_FORCES]),
     "v": "v velocity",
     "x": f"{_axis_words('x')} {_POSITION} grid mesh coord coords coordinate coordinates",
     "y": _axis_words("y"),
     "z": _axis_words("z"),
     "points": "points nodes xyz",
     "volumes": "volumes volume vol",
+    "masses": "masses mass",
     "cell": "cell box lattice",
-    "t": "t time times ts tt timevalue",
+    "t": "t time times ts tt timevalue solutiontime",
     "frame": "frame frames timestep step increment",
     "sample": f"{_SAMPLE} samples id",
     "channel": "channel component",
@@ -82,6 +88,7 @@ class Name(NamedTuple):
 def parse(name: str) -> Name:
     """Take a name apart, dropping its letter case, its unit and words that say nothing."""
     bare = _ABAQUS.sub("", name.partition("@")[0].casefold())
+    bare = re.sub(r"velocity (?=[uvw]\b)", "", bare)  # as DaVis has it
     bare = re.sub(r"\bl[(\[](u\d*)[)\]]", r"l\1", bare)  # the u of L[u] is no unit
     bare = re.sub(r"(?<=\w{4})\s*[(\[]([xyz])[)\]]", r"_\1", bare)  # nor the x of disp[x]
     bare = re.sub(r"[(\[{](?![\d:, ]+[)\]}]).*[)\]}]", "", bare)
@@ -113,6 +120,12 @@ def plays(role: str, name: str) -> bool:
     return word in ALIASES[role] or (role in FIELDS and stem(word, ALIASES[role]) is not None)
 
 
+def is_called(variable: Variable, words: Sequence[str]) -> bool:
+    """Tell whether a variable, or the first of a stack, is one of `words` or its component."""
+    word = parse((variable.parts or [variable.name])[0]).word
+    return word in words or stem(word, words) is not None
+
+
 def fits_pattern(name: str, pattern: str) -> bool:
     """Tell whether a name given by the caller means this variable, or a family that has it."""
     name, pattern = name.casefold(), pattern.casefold().strip("/")
@@ -127,7 +140,9 @@ def has_role(name: str, options: Options) -> bool:
     if not re.search(r"[^\d\s.,+eE-]", name):  # a wide table has thousands of numbers in a line
         return name in (options.names or {}).values()
     patterns = [p for given in (options.names or {}).values() if given for p in given.split(",")]
-    return any(plays(role, name) for role in ROLES) or any(fits_pattern(name, p) for p in patterns)
+    return any(plays(role, name) for role in ROLES if role not in SHARED) or any(
+        fits_pattern(name, p) for p in patterns
+    )
 
 
 def seconds_in(unit: str) -> float | None:
@@ -189,6 +204,11 @@ def pattern_of(variable: Variable) -> str:
 def natural(label: str) -> tuple[list[str], list[float]]:
     """Return a key that sorts run2 before run10, and t0.25 before t0.5."""
     return NUMBER.split(label), [float(number) for number in NUMBER.findall(label)]
+
+
+def set_name(names: Sequence[str]) -> str:
+    """Name files that are read as one."""
+    return ", ".join(names) if len(names) < 4 else f"{names[0]} ... {Path(names[-1]).name}"
 
 
 def listing(variables: Sequence[Variable]) -> str:

@@ -10,9 +10,12 @@ from torchnlk._checks import choice, integer, positive
 
 SPACE = "xyz"
 FIELDS = ("u", "f", "g", "v", "w")  # v is a velocity, or like w a further component of u
-CLOUD = ("points", "volumes", "cell", "species")
+# Given at the points too, but perhaps once for all samples, times and channels.
+SHARED = ("material", "mask", "gaps", "held", "values")
+PER_POINT = ("volumes", "species", "masses")
+CLOUD = ("points", "cell", *PER_POINT)
 SCALARS = ("dx", "dy", "dz", "dt", "horizon")
-ROLES = (*FIELDS, *SPACE, *CLOUD, "t", "frame", "sample", "channel", *SCALARS)
+ROLES = (*FIELDS, *SHARED, *SPACE, *CLOUD, "t", "frame", "sample", "channel", *SCALARS)
 
 
 @dataclass
@@ -28,6 +31,7 @@ class Options:
     decimal: str | None = None
     mask_missing: bool = False
     boundary: str | None = None
+    borrowed: bool = False  # the names were meant for other files, so these may lack them
 
     def __post_init__(self) -> None:
         if self.dt is not None:

@@ -10,13 +10,14 @@ from tqdm import tqdm
 from torchnlk._errors import warn
 from torchnlk.io.interpretation.contents import Contents
 from torchnlk.io.interpretation.ordered_array import ALL, cuts
+from torchnlk.io.interpretation.points import PRINTED
 from torchnlk.io.options import CLOUD
 from torchnlk.io.variable import about
 
 if TYPE_CHECKING:
     from torchnlk.geometry.cloud import PointCloud
 
-Batch = tuple[np.ndarray, np.ndarray, np.ndarray | None]
+Batch = tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray | None]
 
 _WINDOW = 64  # frames of a recording that should fit in one batch, or its runs are split
 
@@ -60,51 +61,63 @@ class Recording:
     t: np.ndarray
     u: LazyFrames
     g: LazyFrames | None
+    material: np.ndarray | None  # (runs or 1, *grid or points)
 
 
 class DataStream:
     """Pairs, which iteration yields repeatedly. Trajectories are whole in `recordings`.
 
-    A batch is (u, f, mask), each (batch, channels, *grid or points). A gap in u is NaN. There, and
-    where f is missing, `mask` is False and f is 0; `mask` is None if nothing is missing.
-    Iteration gives a trajectory as its `trajectory_pairs`, and `samples` counts those.
+    A batch is (u, f, mask, material), each (batch, channels, *grid or points). A gap in u is NaN.
+    There, and where f is missing, `mask` is False and f is 0; `mask` is None if nothing is missing.
+    `material` has one channel and perhaps one sample, or is None.
 
     Files may hold different clouds. `cloud` is then the first one, and each of `parts` has its own.
     """
 
-    def __init__(self, files: Sequence[Contents], average: float | None = None) -> None:
-        first = files[0]
-        self._files, self._average = files, average
+    def __init__(self, files: Sequence[Contents]) -> None:
+        first, self.files = files[0], files
         self.dx, self.cloud = public_dx(first), first.domain.cloud
         self.ndim, self.dt = len(first.domain.letters), first.dt
         self.boundary = "periodic" if all(file.domain.periodic for file in files) else None
         self.horizon = _horizon(files)
         self.in_channels, self.out_channels = channels(first)
-        self.grids = [file.fields["u"].shape[3:] for file in files]
-        shapes = (file.fields["u"].shape for file in files)
-        self.samples = sum(n * (1 if first.t is None else times - 2) for n, times, *_ in shapes)
+        self.samples = sum(file.fields["u"].shape[0] for file in files)
         self.description = "\n".join(file.description for file in files)
 
     @property
     def parts(self) -> list["DataStream"]:
         """One stream per file."""
-        return [DataStream([file], self._average) for file in self._files]
+        return [DataStream([file]) for file in self.files]
 
     @property
     def recordings(self) -> list[Recording]:
         """The trajectories, of which one file may give several. Empty for pairs."""
-        return [recording for file in self._files for recording in _recordings(file)]
+        return [recording for file in self.files for recording in _recordings(file)]
 
     def __iter__(self) -> Iterator[Batch]:
-        if not all(same_cloud(self.cloud, file.domain.cloud) for file in self._files):
+        if not all(same_cloud(self.cloud, file.domain.cloud) for file in self.files):
             raise ValueError("The files hold different clouds. Read each of `parts` by itself.")
         bar = tqdm(total=self.samples, desc="Reading", unit=" samples", delay=1, disable=None)
         with bar:
-            for file in self._files:
+            for file in self.files:
                 with about(file.name):
-                    for batch in _pairs(file) if file.t is None else _frames(file, self._average):
-                        yield batch
-                        bar.update(len(batch[0]))
+                    for blocks, _ in file.fields["u"].batches():
+                        u, f = (file.read(role, blocks)[:, 0] for role in "uf")
+                        mask = observed(u, f)
+                        f = f if mask is None else np.where(mask, f, 0)
+                        yield u, f, mask, constant(file, "material", blocks)
+                        bar.update(len(u))
+
+
+def constant(file: Contents, role: str, blocks: slice = ALL) -> np.ndarray | None:
+    """Return a field that holds at all times, (samples or 1, channels, *points), or None."""
+    if role not in file.fields:
+        return None
+    frames = (0, file.fields[role].shape[1] - 1)
+    first, last = (file.read(role, blocks, slice(frame, frame + 1))[:, 0] for frame in frames)
+    if not np.array_equal(first, last):
+        raise ValueError(f"{file.fields[role].variable.name} changes in time. Save it once.")
+    return last[:1] if (last == last[:1]).all() else last
 
 
 def public_dx(file: Contents) -> Any:
@@ -123,7 +136,15 @@ def same_cloud(first: "PointCloud | None", second: "PointCloud | None") -> bool:
     """Tell whether two clouds, or their absence, are the same."""
     if first is None or second is None:
         return first is second
-    return all(np.array_equal(getattr(first, name), getattr(second, name)) for name in CLOUD)
+    for ours, theirs in ((getattr(first, name), getattr(second, name)) for name in CLOUD):
+        real = np.shape(ours) == np.shape(theirs) and np.asarray(ours).dtype.kind == "f"
+        if not (
+            abs(ours - theirs).max() <= PRINTED * abs(ours).max()
+            if real
+            else np.array_equal(ours, theirs)
+        ):
+            return False
+    return True
 
 
 def observed(u: np.ndarray, f: np.ndarray) -> np.ndarray | None:
@@ -139,31 +160,12 @@ def _horizon(files: Sequence[Contents]) -> float | None:
     return horizons[-1] if horizons else None
 
 
-def _pairs(file: Contents) -> Iterator[Batch]:
-    for blocks, _ in file.fields["u"].batches():
-        u, f = (file.read(role, blocks)[:, 0] for role in "uf")
-        mask = observed(u, f)
-        yield u, f if mask is None else np.where(mask, f, 0), mask
-
-
-def _frames(file: Contents, average: float | None) -> Iterator[Batch]:
-    from torchnlk.wave import trajectory_pairs  # imports torch, which reading alone does not need
-
-    if file.dt is None or file.domain.cloud is not None:
-        raise ValueError("only even times on a grid give pairs. Read the stream's `recordings`.")
-    grid: dict[str, Any] = {"dt": file.dt, "dx": file.domain.dx, "ndim": len(file.domain.dx)}
-    for runs, times in file.fields["u"].batches():
-        if times.start + 2 < file.fields["u"].shape[1]:
-            times = slice(times.start, times.stop + 2)  # a second difference needs three frames
-            u, g = (file.read(role, runs, times) if role in file.fields else None for role in "ug")
-            for now, f in trajectory_pairs(u, g, average=average, time_axis=1, **grid):
-                yield now.numpy(), f.numpy(), None
-
-
 def _recordings(file: Contents) -> Iterator[Recording]:
     if file.t is not None:
         u = file.fields["u"]
         frame = u.variable.size // u.blocks // len(file.t)
         for runs in [ALL] if u.variable.chunks is None else cuts(u.blocks, _WINDOW * frame):
             g = LazyFrames(file, "g", runs) if "g" in file.fields else None
-            yield Recording(file.t, LazyFrames(file, "u", runs), g)
+            material = constant(file, "material", runs)
+            material = None if material is None else material[:, 0]
+            yield Recording(file.t, LazyFrames(file, "u", runs), g, material)

@@ -4,11 +4,14 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from fractions import Fraction
+from importlib import import_module
 from typing import Any, NoReturn
 
 import numpy as np
 
 from torchnlk._limits import MAX_ARRAY, refuse_above
+from torchnlk._text import printable
 
 Index = tuple[slice, ...]
 
@@ -30,6 +33,9 @@ class Variable:
     dims: tuple[str, ...] = ()  # the file's name for each axis, "" where it has none
     chunks: tuple[int, ...] | None = None  # if it stays on disk: the blocks that are stored as one
     note: str = ""  # what was done to the stored values, for the description
+    gappy: bool = False  # NaN stands for what the reader has left out
+    origin: Fraction = Fraction()  # for dates: the moment, in seconds, from which they count
+    volumes: Callable[[np.ndarray], np.ndarray] | None = None  # for cells: points -> their shares
 
     @property
     def size(self) -> int:
@@ -91,6 +97,17 @@ def refuse_large(name: str, count: int) -> None:
     refuse_above(MAX_ARRAY, count, f"values of {name}", 8.0 * count, remedy)
 
 
+def require(module: str, extra: str) -> Any:
+    """Import a module, or say how to install the extra that brings it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ValueError(
+            f"this format needs {module.partition('.')[0]}, which is not installed. "
+            f"Install it with: pip install 'torchnlk[{extra}]'"
+        ) from error
+
+
 @contextmanager
 def decoding(kind: str, remedy: str = "") -> Iterator[None]:
     """Give one message for the many errors that a library raises on a damaged file.
@@ -126,7 +143,6 @@ def unreadable(name: str, fault: str) -> Variable:
 
 def stack(members: Sequence[Variable], dim: str = "") -> Variable:
     """Join variables of one shape along a new first axis, whose name is `dim`."""
-    members = [member.flat() for member in members]
     first, last = members[0], members[-1]
     for member in members:
         member.check()
@@ -174,11 +190,6 @@ def flatten(name: str, value: Any) -> Iterator[Variable]:
         yield in_memory(name, values, fault=TEXT * (values.dtype.kind in "SU"))
     elif hasattr(value, "toarray"):
         yield Variable(name, value.shape, lambda index: value.tocsr()[index].toarray())
-
-
-def printable(text: str) -> str:
-    """Replace control characters, which a name in a file could use to drive a terminal."""
-    return "".join(character if character.isprintable() else "?" for character in text)
 
 
 @contextmanager

@@ -1,12 +1,12 @@
 """The lengths, areas or volumes of a mesh's cells, and each node's share of them."""
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import cache
+from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
-from torchnlk.io.variable import Index, Variable
+from torchnlk.io.variable import Variable, in_memory
 
 Cells = Sequence[tuple[str, np.ndarray]]  # meshio's name of a kind, and (cells, nodes) indices
 
@@ -32,12 +32,18 @@ def _simplices(kind: str, nodes: int) -> list[list[int]]:
 
 def dimension(kind: str, nodes: np.ndarray) -> int:
     """Return the dimension of a block of cells: 0 for vertices, and for kinds that we lack."""
+    if kind == "polyhedron":
+        return 3
     simplices = _simplices(kind, len(nodes[0])) if len(nodes) else []
     return len(simplices[0]) - 1 if simplices else 0
 
 
 def cell_sizes(points: np.ndarray, kind: str, nodes: np.ndarray) -> np.ndarray:
     """Return the measure of each cell of one block."""
+    if kind == "polyhedron":  # taken to be convex
+        return np.array(
+            [scipy.spatial.ConvexHull(own, False, "QJ").volume for own in points[nodes]]
+        )
     sizes = np.zeros(len(nodes))
     for first, *others in _simplices(kind, nodes.shape[1]):
         edges = points[nodes[:, others]].astype(float) - points[nodes[:, first, None]]
@@ -45,20 +51,15 @@ def cell_sizes(points: np.ndarray, kind: str, nodes: np.ndarray) -> np.ndarray:
     return sizes
 
 
-def node_shares(points: np.ndarray, cells: Cells) -> Iterator[Variable]:
-    """Yield the volumes of the nodes, if there are cells: each is split evenly among its nodes."""
+def node_shares(cells: Cells) -> list[Variable]:
+    """List the cells, if there are any. Each one's volume is split evenly among its nodes."""
     top = max((dimension(*block) for block in cells), default=0)
 
-    @cache
-    def shares() -> np.ndarray:
+    def shares(points: np.ndarray) -> np.ndarray:
         total = np.zeros(len(points))
         for kind, nodes in (block for block in cells if dimension(*block) == top):
             each = np.repeat(cell_sizes(points, kind, nodes) / nodes.shape[1], nodes.shape[1])
             total += np.bincount(nodes.ravel().astype(np.intp), each, len(points))
         return total
 
-    def load(index: Index) -> np.ndarray:
-        return shares()[index]
-
-    if top:
-        yield Variable("node shares", (len(points),), load, dims=("node",))
+    return [in_memory("node shares", np.empty(0), volumes=shares)] * bool(top)

@@ -1,8 +1,10 @@
 """Arrays that stay in an HDF5 or netCDF file: their chunks, and what their attributes say."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -34,7 +36,7 @@ def decoded(variable: Variable, attributes: Mapping[str, Any]) -> Variable:
     stored = _Slab(variable) if variable.chunks else variable.load
     marks = [attributes[key] for key in _FILLS if key in attributes]
     marks = [mark for mark in marks if np.asarray(mark).dtype.kind in "iuf"]
-    low, high = attributes.get("valid_range", (None, None))
+    low, high = attributes.get("valid_range", (-np.inf, np.inf))
     low, high = attributes.get("valid_min", low), attributes.get("valid_max", high)
     scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
 
@@ -48,9 +50,12 @@ def decoded(variable: Variable, attributes: Mapping[str, Any]) -> Variable:
         missing = values == _DEFAULT_FILL if values.itemsize >= 4 else np.zeros(values.shape, bool)
         for mark in (mark for listed in marks for mark in np.ravel(listed)):
             missing |= values == (values.dtype.type(mark) if values.dtype.kind == "f" else mark)
-        if as_text(attributes.get("_Unsigned")) == "true" and values.dtype.kind == "i":
+        bounds = np.hstack([low, high], dtype=float)
+        if as_text(attributes.get("_Unsigned")).lower() == "true" and values.dtype.kind == "i":
             values = values.astype(f"u{values.itemsize}")
-        missing |= (low is not None and values < low) | (high is not None and values > high)
+            bounds[np.isfinite(bounds) & (bounds < 0)] += 2.0 ** (8 * values.itemsize)
+        bounds = bounds.astype(values.dtype) if values.dtype.kind == "f" else bounds
+        missing |= (values < bounds[0]) | (values > bounds[1])
         if np.any(scale != 1) or np.any(offset != 0):
             values = values * np.float64(np.squeeze(scale)) + np.float64(np.squeeze(offset))
         return np.where(missing, np.nan, values) if missing.any() else values
@@ -64,7 +69,7 @@ def decoded(variable: Variable, attributes: Mapping[str, Any]) -> Variable:
 
 
 def _in_seconds(variable: Variable, units: str) -> Variable:
-    unit, since, _ = units.lower().partition(" since ")
+    unit, since, epoch = units.lower().partition(" since ")
     factor = seconds_in(unit)
     is_time = plays("t", variable.name) or plays("dt", variable.name)
     if not (unit and is_time and variable.size) or (factor == 1 and not since):
@@ -74,10 +79,18 @@ def _in_seconds(variable: Variable, units: str) -> Variable:
     values = variable.stored()
     if values.dtype.kind not in "iuf":
         return variable
-    values = values - np.nanmin(values) if since else values  # before a float rounds the digits
+    start = np.nanmin(values) if since else values.dtype.type(0)  # before a float rounds the digits
+    origin = _seconds_at(epoch) + Fraction(start.item()) * Fraction(str(factor))
     note = f"{variable.name} is in {unit}, and is converted to seconds" * (factor != 1)
-    seconds = np.asarray(values * np.float64(factor))
-    return in_memory(variable.name, seconds, dims=variable.dims, note=note)
+    seconds = np.asarray((values - start) * np.float64(factor))
+    return in_memory(variable.name, seconds, dims=variable.dims, note=note, origin=origin)
+
+
+def _seconds_at(date: str) -> Fraction:
+    """Return the seconds from 1970 to a date such as "2024-3-1 6:00"."""
+    year, month, day, *clock = map(Fraction, [*re.findall(r"\d+\.?\d*", date), *"000000"][:6])
+    days = np.datetime64(int(12 * (year - 1970) + month - 1), "M").astype("M8[D]").astype(int)
+    return 86400 * (int(days) + day - 1) + 3600 * clock[0] + 60 * clock[1] + clock[2]
 
 
 def as_text(value: Any) -> str:

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from torchnlk.io.extras import require
-from torchnlk.io.formats.headings import table_variables
+from torchnlk.io.formats.headings import heading, table_variables
 from torchnlk.io.formats.table import text_variables
 from torchnlk.io.formats.text import refuse_long
 from torchnlk.io.options import Options
-from torchnlk.io.variable import Variable, decoding, refuse_large
+from torchnlk.io.variable import Variable, decoding, refuse_large, require
 
 
 def dataframe_variables(frame: Any, stem: str, options: Options) -> list[Variable]:
@@ -28,7 +27,9 @@ def dataframe_variables(frame: Any, stem: str, options: Options) -> list[Variabl
         elif column.to_numpy().dtype.kind == "O":
             column = column.astype(str).where(column.notna(), "")
         columns.append(column.to_numpy())
-    return column_variables(stem, [str(name) for name in frame.columns], columns, options)
+    labels = (own if isinstance(own, tuple) else (own,) for own in frame.columns)
+    headings = [heading(own, frame.columns.names) for own in labels]
+    return column_variables(stem, headings, columns, options)
 
 
 def column_variables(

@@ -5,14 +5,17 @@ import gzip
 import lzma
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from importlib.util import find_spec
 from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
-from torchnlk.io.formats.atoms import atom_variables, atoms_kind, count_frames
+from torchnlk._archive import is_damaged
+from torchnlk._text import printable
+from torchnlk.io.formats import tecplot
+from torchnlk.io.formats.atoms import Frame, atoms_format, read_frames
 from torchnlk.io.formats.dataframes import (
     dataframe_variables,
     parquet_variables,
@@ -21,53 +24,49 @@ from torchnlk.io.formats.dataframes import (
 from torchnlk.io.formats.meshes import mesh_kind, mesh_variables
 from torchnlk.io.formats.netcdf import dataset_variables, netcdf_variables
 from torchnlk.io.formats.numpy_torch import npy_variables, npz_variables, torch_variables
-from torchnlk.io.formats.series import frame_numbers
 from torchnlk.io.formats.table import abaqus_blocks, text_variables
 from torchnlk.io.formats.text import read_blocks, refuse_long
-from torchnlk.io.names import natural
 from torchnlk.io.options import Options
-from torchnlk.io.variable import PICKLED, Variable, decoding, printable, refuse_large
+from torchnlk.io.variable import PICKLED, Variable, decoding, refuse_large
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _ZIP = b"PK\x03\x04"
 _OLD_TORCH = b"\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19"
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_NO_TABLE = re.compile(
-    r"[\0-\x08]|\A\W*(<[?!a-zA-Z]|[{\[]\s*[\"{\[]|%PDF|\$MeshFormat"
-    r"|LAMMPS data file|Number of particles =|1C\s*\n)"  # the last two are AtomEye's and CalculiX's
-)
+_NO_TABLE = re.compile(r"[\0-\x08]|\A\W*(<[?!a-zA-Z]|[{\[]\s*[\"{\[]|%PDF|Number of particles =)")
 _FORMATS = "Save the data as .npz, .mat, HDF5, netCDF, .vtu, Parquet or a text table such as .csv."
+_PHONOPY = (
+    "Open it with phonopy.load, and give numpy.savez its displacements as u, its forces as f, and "
+    "the supercell's positions as points, with cell, species and masses."
+)
+# Each by a pattern for its name, a newline and its start.
+_UNREAD = {
+    r"FORCE_SETS|.*\nphonopy:\s|.*\n\d+\s*\n\d+\s*\n\s*\n\d+\s*\n": (
+        "phonopy's FORCE_SETS or yaml",
+        _PHONOPY,
+    ),
+    r"FORCE_CONSTANTS": ("phonopy's FORCE_CONSTANTS", "Pass the displacements and forces instead."),
+    r".*\n(# Created by Octave|Octave-1-)": ("Octave's own", "In Octave, use save -v7 or -hdf5."),
+    r".*\n#!(TDV|SZPLT)": ("Tecplot's binary", "Save it as ASCII."),
+    r".*\n\$MeshFormat": ("Gmsh's", "Convert it to .vtu with `meshio convert`."),
+    r".*\n\s*1C\s": ("CalculiX's .frd", "Convert it to .vtu with ccx2paraview."),
+    r"(?i:.*\.(vc7|im7)\n)": ("DaVis's own", "Export it as Tecplot's .dat."),
+    r".*\.odb\n": ("Abaqus's .odb", "Write a field output report."),
+}
 
 
-def read_variables(source: Any, options: Options) -> list[Variable]:
-    """List the variables of a file, a Dataset, a DataFrame, or a list of files of atoms."""
-    if isinstance(source, list):
-        variables = atom_variables("".join(_text(path)) for path in source)
-    elif isinstance(source, Path):
-        variables = _by_format(source, options)
+def read_source(source: Any, options: Options) -> list[Variable] | list[Frame]:
+    """List the variables of a file, a Dataset or a DataFrame, or the frames of a file of atoms."""
+    if isinstance(source, Path):
+        found = _by_format(source, options)
     elif hasattr(source, "dims"):
-        variables = dataset_variables(source, options)
+        found = dataset_variables(source, options)
     else:
-        variables = dataframe_variables(source, "u", options)
-    return [replace(variable, name=printable(variable.name)) for variable in variables]
+        found = dataframe_variables(source, "u", options)
+    return [v if isinstance(v, Frame) else replace(v, name=printable(v.name)) for v in found]
 
 
-def group_atom_files(sources: Sequence[Any]) -> list[Any]:
-    """Make one list of files of atoms that begin with a single frame, which is their reference."""
-    try:
-        if len(sources) < 2 or not all(atoms_kind(next(_text(path))) for path in sources):
-            return list(sources)
-    except (ValueError, OSError, StopIteration, AttributeError, TypeError):  # reading will explain
-        return list(sources)
-    # A shell lists dump.100 before dump.20. A reference with another name stays in front.
-    alike = len({tuple(natural(str(path))[0]) for path in sources}) == 1
-    front, series = ([], sources) if alike else (list(sources[:1]), sources[1:])
-    order = frame_numbers([str(path) for path in series]).argsort() if len(series) > 1 else [0]
-    paths = [*front, *(series[index] for index in order)]
-    return [paths] if count_frames("".join(_text(paths[0]))) == 1 else list(sources)
-
-
-def _by_format(path: Path, options: Options) -> list[Variable]:
+def _by_format(path: Path, options: Options) -> list[Any]:
     try:
         with path.open("rb") as file:
             head, is_hdf5 = file.read(4096), _is_hdf5(file, path.stat().st_size)
@@ -125,6 +124,8 @@ def _zip_variables(path: Path, options: Options) -> list[Variable]:
         names, size = archive.namelist(), sum(member.file_size for member in archive.infolist())
     if any(name.endswith("data.pkl") for name in names):
         refuse_large("the file", size // 8)
+        if is_damaged(path):
+            raise ValueError("this torch file is damaged: it fails its checksums. Copy it again.")
         return torch_variables(path)
     if "xl/workbook.xml" in names:
         return workbook_variables(path, size, options)
@@ -135,17 +136,20 @@ def _zip_variables(path: Path, options: Options) -> list[Variable]:
     return _text_variables(path, options)
 
 
-def _text_variables(path: Path, options: Options) -> list[Variable]:
+def _text_variables(path: Path, options: Options) -> list[Any]:
     refuse_long(path.stat().st_size)
     rest = _text(path)
     first = next(rest, "").lstrip("\ufeff")
     blocks: Iterator[str] = chain([first], rest)
-    if first.startswith(("# Created by Octave", "Octave-1-")):
-        raise ValueError("this is Octave's own format. In Octave, use save -v7 or save -hdf5.")
+    for sign, (kind, remedy) in _UNREAD.items():
+        if re.match(sign, f"{path.name}\n{first[:200]}"):
+            raise ValueError(f"this is {kind} format, which is not read. {remedy}")
+    if atoms := atoms_format(path, first):
+        return read_frames(path, atoms, blocks)
     if _NO_TABLE.search(first) or mesh_kind(first[:4096].encode()):
         raise ValueError(f"the format is unknown. If it is compressed, unpack it. {_FORMATS}")
-    if atoms_kind(first):
-        return atom_variables(["".join(blocks)])
+    if tecplot.SIGN.match(first):
+        return tecplot.tecplot_variables("".join(blocks), options)
     if "Field Output Report" in first[:1000]:
         blocks = abaqus_blocks(blocks)
     stem = re.sub(r"\.(gz|bz2|xz|zip)$", "", path.name, flags=re.I)

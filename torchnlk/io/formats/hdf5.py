@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -29,10 +31,19 @@ def is_netcdf(path: Path) -> bool:
 def hdf5_variables(path: Path, options: Options, *, matlab: bool) -> list[Variable]:
     """List the datasets and numeric attributes, with the shapes that their author saw."""
     with decoding("HDF5"), h5py.File(path, "r") as file:
-        found = list(_walk("", file, matlab, ()))
+        is_vtk = _holds(file, "VTKHDF")
+        found = [] if is_vtk else list(_walk("", file, matlab, ()))
+    if is_vtk:
+        raise ValueError(
+            "this is VTKHDF, which is not read. In ParaView, save an image as a legacy .vtk, and "
+            "a mesh as a .vtu."
+        )
     variables = [item for item in found if isinstance(item, Variable)]
     for name in (item for item in found if isinstance(item, str)):
         with h5py.File(path, "r") as file:
+            for node in file[name].values():
+                if isinstance(node, h5py.Dataset) and (fault := _missing_filter(node)):
+                    raise ValueError(f"the table {name} {fault}")
             variables += stored_frame_variables(name, file[name], options)
     return variables
 
@@ -110,8 +121,10 @@ def _unwritten(node: Any) -> str:
 def _missing_filter(node: Any) -> str:
     properties = node.id.get_create_plist()
     for code, *_, name in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code) and find_spec("hdf5plugin"):
+            import_module("hdf5plugin")  # which registers its filters
         if not h5py.h5z.filter_avail(code):
-            return f"is compressed with {name.decode()}, which h5py lacks. Save it with gzip."
+            return f"is compressed with {name.decode()}. Install hdf5plugin, or save it with zlib."
     return ""
 
 

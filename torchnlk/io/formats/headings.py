@@ -8,13 +8,14 @@ import numpy as np
 
 from torchnlk.io.formats.text import Fault, is_number, parse_columns
 from torchnlk.io.names import fits_pattern, has_role, plays
-from torchnlk.io.options import FIELDS, Options, hint
+from torchnlk.io.options import FIELDS, SPACE, Options, hint
 from torchnlk.io.variable import Variable, in_memory
 
 # COMSOL's "u (m) @ t=0.1", or "u(t=0.1)".
 _AT = re.compile(r"(?P<field>.+?)\s*(@\s*|[(_ ](?=t\s*=))(?P<at>.*=[^)]*)")
 _SETTING = re.compile(r"(?P<key>\w+)\s*=\s*(?P<value>[^\s,]+(?:,\d+)?(?: [^\W\d]+(?!\w|\s*=))?)")
 _MATRIX = re.compile(r"([ufgv][xyz]?|[wxyzt]|points|volumes|cell|species)[\d_.-]*", re.I)
+_KEYS = ("t", *SPACE)  # what may run across a table
 _AUTOMATIC = re.compile(r"^(V|X|Var|Column|col_?|x)(?=\d+$)")  # of R, MATLAB, Excel and Julia
 
 
@@ -29,6 +30,22 @@ def is_counting(headings: Sequence[str]) -> bool:
     numbers = [_AUTOMATIC.sub("", heading) for heading in headings]
     counts = ([str(start + i) for i in range(len(numbers))] for start in (0, 1))
     return bool(numbers) and numbers in counts
+
+
+def heading(labels: Sequence[object], levels: Sequence[str | None]) -> str:
+    """Spell the heading of a column with several levels in one line, as "u_1" or "u @ t=0.1"."""
+    words, settings = [], []
+    for label, level in zip(map(str, labels), levels, strict=True):
+        if (
+            len(levels) > 1
+            and level
+            and any(plays(key, level) for key in _KEYS)
+            and is_number(label)
+        ):
+            settings.append(f"{level}={label}")
+        elif label:
+            words.append(label)
+    return "_".join(words) + f" @ {', '.join(settings)}" * bool(settings)
 
 
 def table_variables(
@@ -114,7 +131,7 @@ def _pivot(
 def _comsol(
     headings: Sequence[str], columns: Sequence[Variable], options: Options
 ) -> list[Variable]:
-    """Read columns such as "u (m) @ t=0.1, k=2". Settings other than the time label samples."""
+    """Read columns such as "u (m) @ t=0.1, k=2". Settings other than t, x, y, z label samples."""
     fixed, fields = {}, defaultdict(list)
     settings = defaultdict(list)
     for heading, column in zip(headings, columns, strict=True):
@@ -126,8 +143,9 @@ def _comsol(
     first, *others = settings.values()
     if any(other != first for other in others):
         raise ValueError("the fields are not all given at the same times. Export them together.")
-    times = [setting.pop("t", None) or setting.pop("time", "") for setting in first]
-    keys = _across("t", times, options) if all(times) else {}
+    keys = {}
+    for key in [key for key in first[0] if any(plays(role, key) for role in _KEYS)]:
+        keys |= _across(key, [setting.pop(key, "") for setting in first], options)
     if any(first):
         keys["sample"] = np.array([", ".join(setting.values()) for setting in first], dtype=object)
     return _lengthen(fixed, keys, dict(zip(_unique(list(fields)), fields.values(), strict=True)))

@@ -4,7 +4,9 @@ import json
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
+from operator import getitem
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -13,16 +15,16 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from torchnlk.io.extras import require
-from torchnlk.io.formats.cell_volumes import cell_sizes, dimension, node_shares
+from torchnlk.io.formats.cell_volumes import Cells, cell_sizes, dimension, node_shares
 from torchnlk.io.formats.series import join_frames
 from torchnlk.io.formats.vtu import plain_vtu
 from torchnlk.io.names import plays
 from torchnlk.io.options import SPACE
-from torchnlk.io.variable import Variable, decoding, flatten, in_memory
+from torchnlk.io.variable import Variable, decoding, flatten, in_memory, require
 
 _NEW_STRUCTURED = re.compile(rb"# vtk DataFile Version 5.*DATASET (STRUCT|RECTI)", re.S)
 _KIND = re.compile(rb'DATASET\s+(POLYDATA)|<VTKFile[^>]*\stype="(?!UnstructuredGrid)(\w+)"')
+_GHOSTS, _NO_CELL = "vtkGhostType", 1 | 8 | 32  # its bits for duplicate, refined and hidden cells
 _AS_LEGACY = "In ParaView, save it as a legacy .vtk file."
 _AS_VTU = "In ParaView, apply Merge Blocks and then Clean to Grid, and save a .vtu."
 _AS_TABLE = (
@@ -82,9 +84,11 @@ def _frame(meshio: Any, path: Path) -> list[Variable]:
     with decoding("VTK", _AS_TABLE), TemporaryDirectory() as folder:
         if _NEW_STRUCTURED.match(head):  # meshio reads these only as version 4, which is the same
             content = b"# vtk DataFile Version 4.2\n" + content.partition(b"\n")[2]
-        copy = Path(folder, "mesh")
-        copy.write_bytes(content if is_legacy else plain_vtu(content))
+        content, polyhedra = (content, False) if is_legacy else plain_vtu(content)
+        (copy := Path(folder, "mesh")).write_bytes(content)
         mesh = (meshio.vtk if is_legacy else meshio.vtu).read(str(copy))
+        for block in mesh.cells if polyhedra else ():
+            block.type = "polyhedron"
         if not (mesh.cells or mesh.point_data):
             raise ValueError("it does not know these cells")
     numbers = {name: np.squeeze(values) for name, values in (mesh.field_data or {}).items()}
@@ -96,10 +100,15 @@ def _xdmf(meshio: Any, path: Path) -> list[Variable]:
         tree = ElementTree.parse(path)
     for item in tree.iter("DataItem"):
         if item.get("Format") in ("HDF", "Binary"):
-            _beside(path, (item.text or "").strip().rsplit(":", 1)[0])
+            heavy = _beside(path, (item.text or "").strip().rsplit(":", 1)[0])
+        if item.get("Format") == "Binary":  # meshio would look in the working directory
+            item.text = str(heavy)
+            if item.get("Endian") == "Big" or item.get("Seek", "0") != "0":
+                raise ValueError(f"meshio ignores the Endian and Seek of binary XDMF. {_AS_VTU}")
     with decoding("XDMF", _AS_TABLE):
-        steps, reader = _xdmf_steps(tree.getroot()), meshio.xdmf.main.XdmfReader(str(path))
-        meshes = [reader.read_xdmf3(root) for _, root in steps] or [reader.read()]
+        steps, reader = _xdmf_steps(root := tree.getroot()), meshio.xdmf.main.XdmfReader(str(path))
+        whole = reader.read_xdmf2 if root.get("Version", "3").startswith("2") else reader.read_xdmf3
+        meshes = [reader.read_xdmf3(step) for _, step in steps] or [whole(root)]
     frames = [_mesh(mesh) for mesh in meshes]
     return _series(frames, [time for time, _ in steps]) if steps else frames[0]
 
@@ -147,20 +156,38 @@ def _series(frames: Sequence[Sequence[Variable]], times: Sequence[float]) -> lis
 
 def _mesh(mesh: Any) -> list[Variable]:
     """List the data on the nodes, or that on the cells' centres if u lives there."""
-    points, on_points, on_cells = mesh.points, mesh.point_data, mesh.cell_data
-    cells = [(block.type, block.data) for block in mesh.cells]
-    has_u = [any(plays("u", name) for name in data) for data in (on_points, on_cells)]
-    if has_u[0] or not (has_u[1] or (on_cells and not on_points)):
-        data, shares = on_points, list(node_shares(points, cells))
-    else:
+    points, data, cells, on_cells = _without_ghosts(mesh)
+    has_u = [any(plays("u", name) for name in own) for own in (data, on_cells)]
+    shares = node_shares(cells)
+    if not has_u[0] and (has_u[1] or (on_cells and not data)):
         dimensions = [dimension(*block) for block in cells]
         kept = [number for number, own in enumerate(dimensions) if own == max(dimensions)]
         data = {name: np.concatenate([parts[i] for i in kept]) for name, parts in on_cells.items()}
         sizes = np.concatenate([cell_sizes(points, *cells[i]) for i in kept])
-        shares = [in_memory("node shares", sizes, dims=("node",))] * bool(max(dimensions))
+        shares = [replace(own, volumes=lambda _: sizes) for own in shares]
         points = np.concatenate([points[cells[i][1]].mean(axis=1) for i in kept])
     variables = []
     for name, values in [*data.items(), *zip(SPACE, points.T, strict=False)]:
         values = values.reshape(len(values), -1).squeeze()
         variables.append(in_memory(name, values, dims=("node", "component")[: values.ndim]))
     return [*variables, *shares]
+
+
+def _without_ghosts(mesh: Any) -> tuple[np.ndarray, dict[str, Any], Cells, dict[str, Any]]:
+    """Return the points, their data, the cells and theirs, without a parallel run's copies."""
+    data, on_cells = dict(mesh.point_data), dict(mesh.cell_data)
+    cells = [(block.type, block.data) for block in mesh.cells]
+    if _GHOSTS not in on_cells:
+        return mesh.points, data, cells, on_cells
+    real = [marks.ravel().astype(int) & _NO_CELL == 0 for marks in on_cells.pop(_GHOSTS)]
+    on_cells = {name: list(map(getitem, parts, real)) for name, parts in on_cells.items()}
+    cells = [(kind, nodes[own]) for (kind, nodes), own in zip(cells, real, strict=True)]
+    used = np.unique(np.concatenate([nodes.ravel() for _, nodes in cells]))
+    if _GHOSTS in data:  # of the copies of a point, the owner's comes first and is kept
+        used = used[np.argsort(data[_GHOSTS].ravel()[used], kind="stable")]
+    _, first, place = np.unique(mesh.points[used], axis=0, return_index=True, return_inverse=True)
+    number = np.zeros(len(mesh.points), int)
+    number[used] = np.argsort(np.argsort(used[first]))[place.ravel()]
+    kept = np.sort(used[first])
+    cells = [(kind, number[nodes]) for kind, nodes in cells]
+    return mesh.points[kept], {name: own[kept] for name, own in data.items()}, cells, on_cells

@@ -11,20 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from torchnlk.io.extras import require
 from torchnlk.io.formats.cell_volumes import node_shares
 from torchnlk.io.formats.cf_conventions import decoded, numeric_attributes
 from torchnlk.io.options import SPACE, Options
-from torchnlk.io.variable import TEXT, Index, Variable, decoding, in_memory
+from torchnlk.io.variable import TEXT, Index, Variable, decoding, in_memory, require
 
 _Opener = Callable[[], Any] | None
 # xarray knows no default fills and few units of time, so `decoded` applies the attributes.
 _RAW = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta"), False)
 _INTEGER_FILLS = {"int16": -32767, "int32": -2147483647, "uint16": 65535, "uint32": 4294967295}
 _ELEMENTS = {
-    "BAR|BEAM|TRUSS|EDGE": "line",
-    "TRI": "triangle",
-    "QUAD|SHELL": "quad",
+    r"BAR|BEAM|TRUSS|EDGE|SHELL\d* 2": "line",  # with the number of nodes after a blank
+    r"TRI|SHELL\d* [367]": "triangle",
+    r"QUAD|SHELL\d* [489]": "quad",
     "TET": "tetra",
     "HEX": "hexahedron",
     "WEDGE": "wedge",
@@ -74,7 +73,11 @@ def _variable(dataset: Any, name: Any, reopen: _Opener) -> Variable:
         attributes.setdefault("_FillValue", _INTEGER_FILLS[array.dtype.name])
     if array.dtype.kind in "mM":
         attributes.setdefault("axis", "T")
-    if {"scale_factor", "add_offset"} & array.encoding.keys():  # the range is of packed values
+    if {
+        "scale_factor",
+        "add_offset",
+        "_Unsigned",
+    } & array.encoding.keys():  # the range is of packed values
         attributes = {k: value for k, value in attributes.items() if not k.startswith("valid")}
 
     def load(index: Index) -> np.ndarray:
@@ -111,12 +114,12 @@ def _exodus(dataset: Any, variables: dict[str, Variable]) -> Iterator[Variable]:
     cells, volumes = [], np.zeros(dataset.sizes["num_nodes"])
     for name in (name for name in variables if re.fullmatch(r"connect\d+", name)):
         nodes = variables[name].stored().astype(np.intp) - 1
-        element = str(dataset[name].attrs.get("elem_type", "")).upper()
+        element = f"{dataset[name].attrs.get('elem_type', '').strip().upper()} {nodes.shape[1]}"
         cells += [(kind, nodes) for start, kind in _ELEMENTS.items() if re.match(start, element)]
         sizes = variables.get(f"vals_elem_var{number}eb{name.removeprefix('connect')}")
         if sizes and nodes.shape[1] == 1:
-            volumes[nodes[:, 0]] = sizes.read()[0]
-    yield from node_shares(np.column_stack(points), cells)
+            volumes[nodes[:, 0]] = sizes.read()[-1]
+    yield from node_shares(cells)
     if volumes.any() and not cells:
         yield in_memory("volumes", volumes, dims=("node",))
 

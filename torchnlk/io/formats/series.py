@@ -6,24 +6,28 @@ from pathlib import Path
 
 import numpy as np
 
-from torchnlk.io.names import natural, plays
-from torchnlk.io.options import FIELDS, SPACE
+from torchnlk.io.names import axis_letter, natural, plays
+from torchnlk.io.options import FIELDS
 from torchnlk.io.variable import Variable, in_memory, stack, unreadable
 
 
-def frame_numbers(names: Sequence[str]) -> np.ndarray:
-    """Return the number that tells the names apart, or else their places in the list."""
-    texts, numbers = zip(*map(natural, names), strict=True)
-    if any(text != texts[0] for text in texts):
-        return np.arange(len(names), dtype=float)
-    table = np.array(numbers).reshape(len(names), -1)
-    varying = table[:, np.ptp(table, axis=0) > 0]
-    if varying.shape[1] != 1 and len(np.unique(np.argsort(varying, axis=0), axis=1).T) != 1:
-        raise ValueError(
-            f"The names from {names[0]} to {names[-1]} do not count the frames of one run. "
-            "Pass one run at a time, with each of its files once."
-        )
-    return varying[:, 0]
+def join_files(files: Sequence[tuple[str, Sequence[Variable]]]) -> list[Variable]:
+    """Join files in the order of the number that tells their names apart, or else as they come."""
+    texts, numbers = zip(*(natural(name) for name, _ in files), strict=True)
+    counter = np.arange(len(files), dtype=float)
+    if all(text == texts[0] for text in texts):
+        table = np.array(numbers).reshape(len(files), -1)
+        varying = table[:, np.ptp(table, axis=0) > 0]
+        if len(np.unique(np.argsort(varying, axis=0), axis=1).T) == 1:
+            counter = varying[:, 0]
+        elif not any(plays("t", variable.name) for variable in files[0][1]):
+            raise ValueError(
+                "the names do not count the frames of one run. "
+                "Pass one run at a time, with each of its files once."
+            )
+    order = np.argsort(counter, kind="stable")
+    names, frames = zip(*(files[index] for index in order), strict=True)
+    return join_frames(frames, names, counter[order])
 
 
 def join_frames(
@@ -65,14 +69,26 @@ def _chained(members: Sequence[Variable], names: Sequence[str]) -> Variable:
 def _stacked(members: Sequence[Variable]) -> Variable:
     """Stack a field or whatever else changes, and keep the rest, such as the points, once."""
     first = members[0]
+    members = [_one_frame(member, float(member.origin - first.origin)) for member in members]
     if fault := next((member.fault for member in members if member.fault), ""):
         return unreadable(first.name, fault)
     if len({member.shape for member in members}) > 1:
         return unreadable(first.name, "changes its shape between the frames. Keep the same points.")
     is_field = any(plays(role, first.name) for role in FIELDS)
-    if not is_field and all(np.array_equal(first.stored(), m.stored()) for m in members[1:]):
-        return first
-    if first.name in tuple(SPACE) and first.dims == ("node",):
-        remedy = "Save the undeformed mesh in each; in ParaView, turn off Apply Displacements."
-        return unreadable(first.name, f"of the nodes changes between the frames. {remedy}")
+    if not is_field and all(np.array_equal(members[0].stored(), m.stored()) for m in members[1:]):
+        return members[0]
     return replace(stack(members, "frame"), name=first.name, parts=())
+
+
+def _one_frame(member: Variable, delay: float) -> Variable:
+    """Take away an axis for the frame's one time, and add `delay` to the values."""
+    if delay:
+        member = in_memory(member.name, np.asarray(member.read() + delay), dims=member.dims)
+    if member.shape[:1] != (1,) or axis_letter("".join(member.dims[:1])) != "t":
+        return member.flat()
+    own = {
+        "shape": member.shape[1:],
+        "dims": member.dims[1:],
+        "chunks": member.chunks and member.chunks[1:],
+    }
+    return replace(member, load=lambda index: member.load((slice(1), *index))[0], **own)  # type: ignore[arg-type]

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, dropwhile
 
 from torchnlk._errors import warn
-from torchnlk.io.formats.headings import is_counting, is_matrix_name, table_variables
+from torchnlk.io.formats.headings import heading, is_counting, is_matrix_name, table_variables
 from torchnlk.io.formats.table_body import COMMENT, Body, Row, cells_by_column, split_rows
 from torchnlk.io.formats.text import clean_lines, find_delimiter, is_number, split
 from torchnlk.io.names import has_role, plays, seconds_in
@@ -16,8 +16,8 @@ from torchnlk.io.variable import Variable
 _HEAD_LINES = 12  # lines other than comments, from which the layout is judged
 _FULL_DIGITS = 14  # pandas writes every digit of a double
 _UNFINISHED = re.compile(r"[(\[][^)\]]*$|@$|@.*[,:]$")
-# pandas heads a pivot with three lines: the field, the key across, and the key down.
-_THREE_HEADERS = re.compile(r"\A,([^,\n]+)(?:,\1)+\n(\w+),(.*)\n([^,\n]+),+\n")
+# pandas heads two levels with three lines: the fields, the key across, and the key down.
+_THREE_HEADERS = re.compile(r"\A,(.+)\n(\w*),(.*)\n([^,\n]+),+\n")
 _NO_ROWS = "the file has no rows of numbers. Pass a table with columns x, u and f."
 
 
@@ -83,9 +83,10 @@ def abaqus_blocks(blocks: Iterable[str]) -> Iterator[str]:
 
 
 def _one_header(match: re.Match[str]) -> str:
-    field, across, values, down = match.groups()
-    cells = [down, *(f"{across}={value}" for value in values.split(","))]
-    return f"\n\n{','.join(cells)}\n" if plays("u", field) else match[0]
+    fields, across, values, down = match.groups()
+    pairs = zip(fields.split(","), values.split(","), strict=False)
+    cells = [down, *(heading(pair, (None, across)) for pair in pairs)]
+    return f"\n\n{','.join(cells)}\n"
 
 
 def _with_last(blocks: Iterable[str]) -> Iterator[tuple[str, bool]]:

@@ -10,8 +10,11 @@ import numpy as np
 _ONE_VERTEX = {"connectivity": "0", "offsets": "1", "types": "1"}
 
 
-def plain_vtu(content: bytes) -> bytes:
-    """Return the file with its data inline, without arrays of text, and with at least one cell."""
+def plain_vtu(content: bytes) -> tuple[bytes, bool]:
+    """Return the file with its data inline and no text, and whether it has polyhedra.
+
+    meshio fails on those, so all cells are then passed off as polygons, which keeps their nodes.
+    """
     start, _, appended = content.partition(b"<AppendedData")
     root = ElementTree.fromstring(start + b"</VTKFile>" * bool(appended))
     root.set("version", "1.0")  # later ones keep the order of a cell's corners
@@ -26,7 +29,11 @@ def plain_vtu(content: bytes) -> bytes:
         cells = ElementTree.SubElement(piece, "Cells")
         for name, text in _ONE_VERTEX.items():
             ElementTree.SubElement(cells, "DataArray", type="Int64", Name=name).text = text
-    return ElementTree.tostring(root)
+    arrays = {array.get("Name"): array for array in piece.iterfind("Cells/DataArray")}
+    if polyhedra := bool(arrays.keys() & {"faces", "face_connectivity"}):
+        arrays["types"].set("format", "ascii")
+        arrays["types"].text = "7 " * int(piece.attrib["NumberOfCells"])
+    return ElementTree.tostring(root), polyhedra
 
 
 def _inline(root: ElementTree.Element, appended: bytes) -> None:

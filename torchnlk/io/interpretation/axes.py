@@ -9,7 +9,7 @@ from torchnlk.io.interpretation.axis_inference import find_grid_axes, find_list_
 from torchnlk.io.interpretation.coordinates import Coordinate
 from torchnlk.io.interpretation.roles import NoTrajectory
 from torchnlk.io.interpretation.spacing import stored_steps
-from torchnlk.io.options import SPACE, Options, hint, naming
+from torchnlk.io.options import SHARED, SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable
 
 _Found = Mapping[str, Variable]
@@ -19,7 +19,7 @@ _Coordinates = dict[str, Coordinate]
 def list_axes(found: _Found, coordinates: _Coordinates, options: Options, moving: bool) -> str:
     """Return the letters of u's axes on a list of points, from the caller or by inference."""
     u = found["u"]
-    count = next(found[letter].size for letter in SPACE if letter in found)
+    count = next(found[letter].flat().shape[-1] for letter in SPACE if letter in found)
     if options.axes is None:
         return find_list_axes(u, count, len(found.keys() & set(SPACE)), coordinates, moving=moving)
     axes = re.sub(f"[{SPACE}]+", "p", options.axes)
@@ -71,22 +71,32 @@ def _checked(u: Variable, axes: str, coordinates: _Coordinates) -> str:
     return axes
 
 
-def companion_axes(u: Variable, axes: str, other: Variable) -> str:
-    """Return the letters for f, g or v, whose channels and order of axes may be their own."""
+def companion_axes(u: Variable, axes: str, other: Variable, role: str) -> str:
+    """Return the letters for another field, whose channels and order of axes may be its own.
 
-    def lengths(variable: Variable, letters: str) -> list[tuple[str, int]]:
+    One that is SHARED may lack the samples and the times.
+    """
+
+    def lengths(variable: Variable, letters: str, without: str) -> list[tuple[str, int]]:
         pairs = zip(letters, variable.shape, strict=True)
-        return sorted(((a, n) for a, n in pairs if a != "c" and n > 1), key=lambda pair: pair[0])
+        return sorted(((a, n) for a, n in pairs if a not in without and n > 1), key=lambda p: p[0])
 
     by_name = dict(zip(u.dims, axes, strict=False))
-    shared = "".join(by_name.get(dim, "c") for dim in other.dims)
-    bare = axes.replace("c", "")
-    candidates = [shared] if all(other.dims) and all(u.dims) and shared.count("c") <= 1 else []
-    candidates += ["c" + bare] if other.dims[:1] == ("component",) else []
-    candidates += [axes, bare, bare.replace("p", "pc")]
-    for letters in candidates:
-        if len(letters) == len(other.shape) and lengths(other, letters) == lengths(u, axes):
-            return letters
+    named = "".join(by_name.get(dim, "c") for dim in other.dims)
+    # A mask or a material rather has a field for each sample than for each channel.
+    lacking = ("st", "t", "s", "") if role in SHARED else ("",)
+    for no_channels in {"material": "c", "mask": "c ", "gaps": "c "}.get(role, " "):
+        for without in lacking:
+            own = "".join(letter for letter in axes if letter not in without + no_channels)
+            bare = own.replace("c", "")
+            candidates = ["c" + bare] * (other.dims[:1] == ("component",))
+            candidates += [own, bare, bare.replace("p", "pc")]
+            for letters in [named] * bool(all(other.dims) and all(u.dims)) + candidates:
+                fits = len(letters) == len(other.shape) and letters.count("c") <= (
+                    no_channels != "c"
+                )
+                if fits and lengths(other, letters, "c") == lengths(u, axes, "c" + without):
+                    return letters
     raise ValueError(
         f"{u} and {other} differ in shape. Save both with the same samples on the same grid."
     )

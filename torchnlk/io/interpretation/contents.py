@@ -2,24 +2,27 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from torchnlk._text import printable
+from torchnlk.io.interpretation import forces, value_checks
 from torchnlk.io.interpretation.axes import companion_axes, grid_axes, list_axes
 from torchnlk.io.interpretation.axis_inference import named_axes
 from torchnlk.io.interpretation.coordinates import Coordinate
 from torchnlk.io.interpretation.lookup import Lookup
+from torchnlk.io.interpretation.masks import take_gaps
 from torchnlk.io.interpretation.ordered_array import ALL, OrderedArray
 from torchnlk.io.interpretation.points import Domain, is_period, is_point_list, locate_points
-from torchnlk.io.interpretation.roles import NoTrajectory, find_roles
+from torchnlk.io.interpretation.roles import Kind, NoTrajectory, find_roles
 from torchnlk.io.interpretation.row_checks import refuse_overlooked_coordinates
 from torchnlk.io.interpretation.rows import gather_rows, is_listed_by_row
 from torchnlk.io.interpretation.spacing import frame_times, grid_steps, numbers
-from torchnlk.io.interpretation.value_checks import Evidence
-from torchnlk.io.names import are_lettered, listing, seconds_in
-from torchnlk.io.options import FIELDS, SPACE, Options, hint
-from torchnlk.io.variable import Variable, printable
+from torchnlk.io.names import are_lettered, listing, numbering, seconds_in
+from torchnlk.io.options import FIELDS, PER_POINT, SHARED, SPACE, Options, hint
+from torchnlk.io.variable import Variable
 
 _Found = Mapping[str, Variable]
 _Coordinates = dict[str, Coordinate]
@@ -30,7 +33,10 @@ class Contents:
     """What one file holds."""
 
     name: str
-    fields: Mapping[str, OrderedArray]  # "u", and any of "f", "g" and "v"
+    fields: Mapping[
+        str, OrderedArray
+    ]  # "u", and any of "f", "g", "v", "material", "held", "values"
+    gaps: Sequence[tuple[str, OrderedArray]]  # a role, and marks for where it has no data
     domain: Domain
     t: np.ndarray | None  # None unless u is a trajectory
     dt: float | None  # None if the times are uneven, too
@@ -41,45 +47,49 @@ class Contents:
     def read(self, role: str, blocks: slice = ALL, times: slice = ALL) -> np.ndarray:
         """Return a block of a field. NaN stands for a gap in u, or for f that was not observed."""
         values = self.fields[role].read(blocks, times)
-        missing = np.isnan(values)
-        if role == "u" or not missing.any() or (role == "f" and self.mask_missing):
-            return values
-        bad = missing & ~np.isnan(self.read("u", blocks, times)).any(axis=2, keepdims=True)
+        unknown = np.zeros((), bool)
+        for marks in (marks for own, marks in self.gaps if own == role):
+            unknown = unknown | (marks.read(blocks, times) > 0)
+        bad = np.isinf(values) & ~unknown
+        is_needed = role == "g" or (role == "f" and not self.mask_missing)
+        if is_needed and (missing := np.isnan(values) & ~unknown).any():
+            bad |= missing & ~np.isnan(self.read("u", blocks, times)).any(axis=2, keepdims=True)
         if bad.any():
-            raise self.fields[role].missing(blocks, times, bad)
-        return values if role == "f" else np.nan_to_num(values)
+            raise self.fields[role].refusal(blocks, times, bad)
+        np.copyto(values, np.nan, where=unknown)
+        # Where u has a gap, no equation uses what is filled in.
+        return values if role in "ufv" else np.nan_to_num(values, nan=role == "material")
 
 
 def interpret(
     name: str,
     variables: Sequence[Variable],
     options: Options,
-    *,
-    state: bool,
+    kind: Kind,
     as_cloud: bool,
     alone: bool,
 ) -> Contents:
-    """Interpret variables as pairs or trajectories, or else as an initial `state`.
+    """Interpret the variables of one file, or of several that make one.
 
     With `as_cloud`, a list of points stays one even if it forms a lattice. `alone` says that there
     are no other files.
     """
     lookup = Lookup(variables, options)
-    named = found = find_roles(lookup, options, state=state, alone=alone)
+    named = found = find_roles(lookup, options, kind, alone)
     unused = list(lookup.unused.values())
-    moving = not state and "f" not in found
+    moving = kind == "data" and "f" not in found
     if not (found.keys() & set(SPACE) or lookup.is_given("x")):
         refuse_overlooked_coordinates(found, unused)
     if is_listed_by_row(found):
         found = gather_rows(found, unused, options, moving=moving)
     elif len(options.axes or "x") == 1:
-        found = {role: v.flat() if role in FIELDS else v for role, v in found.items()}
-
+        found = {role: v.flat() if role in FIELDS + SHARED else v for role, v in found.items()}
     notes = [v.note or _unit_note(v) * (role in ("t", "dt")) for role, v in named.items()]
+
     coordinates = _times(found, moving, notes)
     if is_point_list(found):
-        domain = locate_points(found, options, as_cloud=as_cloud)
         axes = list_axes(found, coordinates, options, moving)
+        domain = locate_points(found, partial(_displacements, found, axes), options, as_cloud)
     else:
         read = (Coordinate.read(letter, found[letter]) for letter in SPACE if letter in found)
         coordinates = {axis.role: axis for axis in read if axis} | coordinates
@@ -87,35 +97,62 @@ def interpret(
         domain = _grid(found, coordinates, axes, options)
     if moving and not alone and options.axes is None and _may_be_one_frame(found, axes):
         raise NoTrajectory(f"{found['u']} may be 3 times or 3 components. Pass {hint('axes')}.")
-    t, dt = frame_times(found, coordinates, axes, options) if moving else (None, None)
+    fields = _fields(found, coordinates, axes, domain, moving, options)
+    unused += [named[role] for role in SHARED if role in named and role not in fields]
+    named = {role: v for role, v in named.items() if role in fields or role not in SHARED}
 
-    evidence = Evidence(
-        _fields(found, coordinates, axes, domain, moving), domain, t, options, notes
-    )
-    if not state:
-        evidence.join_components()
+    t, dt = None, None
+    if moving or (kind == "data" and "t" in axes and "s" not in axes):
+        stamps = _stamps(found, coordinates, axes)
+        kept = value_checks.distinct_frames(fields["u"], stamps, notes)
+        if moving:
+            t, dt = frame_times(found, stamps[kept], "t" in coordinates, options)
+        if not np.array_equal(kept, range(len(stamps))):
+            fields = {role: a.keep("t" if moving else "s", kept) for role, a in fields.items()}
+    if kind == "data":
+        value_checks.join_components(fields, t, notes)
     flattened = sum(letter in named for letter in SPACE) > len(domain.letters)
-    if (
-        flattened
-        or {"1", "p"} & set(named_axes(found["u"]) + axes)
-        or "component" in found["u"].dims
-    ):
-        evidence.drop_zero_components()
-    if not state:
-        evidence.judge_the_force()
-        evidence.doubt_a_zero_end()
-    if not state or options.boundary:
-        evidence.drop_repeated_ends()
-    for array in evidence.fields.values():
+    listed = {"1", "p"} & set(named_axes(found["u"]) + axes) or "component" in found["u"].dims
+    if flattened or listed:
+        value_checks.drop_zero_components(fields, domain.letters, notes)
+    forces.judge(fields, t, options, kind, notes)
+    for role in "uf" if kind == "data" else "":
+        value_checks.doubt_a_zero_end(fields.get(role))
+    told = options.boundary
+    if (kind == "data" or told) and value_checks.drop_repeated_ends(fields, domain, told, notes):
+        domain = replace(domain, periodic=True)
+    for array in fields.values():
         if array.variable.stored((slice(1),) * len(array.axes)).dtype.kind == "c":
             notes.append(
                 f"the imaginary part of {array.variable.name} is round-off, and is dropped"
             )
-    named = {role: variable for role, variable in named.items() if role in found or role in SPACE}
-    description = _describe(name, named, unused, evidence, dt)
-    horizon = numbers(found["horizon"], 1)[0] if "horizon" in found else None
-    fields, domain = evidence.fields, evidence.domain
-    return Contents(name, fields, domain, t, dt, horizon, description, options.mask_missing)
+
+    shown = {r: v for r, v in named.items() if r in (fields if r in FIELDS else (*found, *SPACE))}
+    description = _describe(name, shown, unused, fields, domain, t, dt, notes)
+    gaps, horizon = (
+        take_gaps(fields, options),
+        numbers(found["horizon"], 1)[0] if "horizon" in found else None,
+    )
+    lenient = options.mask_missing or any(variable.gappy for variable in found.values())
+    return Contents(name, fields, gaps, domain, t, dt, horizon, description, lenient)
+
+
+def _displacements(found: _Found, axes: str) -> np.ndarray:
+    """Return u, with any v and w, on a list of points: (frames, components, points)."""
+    own = [OrderedArray(role, found[role], axes).read() for role in "uvw" if role in found]
+    return np.concatenate([values.reshape(-1, *values.shape[2:]) for values in own], axis=1)
+
+
+def _stamps(found: _Found, coordinates: _Coordinates, axes: str) -> np.ndarray:
+    """Return the time of each frame, or else its number."""
+    u = found["u"]
+    count = u.shape[axes.index("t")] if "t" in axes else 1
+    if "t" in coordinates:
+        return coordinates["t"].points
+    if "frame" in found and found["frame"].size == count:
+        return found["frame"].read().ravel()
+    numbered = u.parts and axes[0] == "t" and all(numbering(u))
+    return np.array(list(map(sum, numbering(u))) if numbered else range(count), float)
 
 
 def _may_be_one_frame(found: _Found, axes: str) -> bool:
@@ -148,38 +185,54 @@ def _grid(found: _Found, coordinates: _Coordinates, axes: str, options: Options)
     origin = tuple(coordinates[a].points.min() if a in coordinates else 0.0 for a in letters)
     shape = [found["u"].shape[axes.index(letter)] for letter in letters]
     periodic = "cell" in found and is_period(found["cell"].read(), shape, dx)
-    ignored = [role for role in ("volumes", "species", "cell")[: 3 - periodic] if role in found]
+    ignored = [role for role in PER_POINT + ("cell",) * (not periodic) if role in found]
     note = f"{' and '.join(ignored)} would need a list of points, and so is not used"
     return Domain(letters, dx, origin, periodic=periodic, note=note * bool(ignored))
 
 
 def _fields(
-    found: _Found, coordinates: _Coordinates, axes: str, domain: Domain, moving: bool
+    found: _Found,
+    coordinates: _Coordinates,
+    axes: str,
+    domain: Domain,
+    moving: bool,
+    options: Options,
 ) -> dict[str, OrderedArray]:
-    orders = {
+    picks = {
         letter: np.argsort(coordinate.points)
         for letter, coordinate in coordinates.items()
-        if letter in axes and (moving or letter != "t") and (np.diff(coordinate.points) < 0).any()
+        if letter in SPACE and letter in axes and (np.diff(coordinate.points) < 0).any()
     }
     # A coordinate may list the components by name, in any order.
     channel, fields = found.get("channel"), {}
     labels = channel.stored().astype(str) if channel and channel.dims else np.array([])
-    for role in (role for role in FIELDS if role in found):
-        own = companion_axes(found["u"], axes, found[role])
-        own = own if moving else own.replace("t", "s")
+    axes = axes if moving else axes.replace("t", "s")
+    for role in (role for role in FIELDS + SHARED if role in found):
+        try:
+            own = companion_axes(found["u"], axes, found[role], role)
+        except ValueError:
+            if role in FIELDS or role in (options.names or {}):
+                raise
+            continue  # it only has the name of a mask or a material
         listed = "c" in own and found[role].shape[own.index("c")] == labels.size
         by_name = {"c": labels.argsort()} if listed and are_lettered(labels.tolist()) else {}
-        fields[role] = OrderedArray(role, found[role], own, orders | by_name, domain.slots)
+        fields[role] = OrderedArray(role, found[role], own, domain.slots, picks | by_name)
     return fields
 
 
 def _describe(
-    name: str, named: _Found, unused: Sequence[Variable], evidence: Evidence, dt: float | None
+    name: str,
+    named: _Found,
+    unused: Sequence[Variable],
+    fields: Mapping[str, OrderedArray],
+    domain: Domain,
+    t: np.ndarray | None,
+    dt: float | None,
+    notes: Sequence[str],
 ) -> str:
-    fields, domain = evidence.fields, evidence.domain
     samples, times, channels, *grid = fields["u"].shape
-    count = f"{samples} {'sample' if evidence.t is None else 'run'}{'s' * (samples != 1)}"
-    if evidence.t is not None:
+    count = f"{samples} {'sample' if t is None else 'run'}{'s' * (samples != 1)}"
+    if t is not None:
         step = f"dt = {dt:g}" if dt else "uneven"
         count += f" of {times} times ({step}, {'with' if 'g' in fields else 'no'} forcing)"
     outputs = fields["f"].shape[2] if "f" in fields else channels
@@ -194,9 +247,8 @@ def _describe(
         species = f", species {labels}" if labels else ""
         where = f"{kind}cloud of {grid[0]:,} points in {domain.cloud.ndim}-D{species}"
     hidden = {"mesh", *(SPACE if "points" in named else "")}
-    shown = [r for r in named if r not in hidden and (r in fields or r not in FIELDS)]
-    used = ", ".join(f"{role} = {named[role].name}" for role in shown)
+    used = ", ".join(f"{role} = {v.name}" for role, v in named.items() if role not in hidden)
     lines = [f"{name}: {count} on a {where}", f"  variables: {used}"]
     lines += [f"  not used: {listing(unused)}"] * bool(unused)
-    lines += [f"  note: {note}" for note in dict.fromkeys([domain.note, *evidence.notes]) if note]
+    lines += [f"  note: {note}" for note in dict.fromkeys([domain.note, *notes]) if note]
     return "\n".join(map(printable, lines))

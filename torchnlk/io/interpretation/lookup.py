@@ -4,16 +4,20 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import zip_longest
 
+import numpy as np
+
 from torchnlk.io.names import (
     ALIASES,
     are_indexed,
     are_lettered,
     fits_pattern,
+    has_role,
     listing,
     parse,
+    plays,
     stem,
 )
-from torchnlk.io.options import FIELDS, SCALARS, Options, naming
+from torchnlk.io.options import FIELDS, SCALARS, SHARED, Options, naming
 from torchnlk.io.variable import TEXT, Variable, stack
 
 
@@ -24,10 +28,20 @@ class Lookup:
         self.variables = variables
         self.unused = {variable.name: variable for variable in variables}
         self._anchor = parse("")
-        self._given = {
-            role: self._named(role, name) if name else None
-            for role, name in (options.names or {}).items()
-        }
+        self._given: dict[str, Variable | None] = {}
+        for role, name in (options.names or {}).items():
+            try:
+                self._given[role] = self._named(role, name) if name else None
+            except ValueError:
+                if not options.borrowed or role in SHARED:
+                    raise
+        others = [v for v in variables if v.size > 1 and not has_role(v.name, Options())]
+        if options.borrowed and len(others) == 1 and not any(plays("u", v.name) for v in variables):
+            self._given.setdefault("u", self._take(others))
+
+    def given(self, role: str) -> Variable | None:
+        """Return the variable that the caller has named for this role, if any."""
+        return self._given.get(role)
 
     def is_given(self, role: str) -> bool:
         """Tell whether the caller has decided this role."""
@@ -99,7 +113,7 @@ class Lookup:
             members = sorted(members, key=lambda v: (parse(v.name).numbers, parse(v.name).family))
             names = [member.name for member in members]
             components = are_lettered(names) or are_indexed(names)
-        return stack(members, "component" * components)
+        return stack([member.flat() for member in members], "component" * components)
 
 
 def _rank(role: str, word: str, words: Sequence[str]) -> float | None:
@@ -118,10 +132,13 @@ def _suits(role: str, variable: Variable) -> bool:
     if variable.fault == TEXT:
         return role in ("u", "species", "sample", "channel") and (role == "u" or variable.size > 1)
     if role == "cell":
-        return variable.size <= 9 and not variable.locate
-    if variable.fault or variable.locate or role == "volumes":
+        square = len(variable.shape) == 3 and variable.shape[1] == variable.shape[2] <= 3
+        return (variable.size <= 9 or square) and not variable.locate
+    if variable.fault or variable.locate or role in ("volumes", "masses"):
         return True
-    return variable.size <= 3 if role in SCALARS else variable.size != 1
+    if role in SCALARS and variable.size > 3:  # one number may be stored for each frame or point
+        return len(variable.shape) < 3 and len(np.setdiff1d(variable.stored(), 0)) == 1
+    return role in SCALARS or variable.size != 1
 
 
 def _without_namesakes(role: str, members: list[Variable]) -> list[Variable]:

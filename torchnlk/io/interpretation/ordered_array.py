@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,32 +17,37 @@ ALL = slice(None)
 
 @dataclass(frozen=True)
 class OrderedArray:
-    """A field as (samples, times, channels, *grid or points), with every coordinate ascending."""
+    """A field as (samples, times, channels, *grid or points). What it lacks has length 1."""
 
     role: str
     variable: Variable
     axes: str  # a letter per axis of the variable; several may be "s"
-    orders: Mapping[str, np.ndarray]  # by letter, the indices that sort an unsorted axis
     slots: np.ndarray | None = None  # the number of the point at each place of the grid, or -1
-    further: tuple["OrderedArray", ...] = ()  # more channels
-    kept: Mapping[int, np.ndarray] = field(default_factory=dict)  # by axis, what is not dropped
+    picks: Mapping[str, np.ndarray] = field(
+        default_factory=dict
+    )  # by letter: what is kept, in order
 
     @property
     def shape(self) -> tuple[int, ...]:
         """(samples, times, channels, *grid or points)."""
-        shape = list(self._stored_shape())
-        shape[2] += len(self.further)
-        shape[3:] = shape[3:] if self.slots is None else self.slots.shape
-        return tuple(len(self.kept[a]) if a in self.kept else n for a, n in enumerate(shape))
+        shape = tuple(self._length(letter) for letter in _ORDER if letter in "stc" + self.axes)
+        return shape if self.slots is None else (*shape[:3], *self.slots.shape)
 
     @property
     def blocks(self) -> int:
         """The length of the sample axis along which `read` cuts."""
-        return 1 if self._cut is None else self.variable.shape[self._cut]
+        return self.shape[0] if self.axes.count("s") < 2 else self.variable.shape[self._cut]
+
+    def keep(self, letter: str, kept: np.ndarray, grid_axis: int | None = None) -> "OrderedArray":
+        """Return the field with only these places along one axis."""
+        if grid_axis is not None and self.slots is not None:
+            return replace(self, slots=self.slots.take(kept, grid_axis))
+        kept = self.picks[letter][kept] if letter in self.picks else kept
+        return replace(self, picks={**self.picks, letter: kept}) if letter in self.axes else self
 
     def batches(self) -> Iterator[tuple[slice, slice]]:
         """Yield blocks and times that cover the field, about one batch at a time."""
-        each, times = self.variable.size // self.blocks, self.shape[1]
+        each, times = math.prod(self.shape) // self.blocks, self.shape[1]
         for blocks in cuts(self.blocks, each):
             for frames in cuts(times, each // times):
                 yield blocks, frames
@@ -50,7 +55,7 @@ class OrderedArray:
     def probe_window(self) -> tuple[slice, slice]:
         """Return the first few samples and some times in the middle, for a look at the values."""
         times = self.shape[1]
-        frame = self.variable.size // self.blocks // times
+        frame = math.prod(self.shape) // self.blocks // times
         frames = min(times, max(5, _PROBE_VALUES // frame))
         start = (times - frames) // 2
         blocks = max(2 // frames, _PROBE_VALUES // (frame * frames), 1)
@@ -58,61 +63,48 @@ class OrderedArray:
 
     def read(self, blocks: slice = ALL, times: slice = ALL) -> np.ndarray:
         """Return a copy of some samples at some times. Missing values are NaN."""
-        index, orders = self._window(blocks, times)
-        values = self.variable.read(index)
-        if (bad := np.isinf(values)).any():
-            raise not_finite(
-                self.role, self.variable.name, np.inf, _place(np.argwhere(bad)[0], index)
-            )
-        values = self._arrange(values, orders)
-        if self.further:
-            values = np.concatenate([values, *(c.read(blocks, times) for c in self.further)], 2)
-        return self._drop(values)
+        index, picks = self._window(blocks, times)
+        return self._arrange(self.variable.read(index), picks)
 
-    def missing(self, blocks: slice, times: slice, bad: np.ndarray) -> ValueError:
+    def refusal(self, blocks: slice, times: slice, bad: np.ndarray) -> ValueError:
         """Return the error for the first of the values that `bad` marks in what `read` gave."""
-        index, orders = self._window(blocks, times)
-        shape = self.variable.read(index).shape
-        numbers = self._drop(self._arrange(np.arange(math.prod(shape)).reshape(shape), orders))
-        where = np.array(np.unravel_index(int(numbers[bad][0]), shape))
-        return not_finite(self.role, self.variable.name, np.nan, _place(where, index))
+        index, picks = self._window(blocks, times)
+        values = self.variable.read(index)
+        numbers = self._arrange(np.arange(values.size).reshape(values.shape), picks)
+        where = np.unravel_index(int(numbers[bad][0]), values.shape)
+        place = f"at index {np.add(where, [s.start or 0 for s in index]).tolist()} (counted from 0)"
+        return not_finite(self.role, self.variable.name, values[where], place)
 
     @property
-    def _cut(self) -> int | None:
+    def _cut(self) -> int:
         axes = [axis for axis, letter in enumerate(self.axes) if letter == "s"]
-        return next((axis for axis in axes if self.variable.shape[axis] > 1), None)
+        return next((axis for axis in axes if self.variable.shape[axis] > 1), self.axes.find("s"))
 
-    def _stored_shape(self) -> tuple[int, ...]:
-        letters = [letter for letter in _ORDER if letter in "stc" + self.axes]
-        lengths = list(zip(self.axes, self.variable.shape, strict=True))
-        return tuple(math.prod(n for own, n in lengths if own == letter) for letter in letters)
+    def _length(self, letter: str) -> int:
+        stored = (n for own, n in zip(self.axes, self.variable.shape, strict=True) if own == letter)
+        return len(self.picks[letter]) if letter in self.picks else math.prod(stored)
 
     def _window(self, blocks: slice, times: slice) -> tuple[Index, dict[str, np.ndarray]]:
-        index, orders = [ALL] * len(self.axes), dict(self.orders)
-        if self._cut is not None:
-            index[self._cut] = blocks
-        if "t" in orders:
-            frames = orders["t"][times]
-            times, orders["t"] = slice(frames.min(), frames.max() + 1), frames - frames.min()
-        if "t" in self.axes:
-            index[self.axes.index("t")] = times
-        return tuple(index), orders
+        index, picks = [ALL] * len(self.axes), dict(self.picks)
+        for letter, axis, part in (("s", self._cut, blocks), ("t", self.axes.find("t"), times)):
+            if letter in picks:
+                own = picks[letter][part]
+                index[axis], picks[letter] = slice(own.min(), own.max() + 1), own - own.min()
+            elif letter in self.axes:
+                index[axis] = part
+        return tuple(index), picks
 
-    def _arrange(self, values: np.ndarray, orders: Mapping[str, np.ndarray]) -> np.ndarray:
-        for letter, order in orders.items():
-            values = values.take(order, axis=self.axes.index(letter))
+    def _arrange(self, values: np.ndarray, picks: Mapping[str, np.ndarray]) -> np.ndarray:
+        for letter, kept in picks.items():
+            values = values.take(kept, axis=self.axes.index(letter))
         standard = sorted(range(values.ndim), key=lambda axis: _ORDER.index(self.axes[axis]))
         frames = values.shape[self.axes.index("t")] if "t" in self.axes else 1
+        rest = (self._length(letter) for letter in _ORDER[2:] if letter in "c" + self.axes)
         # Always a copy, so that a caller who changes a batch does not change the next pass.
-        values = values.transpose(standard).copy().reshape(-1, frames, *self._stored_shape()[2:])
+        values = values.transpose(standard).copy().reshape(-1, frames, *rest)
         if self.slots is not None:
             values = values.take(self.slots, axis=-1).astype(np.float64, copy=False)
             values[..., self.slots < 0] = np.nan
-        return values
-
-    def _drop(self, values: np.ndarray) -> np.ndarray:
-        for axis, kept in self.kept.items():
-            values = values.take(kept, axis=axis)
         return values
 
 
@@ -120,10 +112,6 @@ def cuts(count: int, values_each: int) -> Iterator[slice]:
     """Cut `count` items into slices of about one batch."""
     size = max(1, _BATCH_VALUES // values_each)
     return (slice(start, start + size) for start in range(0, count, size))
-
-
-def _place(where: np.ndarray, index: Index) -> str:
-    return f"at index {(where + [part.start or 0 for part in index]).tolist()} (counted from 0)"
 
 
 def not_finite(role: str, name: str, value: float, place: str) -> ValueError:

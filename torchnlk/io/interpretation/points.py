@@ -1,7 +1,7 @@
 """From a list of points to a grid, perhaps with gaps, or else to a cloud."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,13 +10,14 @@ import numpy as np
 from torchnlk._checks import spacing
 from torchnlk.io.interpretation.coordinates import Coordinate, distinct, read_finite, uniform_step
 from torchnlk.io.interpretation.spacing import SAME_STEP, settle
-from torchnlk.io.options import SPACE, Options, hint
+from torchnlk.io.options import PER_POINT, SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable
 
 if TYPE_CHECKING:
     from torchnlk.geometry.cloud import PointCloud
 
 _SAME_PLANE = 1e-6  # of the extent: single precision moves a point this far off its plane
+PRINTED = 1e-5  # of the extent: how far six printed digits move it
 _FILLED = 0.2  # the least share of its box that a specimen covers
 _COMPACT = 0.5  # the least share of its points that have a neighbour along each axis; 0 in fcc
 
@@ -42,15 +43,20 @@ def is_point_list(found: Mapping[str, Variable]) -> bool:
     if len(space[0].shape) != 1 or len({(axis.shape, axis.dims) for axis in space}) > 1:
         return False
     if len(space) == 1:
-        return any(role in found for role in ("volumes", "species"))
+        return any(role in found for role in PER_POINT)
     points = space[0].read()
     return u.shape.count(len(points)) == 1 or len(np.unique(points)) < len(points)
 
 
-def locate_points(found: Mapping[str, Variable], options: Options, *, as_cloud: bool) -> Domain:
-    """Return the grid that the points form, unless that would lose what else the file says."""
-    columns = {a: read_finite(a, found[a]).ravel() for a in SPACE if a in found}
-    stored = len(columns)
+def locate_points(
+    found: Mapping[str, Variable], u: Callable[[], np.ndarray], options: Options, as_cloud: bool
+) -> Domain:
+    """Return the grid that the points form, unless that would lose what else the file says.
+
+    `u` loads the displacements, (frames, components, points), which the points may include.
+    """
+    columns = _undeformed(found, u)
+    positions, stored = np.column_stack(list(columns.values())), len(columns)
     extent = max(map(np.ptp, columns.values()))
     kept = [a for a, column in enumerate(columns.values()) if np.ptp(column) > _SAME_PLANE * extent]
     cell = _cell(found["cell"], stored) if "cell" in found else None
@@ -66,12 +72,15 @@ def locate_points(found: Mapping[str, Variable], options: Options, *, as_cloud: 
             f"the points span {len(columns)}-D, not {options.ndim}-D. Check {hint('ndim')}."
         )
 
-    volumes = found["volumes"].read().squeeze() if "volumes" in found else None
-    species = found["species"].stored().ravel() if "species" in found else None
-    species = None if species is None or (species == species[0]).all() else species
+    own = {
+        role: _once(role, found[role], positions.shape[:1]) for role in PER_POINT if role in found
+    }
+    volumes, species, masses = (own.get(role) for role in PER_POINT)
+    species = None if species is None or (species == species.flat[0]).all() else species
+    as_cloud |= species is not None or (masses is not None and bool((masses != 1).any()))
     # `points` describes a whole body, so a lattice that it does not fill has surfaces, not gaps.
     whole = "points" in found and not found["points"].locate
-    grid = None if as_cloud or species is not None else _grid(found, columns, options, whole=whole)
+    grid = None if as_cloud else _grid(found, columns, options, whole=whole)
     if grid and _says_the_same(grid, volumes, cell):
         given = spacing(options.dx, len(columns)) if options.dx is not None else (None,) * 3
         dx = tuple(map(settle, columns, [None] * 3, grid.dx, given))
@@ -79,24 +88,74 @@ def locate_points(found: Mapping[str, Variable], options: Options, *, as_cloud: 
 
     if options.dx is not None:
         raise ValueError(f"the file lists points that form a cloud. Leave out {hint('dx')}.")
-    if volumes is None and "mesh" in found:
-        volumes, note = found["mesh"].read(), "the volumes come from the cells of the mesh"
+    if volumes is None and "mesh" in found and found["mesh"].volumes:
+        volumes, note = (
+            found["mesh"].volumes(positions),
+            "the volumes come from the cells of the mesh",
+        )
     else:
         note = "each volume is 1, so φ is a force constant per bond" * (volumes is None)
-        if volumes is None and not (as_cloud or whole) and species is None and cell is None:
+        if volumes is None and not (as_cloud or whole) and cell is None:
             _refuse_graded_grid(found, columns)
     from torchnlk.geometry.cloud import PointCloud
 
     if species is not None and species.dtype.kind in "OS":
         species = np.char.strip(species.astype(str))
     points = np.column_stack(list(columns.values()))
-    cloud = PointCloud(points, volumes=volumes, cell=cell, species=species)
+    cloud = PointCloud(points, volumes=volumes, cell=cell, species=species, masses=masses)
     return Domain("".join(columns), cloud=cloud, periodic=cell is not None, note=note)
+
+
+def _undeformed(
+    found: Mapping[str, Variable], u: Callable[[], np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Return the coordinates of the body, which may be stored in each frame, and with u added."""
+    letters = [letter for letter in SPACE if letter in found]
+    columns = np.broadcast_arrays(*(read_finite(a, found[a].flat()) for a in letters))
+    frames = np.stack([column.reshape(-1, column.shape[-1]) for column in columns], axis=1)
+    candidates = [frames]
+    is_single = found["u"].size <= len(SPACE) * frames.shape[-1] and not _is_lattice(frames[0])
+    if (np.ptp(frames, axis=0).any() or is_single) and len(shift := u()) == len(frames):
+        missing = max(len(letters) - shift.shape[1], 0)
+        body = frames - np.pad(shift[:, : len(letters)], ((0, 0), (0, missing), (0, 0)))
+        candidates += [body] if not is_single or _is_lattice(body[0]) else []
+    best = min(
+        candidates[::-1], key=lambda own: np.nan_to_num(np.ptp(own, axis=0), nan=np.inf).max()
+    )
+    if np.ptp(best, axis=0).max() > PRINTED * abs(best).max():
+        raise ValueError(
+            "the points change between the frames, and not by u. Save the undeformed mesh in each; "
+            "in ParaView, turn off Apply Displacements."
+        )
+    return dict(zip(letters, best[0], strict=True))
+
+
+def _is_lattice(columns: np.ndarray) -> bool:
+    extent = np.ptp(columns, axis=1)
+    levels = [distinct(own, PRINTED)[0] for own in columns[extent > PRINTED * extent.max()]]
+    return bool(levels) and all(len(own) > 1 and uniform_step(own) for own in levels)
+
+
+def _once(role: str, variable: Variable, shape: tuple[int, ...]) -> np.ndarray:
+    """Read a constant of this `shape`, which each frame may repeat. PeriLab's first has zeros."""
+    values = (variable.stored() if role == "species" else variable.read()).squeeze()
+    if values.ndim <= len(shape) or values.shape[-len(shape) :] != shape:
+        return values
+    first, *others = values.reshape(-1, *shape)[int(not values[0].astype(bool).any()) :]
+    if not all(
+        np.array_equal(first, own) or role != "species" and np.allclose(first, own, SAME_STEP, 0)
+        for own in others
+    ):
+        raise ValueError(
+            f"{variable.name} changes between the frames. Save that of the undeformed body, or "
+            f"ignore it with {naming(role, '')}."
+        )
+    return first
 
 
 def _cell(variable: Variable, ndim: int) -> np.ndarray:
     """Return box lengths as a matrix too. `PointCloud` explains any other shape."""
-    cell = variable.flat().read()
+    cell = _once("cell", variable, (ndim, ndim))
     if cell.size == ndim**2:
         return cell.reshape(ndim, ndim)
     return np.diag(np.resize(cell, ndim) if cell.size == 1 else cell) if cell.ndim < 2 else cell

@@ -2,15 +2,18 @@
 
 import re
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from torchnlk._errors import warn
 from torchnlk._limits import MAX_STREAMED, refuse_above
 from torchnlk.io.interpretation.lookup import Lookup
+from torchnlk.io.interpretation.masks import find_masks
 from torchnlk.io.names import (
     OPERATOR_VALUE,
     are_components,
+    is_called,
     listing,
     numbering,
     pair_up,
@@ -18,10 +21,12 @@ from torchnlk.io.names import (
     pattern_of,
     plays,
 )
-from torchnlk.io.options import FIELDS, SPACE, Options, hint, naming
+from torchnlk.io.options import FIELDS, PER_POINT, SPACE, Options, hint, naming
 from torchnlk.io.variable import TEXT, Variable, in_memory
 
-_SHARED_ROLES = ("sample", "channel", "dx", "dy", "dz", "horizon")
+Kind = Literal["data", "state", "loads"]  # pairs or trajectories; u0 and v0; f to solve for
+
+_LABELS_AND_STEPS = ("sample", "channel", "dx", "dy", "dz", "horizon")
 _LIKE_A_FORCING = re.compile(r"forc|load|source|rhs|drive|^[bfgqs][xyz]?$")
 
 
@@ -29,19 +34,17 @@ class NoTrajectory(ValueError):
     """A file has u, but neither f nor enough times. It may be one frame of a series."""
 
 
-def find_roles(
-    lookup: Lookup, options: Options, *, state: bool, alone: bool
-) -> dict[str, Variable]:
+def find_roles(lookup: Lookup, options: Options, kind: Kind, alone: bool) -> dict[str, Variable]:
     """Return the variables by role. Data without "f" is a trajectory.
 
     A list of points comes as "x", "y" and "z", with the list itself as "points".
     A file that is not `alone` may be one frame, so its one time does not make it static.
     """
-    found = _state_roles(lookup) if state else _data_roles(lookup, options, alone)
+    found = _data_roles(lookup, options, alone) if kind == "data" else _lone_roles(lookup, kind)
     found |= _position_roles(lookup, found["u"], options)
     if frame := lookup.find("frame", fits=lambda variable: variable.size in found["u"].shape):
         found["frame"] = frame
-    found |= {role: variable for role in _SHARED_ROLES if (variable := lookup.find(role))}
+    found |= {role: variable for role in _LABELS_AND_STEPS if (variable := lookup.find(role))}
     dimensions = sum(letter in found for letter in SPACE)
     fields = [role for role in FIELDS if role in found]
     for role in fields:
@@ -56,7 +59,8 @@ def find_roles(
             raise ValueError(
                 f"{field.name} could each be {role}. Choose with {naming(role, field.parts[0])}."
             )
-    if not state:
+    found |= _shared_roles(lookup) | find_masks(lookup)
+    if kind == "data":
         found |= _further_components(lookup, found, dimensions)
         if not (found.keys() & {"f", "g"} or lookup.is_given("g")):
             _doubt_the_unused(lookup, found["u"])
@@ -75,8 +79,9 @@ def _data_roles(lookup: Lookup, options: Options, alone: bool) -> dict[str, Vari
     times = {role: variable for role in ("t", "dt") if (variable := lookup.find(role))}
     timed = bool(times) or options.dt is not None
     # Beside several times, "force" may drive the motion; else it is the operator's value.
-    static = "t" in times and not times["t"].fault and not np.ptp(times["t"].read())
-    f = lookup.find("f", OPERATOR_VALUE if timed and not (static and alone) else ())
+    static = "t" in times and not times["t"].fault and len(np.unique(times["t"].read())) < 3
+    moving = timed and not (static and alone)
+    f = (not moving and lookup.given("g")) or lookup.find("f", OPERATOR_VALUE if moving else ())
     if f and timed and not (static or lookup.is_given("f") or "internal" in f.name.casefold()):
         warn(
             f"{f.name} is read as L[u], and each time as a sample. Confirm that with "
@@ -91,20 +96,39 @@ def _data_roles(lookup: Lookup, options: Options, alone: bool) -> dict[str, Vari
     return {"u": u, **({"g": g} if (g := lookup.find("g")) else {}), **times}
 
 
-def _state_roles(lookup: Lookup) -> dict[str, Variable]:
-    """Find u0 and perhaps v0. A lone array is u0, whatever its name."""
+def _lone_roles(lookup: Lookup, kind: Kind) -> dict[str, Variable]:
+    """Find u0 and perhaps v0, or f and perhaps u, as "u" and "v". A lone array is the first."""
+    first, second = "uv" if kind == "state" else "fu"
     found = {}
-    for role in "uv":
+    for place, role in (("u", first), ("v", second)):
         initial = [name for name in lookup.unused if name.casefold() == f"{role}0"]
-        if role == "u" and len(lookup.variables) == 1:
+        if role == first and len(lookup.variables) == 1:
             initial = list(lookup.unused)
         if initial and not lookup.is_given(role):
-            found[role] = lookup.unused.pop(initial[0])
-        elif variable := lookup.find(role):
-            found[role] = variable
+            found[place] = lookup.unused.pop(initial[0])
+        elif variable := (role == "f" and lookup.given("g")) or lookup.find(role):
+            found[place] = variable
     if "u" not in found:
-        raise ValueError(f"{lookup.lacks('u')} The initial displacement may also be called u0.")
+        raise ValueError(lookup.lacks(first) + " It may also be called u0." * (kind == "state"))
     return found
+
+
+def _shared_roles(lookup: Lookup) -> dict[str, Variable]:
+    """Find the material, which a mesh's integer labels are not, and the held points' values."""
+    found = {"material": lookup.find("material", fits=_is_a_factor), "held": lookup.find("held")}
+    found["values"] = found["held"] and lookup.find("values")
+    own = None if lookup.is_given("material") else found["material"]
+    if own and (own.locate or "node" in own.dims) and not (own.read() % 1).any():
+        warn(  # these formats make floats of integers
+            f"{own.name} is read as a factor of the stiffness. Confirm that with "
+            f"{naming('material', own.name)}; for labels, pass {naming('material', '')}."
+        )
+    return {role: variable for role, variable in found.items() if variable}
+
+
+def _is_a_factor(variable: Variable) -> bool:
+    start = None if variable.fault else variable.stored((slice(256),) * len(variable.shape))
+    return start is not None and start.dtype.kind == "f" and not (start <= 0).any()
 
 
 def _position_roles(lookup: Lookup, u: Variable, options: Options) -> dict[str, Variable]:
@@ -122,29 +146,36 @@ def _position_roles(lookup: Lookup, u: Variable, options: Options) -> dict[str, 
         found = {"points": found["x"]}
     if "points" in found:
         points = found["points"].flat()
-        values = points.read().reshape(points.shape[0] if points.shape else 1, -1)
-        columns = values if points.parts or len(values) < values.shape[1] > len(SPACE) else values.T
-        if len(points.shape) > 2 or len(columns) > len(SPACE):
+        values = np.atleast_1d(points.read())
+        rows = points.parts or (values.ndim == 2 and len(values) < values.shape[1] > len(SPACE))
+        columns = (
+            values if rows else np.moveaxis(values, -1, 0) if values.ndim > 1 else values[None]
+        )
+        if values.ndim > 3 or len(columns) > len(SPACE):
             raise ValueError(
-                f"{points} is no list of points. Save it as (points, dimensions), once for all "
-                f"samples, or ignore it with {naming('points', '')}."
+                f"{points} is no list of points. Save it as (points, dimensions), or ignore it "
+                f"with {naming('points', '')}."
             )
         for letter, column in zip(SPACE, columns, strict=False):
             found[letter] = in_memory(points.name, column, locate=points.locate)
     if found:
         # A lone x spans a grid unless each point has its own: a volume may be the specimen's.
         count = found["x"].size if list(found) == ["x"] else None
-        for role in ("volumes", "species"):
-            if own := lookup.find(role, [role] if count else (), lambda v: count in (None, v.size)):
-                found[role] = own
-        found |= {"cell": v} if (v := lookup.find("cell")) else {}
         # Volumes that come from a mesh only serve if its nodes form no lattice.
         found |= {"mesh": v} if (v := lookup.find("mesh", ("nodeshares",))) else {}
+        for role in PER_POINT:
+            # Where the points have volumes, a mass may be lumped, or a density.
+            exact = count or (role == "masses" and found.keys() & {"volumes", "mesh"})
+            if own := lookup.find(role, [role] if exact else (), lambda v: count in (None, v.size)):
+                found[role] = own
+        found |= {"cell": v} if (v := lookup.find("cell")) else {}
     return found
 
 
 def _lists_points(x: Variable, u: Variable) -> bool:
     """Tell points, as in x (n, 2) or the columns x1, x2, from one axis that is repeated."""
+    if len(x.shape) == 3 and x.shape == u.shape and not x.parts:  # in each frame
+        return 1 < x.shape[2] <= len(SPACE) < x.shape[1] and not is_called(x, ("x", "xx"))
     if len(x.shape) != 2 or x.fault or (x.shape == u.shape and not x.parts and x.shape[0] < 4):
         return False
     if not 1 < x.shape[not x.parts] <= len(SPACE) < x.shape[bool(x.parts)]:

@@ -8,8 +8,9 @@ import numpy as np
 from torchnlk._errors import warn
 from torchnlk.io.interpretation.coordinates import distinct, uniform_step
 from torchnlk.io.interpretation.ordered_array import not_finite
-from torchnlk.io.names import listing, parse
-from torchnlk.io.options import FIELDS, SPACE, Options, hint, naming
+from torchnlk.io.interpretation.value_checks import SAME_FRAME
+from torchnlk.io.names import listing
+from torchnlk.io.options import FIELDS, SHARED, SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable
 
 ROUND_OFF = 1e-9  # of a column's range: values this close are one
@@ -21,21 +22,27 @@ def check_slots(
     spell: Callable[[int], str],
     locate: Callable[[int], str],
     unused: Sequence[Variable],
-    *,
+    u: np.ndarray | None,
     lenient: bool,
 ) -> None:
-    """Refuse repeated rows. Missing ones are gaps if we are `lenient`."""
+    """Refuse repeated rows, unless they agree in `u`. Missing ones are gaps if we are `lenient`."""
     rows = np.bincount(slot, minlength=math.prod(shape))
     if rows.max() > 1:
-        repeated = int((rows > 1).argmax())
-        first, second = np.flatnonzero(slot == repeated)[:2]
+        last = np.zeros(len(rows), int)
+        np.maximum.at(last, slot, np.arange(len(slot)))
+        bad = last[slot] != np.arange(len(slot))
+        if u is not None:
+            u = np.nan_to_num(np.atleast_2d(u))
+            bad = (abs(u - u[:, last[slot]]) > SAME_FRAME * abs(u).max()).any(axis=0)
+    if rows.max() > 1 and bad.any():
+        first, second = int(bad.argmax()), int(last[repeated := slot[bad.argmax()]])
         others = f" (of {listing(unused)})" if unused else ""
         raise ValueError(
             f"{locate(first)} and {locate(second)} both have {spell(repeated)}. Delete the "
             f"duplicate, or name the column{others} that tells them apart with "
             f"{naming('sample')}, or likewise as t or y."
         )
-    if missing := len(rows) - len(slot):
+    if missing := int((rows == 0).sum()):
         lack = f"row for {spell(int(rows.argmin()))} is missing ({missing:,} of {len(rows):,} are)"
         if not lenient:
             raise ValueError(
@@ -46,19 +53,18 @@ def check_slots(
 
 
 def field_values(
-    found: Mapping[str, Variable], unused: Sequence[Variable], count: int, options: Options
+    found: Mapping[str, Variable], count: int, options: Options
 ) -> dict[str, np.ndarray]:
     """Read the fields, and name the place of a bad value while the rows are as in the file."""
     fields: dict[str, np.ndarray] = {}
-    for role in (role for role in FIELDS if role in found):
+    masked = found.keys() & {"mask", "gaps"}
+    for role in (role for role in (*FIELDS, *SHARED) if role in found):
         column = found[role].flat()
         if count not in column.shape or len(column.shape) > 2:
             raise ValueError(f"{found['u']} and {column} differ in shape. Give each point both.")
         values = column.read() if column.shape[-1] == count else column.read().T
-        if role == "u":
-            values = np.where(_failed_matches(unused, count), np.nan, values)
         bad = np.isinf(values)
-        if role == "g" or (role == "f" and not options.mask_missing):
+        if not masked and (role == "g" or (role == "f" and not options.mask_missing)):
             bad |= np.isnan(values) & ~np.isnan(fields["u"]).reshape(-1, count).any(axis=0)
         if bad.any():
             index = np.argwhere(bad)[0].tolist()
@@ -67,16 +73,6 @@ def field_values(
             raise not_finite(role, name, values[bad][0], place)
         fields[role] = values
     return fields
-
-
-def _failed_matches(unused: Sequence[Variable], count: int) -> np.ndarray:
-    """Mark the rows where image correlation failed, which DICe and VIC give a sigma of -1."""
-    for column in unused:
-        if parse(column.name).word == "sigma" and column.shape == (count,) and not column.fault:
-            sigma = column.read()
-            if not (sigma[sigma != -1] < 0).any():
-                return sigma == -1
-    return np.zeros(count, dtype=bool)
 
 
 def refuse_overlooked_coordinates(

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 
 from torchnlk.io.interpretation.coordinates import distinct
+from torchnlk.io.interpretation.points import PRINTED
 from torchnlk.io.interpretation.row_checks import ROUND_OFF, check_slots, field_values
 from torchnlk.io.names import are_components, natural, parse
-from torchnlk.io.options import SPACE, Options, naming
+from torchnlk.io.options import PER_POINT, SHARED, SPACE, Options, naming
 from torchnlk.io.variable import Variable, in_memory
 
 _KEYS = ("sample", "channel", "t", "frame", *SPACE)
-_PER_POINT = (*SPACE, "volumes", "species")
-_PRINTED = 1e-5  # of their range: points this close are one, if that completes every frame
 _FILLED = 0.5  # with a smaller share of its rows, a table has moving points rather than gaps
 _Codes = dict[str, np.ndarray]
 
@@ -50,6 +50,7 @@ def gather_rows(
         values, code = _levels(role, columns[role])
         if len(values) > 1:
             levels[role], codes[role] = values, code
+    fields = field_values(found, count, options)
     space = [columns[letter] for letter in SPACE if letter in keys]
     space = space if any(map(np.ptp, space)) else []
     point = _points(space, ROUND_OFF) if space else None
@@ -60,8 +61,19 @@ def gather_rows(
         del codes["frame"], levels["frame"]
     frames = math.prod(map(len, levels.values()))
     if space and point is not None and frames * (point.max() + 1) > count:
-        loose = _points(space, _PRINTED)
-        point = loose if frames * (loose.max() + 1) == count else point
+        # The points may differ in their last digit, or have u added.
+        shifts = np.vstack([fields[role] for role in "uvw" if role in fields])
+        for body in (
+            space,
+            [x - u for x, u in zip_longest(space, shifts[: len(space)], fillvalue=0)],
+        ):
+            if (
+                np.isfinite(body).all()
+                and frames * ((loose := _points(body, PRINTED)).max() + 1) == count
+            ):
+                point = loose
+                columns |= zip((letter for letter in SPACE if letter in keys), body, strict=True)
+                break
     slot = _combine(list(codes.values()), count)
     if point is None:
         point = _occurrence(slot)
@@ -89,17 +101,18 @@ def gather_rows(
             "samples on different grids a file each."
         )
     slot = np.ravel_multi_index([*codes.values(), point], shape)
-    check_slots(slot, shape, spell, locate, unused, lenient=moving or options.mask_missing)
+    repeats = fields["u"] if codes.keys() & {"t", "frame"} else None
+    check_slots(slot, shape, spell, locate, unused, repeats, moving or options.mask_missing)
 
-    arranged = {role: variable for role, variable in found.items() if role not in _KEYS}
+    arranged = {role: v for role, v in found.items() if role not in (*_KEYS, *SHARED)}
     for role, values in levels.items():
         name = found[role].name if role in found else role
         arranged[role] = in_memory(name, values, dims=(role,))
-    for role in (role for role in _PER_POINT if role in found and space):
+    for role in (role for role in (*SPACE, *PER_POINT) if role in found and space):
         values = columns[role] if role in SPACE else found[role].stored()
         if values.size == count:
             arranged[role] = in_memory(found[role].name, values.ravel()[first], dims=("node",))
-    for role, values in field_values(found, unused, count, options).items():
+    for role, values in fields.items():
         lead = (_stack_dim(found[role], codes, moving),) * (values.ndim == 2)
         placed = np.full((*values.shape[:-1], math.prod(shape)), np.nan)
         placed[..., slot] = values

@@ -9,7 +9,6 @@ from torchnlk._checks import positive, spacing
 from torchnlk._errors import warn
 from torchnlk.io.interpretation.coordinates import Coordinate, uniform_step
 from torchnlk.io.interpretation.roles import NoTrajectory
-from torchnlk.io.names import numbering
 from torchnlk.io.options import SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable
 
@@ -26,8 +25,8 @@ def numbers(variable: Variable, most: int) -> list[float]:
     if variable.parts and not variable.locate:
         rows = values.reshape(len(variable.parts), -1)
         values = rows[0] if (rows == rows[0]).all() else values
-    if variable.locate:
-        values = np.unique(values[~np.isnan(values)])
+    if variable.locate or len(values) > len(SPACE):
+        values = np.setdiff1d(values[~np.isnan(values)], 0).astype(values.dtype)
     if not 1 <= len(values) <= (1 if variable.locate else most):
         raise ValueError(f"{variable.name} has {len(values)} values. Save a single number.")
     # Through text, the single-precision 0.1 becomes the double-precision 0.1.
@@ -65,41 +64,27 @@ def grid_steps(
 
 
 def frame_times(
-    found: Mapping[str, Variable],
-    coordinates: Mapping[str, Coordinate],
-    axes: str,
-    options: Options,
+    found: Mapping[str, Variable], stamps: np.ndarray, are_times: bool, options: Options
 ) -> tuple[np.ndarray, float | None]:
-    """Return the ascending times of a trajectory's frames, and their step if it is even."""
-    u, coordinate = found["u"], coordinates.get("t")
-    count = u.shape[axes.index("t")] if "t" in axes else 1
-    if count < 3:
+    """Return the times of frames with these ascending times or numbers, and any even step."""
+    if len(stamps) < 3:
         raise NoTrajectory(
-            f"without f, {u} must be a trajectory, but it has fewer than 3 times. "
+            f"without f, {found['u']} must be a trajectory, but it has fewer than 3 times. "
             f"Name f with {naming('f')}, or the time axis with {hint('axes')}."
         )
-    times = np.sort(coordinate.points) if coordinate else np.zeros(1)
-    if coordinate and (repeated := times[1:][np.diff(times) == 0]).size:
-        raise ValueError(
-            f"{coordinate.variable.name} has the time {repeated[0]:g} twice. "
-            "Delete the repeated frame, or save the times with more digits."
-        )
-    if coordinate and not _are_even(times):
+    if are_times and not _are_even(stamps):
         if options.dt is None:
-            return times, None
+            return stamps, None
         warn(f"dt={options.dt:g} is used as given, although the file's times are uneven.")
-        return options.dt * np.arange(count), options.dt
-    if not coordinate and ("frame" in found or (u.parts and axes[0] == "t")):
-        frames = found["frame"].read().ravel() if "frame" in found else map(sum, numbering(u))
-        gaps = np.diff(list(frames))
-        if not np.allclose(gaps, gaps[0], rtol=SAME_STEP, atol=0) or gaps[0] < 0:
-            raise ValueError(
-                f"the frames of {u.name} are not evenly numbered. "
-                "Add the missing ones, or save the time of each as t."
-            )
-    stored = numbers(found["dt"], 1)[0] if "dt" in found else None
-    dt = settle("t", coordinate, stored, options.dt)
-    return times[0] + dt * np.arange(count), dt
+        return options.dt * np.arange(len(stamps)), options.dt
+    if not are_times and not np.allclose(np.diff(stamps), stamps[1] - stamps[0], SAME_STEP, 0):
+        raise ValueError(
+            f"the frames of {found['u'].name} are not evenly numbered. "
+            "Add the missing ones, or save the time of each as t."
+        )
+    coordinate = Coordinate("t", found["t"], stamps, 0) if are_times else None
+    dt = settle("t", coordinate, numbers(found["dt"], 1)[0] if "dt" in found else None, options.dt)
+    return stamps[0] * are_times + dt * np.arange(len(stamps)), dt
 
 
 def _are_even(times: np.ndarray) -> bool:
