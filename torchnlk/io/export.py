@@ -10,8 +10,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from torchnlk._atomic import atomic_path
-from torchnlk.io.extras import require
 from torchnlk.io.options import SPACE
+from torchnlk.io.variable import require
 
 _NEEDS = {"paraview": ("mesh", ["meshio"]), "netcdf": ("netcdf", ["xarray", "netCDF4"])}
 # VTK's cell for each dimension, with its corners as positions in product((0, 1), repeat=ndim).
