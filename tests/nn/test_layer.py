@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchnlk as nlk
 from tests.oracles import BOUNDARIES, pairwise_sum
-from torchnlk.operator import convolution, on_grid
+from torchnlk.operator import convolution, depthwise, on_grid
 
 DOUBLE = {"dtype": torch.float64}
 
@@ -23,14 +23,15 @@ def check_against_pairs(layer, u, dx):
     assert_close(layer(u, dx), torch.from_numpy(expected), rtol=0, atol=1e-11)
 
 
-@pytest.mark.parametrize("path", ["by_fft", "by_matrices", "direct"])
+@pytest.mark.parametrize("path", ["by_fft", "by_matrices", "direct", "chosen"])
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize(
     ("grid", "dx"), [((31,), (0.1,)), ((12, 9), (0.1, 0.15)), ((8, 7, 9), (0.1, 0.2, 0.1))]
 )
 @pytest.mark.parametrize("channels", [(1, 1, 1), (4, 6, 2), (3, 3, 3), (2, 1, 1)])
 def test_every_path_matches_the_pairwise_sum(monkeypatch, path, boundary, grid, dx, channels):
-    if path != "direct" or len(grid) == 1:
+    if path != "chosen" and (path != "direct" or len(grid) == 1):
+        monkeypatch.setattr(depthwise, "suits", lambda *_: False)
         monkeypatch.setattr(on_grid, "choose_path", lambda *_: getattr(convolution, path))
     options = {"ndim": len(grid), "boundary": boundary, "groups": channels[2], "num_basis": 5}
     # The horizon sits exactly on a grid point.

@@ -17,51 +17,42 @@ from torchnlk.operator.mixing import Stencil, joined, matrices_of, mix, pointwis
 
 Apply = Callable[[Tensor], Tensor]
 
-_SMALL = 2**13  # values of a spectrum
-
 
 def by_fft(
-    stencils: Sequence[Stencil],
-    grid: Sequence[int],
-    boundary: str,
-    dtype: torch.dtype,
-    repeated: bool = False,
+    stencils: Sequence[Stencil], grid: Sequence[int], boundary: str, dtype: torch.dtype
 ) -> Apply:
     """The main path, whose cost does not depend on the horizon."""
-    reach = stencils[0].reach
+    sizes, rim = fft_sizes(grid, stencils[0].reach, boundary)
+    return between_ffts(_multiplier(stencils, sizes, dtype), sizes, grid, rim)
+
+
+def fft_sizes(grid: Sequence[int], reach: Sequence[int], boundary: str) -> tuple[list, list]:
+    """The lengths of the transform, and the points that its result loses at each end."""
     sizes = _periods(grid, reach, boundary)
     if boundary != "periodic":
         sizes = [fast_length(size) for size in sizes]
-    multiply = _multiplier(stencils, sizes, dtype, repeated)
-
-    def operator(u: Tensor) -> Tensor:
-        out = inverse_fft(multiply(real_fft(u, sizes)), sizes, grid)
-        return (crop(out, reach) if boundary == "valid" else out).contiguous()
-
-    return operator
+    return sizes, list(reach) if boundary == "valid" else []
 
 
-def _multiplier(
-    stencils: Sequence[Stencil], sizes: Sequence[int], dtype: torch.dtype, repeated: bool
+def between_ffts(
+    multiply: Apply, sizes: Sequence[int], grid: Sequence[int], rim: Sequence[int]
 ) -> Apply:
+    """The operator that does this to the spectrum of a field."""
+    return lambda u: crop(inverse_fft(multiply(real_fft(u, sizes)), sizes, grid), rim).contiguous()
+
+
+def _multiplier(stencils: Sequence[Stencil], sizes: Sequence[int], dtype: torch.dtype) -> Apply:
     """The product of a spectrum with the symbol."""
     parts = []  # of the symbol: the real one, the imaginary one, or both
     for imaginary in (0, 1):
         chosen = [stencil for stencil in stencils if sum(stencil.odd) % 2 == imaginary]
         if chosen:
-            factors = [(stencil.coefficients, _symbol(stencil, sizes)) for stencil in chosen]
+            factors = [(stencil.coefficients, symbol_of(stencil, sizes)) for stencil in chosen]
             parts.append((imaginary, *joined(factors)))
-    groups, mixes = stencils[0].groups, stencils[0].mixes
+    groups = stencils[0].groups
     products = [(power, pointwise(c, values, groups, dtype, run=2)) for power, c, values in parts]
-    symbol = None
-    if repeated and not (mixes or torch.compiler.is_compiling()):
-        symbol = torch.stack([c[:, 0] @ values * 1j**power for power, c, values in parts]).sum(0)
-        symbol = symbol.to(dtype.to_complex()).unflatten(1, (*sizes[:-1], -1))
 
     def multiply(spectrum: Tensor) -> Tensor:
-        # Real products are quicker, but one operation per call counts more in small time steps.
-        if symbol is not None and spectrum.numel() < _SMALL:
-            return spectrum * symbol
         interleaved, terms = torch.view_as_real(spectrum).flatten(2), []
         for imaginary, product in products:
             term = torch.view_as_complex(
@@ -73,7 +64,7 @@ def _multiplier(
     return multiply
 
 
-def _symbol(stencil: Stencil, sizes: Sequence[int]) -> Tensor:
+def symbol_of(stencil: Stencil, sizes: Sequence[int]) -> Tensor:
     """The real or the imaginary part, whichever is not 0, for the table: (n, frequencies)."""
     symbol = stencil.table
     for axis, size in reversed(list(enumerate(sizes, start=1))):
@@ -148,7 +139,9 @@ def direct(
 
 def _periods(grid: Sequence[int], reach: Sequence[int], boundary: str) -> list[int]:
     """Lengths at which what wraps around lands in the padding, or in the rim that is cropped."""
-    return [points + m * (boundary == "zeros") for points, m in zip(grid, reach, strict=True)]
+    return [
+        points + m * (boundary in ("zeros", "free")) for points, m in zip(grid, reach, strict=True)
+    ]
 
 
 def _merged(stencils: Sequence[Stencil]) -> Stencil:

@@ -1,6 +1,8 @@
 """The one way from a kernel's coefficients to an operator on fields, on any geometry."""
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -10,7 +12,7 @@ from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import Grid, crop, require_interior
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.terms import StencilTerm
-from torchnlk.operator import on_cloud, on_grid, pairwise
+from torchnlk.operator import depthwise, on_cloud, on_grid, pairwise
 from torchnlk.operator.convolution import Apply
 from torchnlk.operator.material import weighted
 from torchnlk.operator.plan import Integral, Plan
@@ -34,7 +36,7 @@ def prepare(
     if isinstance(geometry, PointCloud):
         return _on_cloud(plan, basis, coefficients, geometry, groups, dtype, repeated, material)
     kernels = plan, basis, quadrature, coefficients
-    return _on_grid(*kernels, geometry, groups, pinned(shape), dtype, repeated, material)
+    return _on_grid(*kernels, geometry, groups, pinned(shape), dtype, material)
 
 
 def require_geometry(plan: Plan, geometry: Grid | PointCloud, shape: Sequence[int]) -> None:
@@ -85,7 +87,6 @@ def _on_grid(
     groups: int,
     shape: Sequence[int],
     dtype: torch.dtype,
-    repeated: bool,
     material: Tensor | None,
 ) -> Apply:
     table = partial(stencil_table, basis, quadrature, grid.spacing, coefficients)
@@ -96,9 +97,10 @@ def _on_grid(
 
     def bind(integrals: Sequence[Integral], inside: bool) -> Apply:
         boundary = "free" if inside and grid.boundary == "zeros" else grid.boundary
-        return on_grid.bind(
-            integrals, table, coefficients, groups, shape, boundary, dtype, repeated
-        )
+        if depthwise.suits(integrals, coefficients, groups, math.prod(shape)):
+            where = replace(grid, boundary=boundary), shape, dtype
+            return depthwise.bind(integrals, basis, quadrature, coefficients, groups, *where)
+        return on_grid.bind(integrals, table, coefficients, groups, shape, boundary, dtype)
 
     def integrate(integrals: Sequence[Integral]) -> Apply:
         return _with_material(bind, integrals, material, groups)

@@ -1,7 +1,6 @@
 """Integrals on a grid: from kernels and a boundary condition to the cheapest convolution."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -26,31 +25,46 @@ def bind(
     grid: Sequence[int],
     boundary: str,
     dtype: torch.dtype,
-    repeated: bool = False,
 ) -> Apply:
     """Prepare u (batch, in, *grid) -> the sum of the integrals.
 
     `table_of(powers, centre)` holds the stencil of each basis function: (n, m1 + 1, ..., md + 1).
     """
-    stencils = [
+    stencils = stencils_of(integrals, table_of, coefficients, groups, grid, boundary)
+    path = choose_path(stencils, grid, dtype, not any(each.centre for each in integrals))
+    convolve = path(stencils, grid, "zeros" if boundary == "free" else boundary, dtype)
+    if (felt := felt_by_constant(integrals, stencils, grid, boundary)) is None:
+        return convolve
+    weigh = pointwise(*felt, groups, dtype)
+    return lambda u: convolve(u) - weigh(u.flatten(2)).unflatten(2, grid)
+
+
+def stencils_of(
+    integrals: Sequence[Integral],
+    table_of: Callable[[Powers, bool], Tensor],
+    coefficients: Tensor,
+    groups: int,
+    grid: Sequence[int],
+    boundary: str,
+) -> list[Stencil]:
+    """Each integral as a convolution, for the arguments of `bind`."""
+    return [
         _stencil(each, table_of(each.powers, each.centre), coefficients, groups, grid, boundary)
         for each in integrals
     ]
-    of_differences = [s for s, each in zip(stencils, integrals, strict=True) if not each.centre]
-    path = choose_path(stencils, grid, dtype, len(of_differences) == len(stencils))
-    if repeated and not stencils[0].mixes:
-        path = partial(convolution.by_fft, repeated=True)  # a single product, with the symbol ready
-    convolve = path(stencils, grid, "zeros" if boundary == "free" else boundary, dtype)
-    if boundary != "free" or not of_differences:
-        return convolve
-    # A constant feels only the bonds to the outside, which "free" does not have.
-    felt = [(s.coefficients, _weight_on_grid(s, grid).flatten(1)) for s in of_differences]
-    factors, weights = joined(felt)
-    if not stencils[0].mixes:
-        diagonal = -(factors[:, 0] @ weights).to(dtype).unflatten(1, grid)
-        return lambda u: torch.addcmul(convolve(u), u, diagonal)
-    weigh = pointwise(factors, weights, groups, dtype)
-    return lambda u: convolve(u) - weigh(u.flatten(2)).unflatten(2, grid)
+
+
+def felt_by_constant(
+    integrals: Sequence[Integral], stencils: Sequence[Stencil], grid: Sequence[int], boundary: str
+) -> tuple[Tensor, Tensor] | None:
+    """The factor of u(x) that "free" edges subtract, as coefficients and values (n, points).
+
+    A constant feels only the bonds to the outside, which "free" does not have.
+    """
+    differences = [s for s, each in zip(stencils, integrals, strict=True) if not each.centre]
+    if boundary != "free" or not differences:
+        return None
+    return joined([(s.coefficients, _weight_on_grid(s, grid).flatten(1)) for s in differences])
 
 
 def choose_path(
