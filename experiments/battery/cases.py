@@ -210,6 +210,12 @@ def short_record_of_waves(scene: Scene, nsr: float) -> Case:
     return noisy(scene, scene.trajectory(2, count=14), nsr / 5).changed(order=None)
 
 
+@kind(ndim=1, quiet=False, frames=True)
+def offset_per_pixel(scene: Scene, nsr: float) -> Case:
+    case = noisy(scene, scene.trajectory(1), nsr / 5)
+    return replace(case, u=case.u + 0.02 * rms(case.u) * scene.rng.standard_normal(scene.points))
+
+
 @kind(ndim=2, unseen=True)
 def masked_f(scene: Scene, nsr: float) -> Case:
     case = plain(scene, nsr)
@@ -404,12 +410,6 @@ def dead_sensors(scene: Scene, nsr: float) -> Case:
     case = noisy(scene, scene.trajectory(int(scene.rng.integers(1, 3))), nsr / 5)
     case.u[..., scene.rng.choice(scene.points, 3)] = 0
     return case
-
-
-@kind("offset", "sensors", ndim=1, quiet=False, frames=True)
-def offset_per_pixel(scene: Scene, nsr: float) -> Case:
-    case = noisy(scene, scene.trajectory(1), nsr / 5)
-    return replace(case, u=case.u + 0.02 * rms(case.u) * scene.rng.standard_normal(scene.points))
 
 
 @kind("space", ndim=2, unseen=True)

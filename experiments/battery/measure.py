@@ -6,6 +6,8 @@ import torchnlk as nlk
 from experiments import study
 from experiments.battery import cases
 from experiments.battery.scenes import Case, Function
+from experiments.plain_ridge import plain_ridge
+from experiments.plain_weak_form import plain_weak_form
 
 
 def fitted(case: Case) -> nlk.KernelFit:
@@ -14,7 +16,7 @@ def fitted(case: Case) -> nlk.KernelFit:
     return nlk.fit_kernel(case.u, case.f, **case.options)
 
 
-def measure(kind: str, kernels: str, seed: int, nsr: float) -> study.Record:
+def measure(kind: str, kernels: str, seed: int, nsr: float, baseline: bool = True) -> study.Record:
     """The error and the band in L²(ρ), the share of ρ that the band covers, and what was said."""
     scene, case = cases.draw(kind, kernels, seed, nsr)
     record = {"kernel": scene.name, "ndim": scene.ndim, "inputs": scene.inputs}
@@ -23,12 +25,22 @@ def measure(kind: str, kernels: str, seed: int, nsr: float) -> study.Record:
     except ValueError as error:
         return record | {"checks": ["refused"], "warnings": [str(error)]}
     checks = [finding.check for finding in fit.diagnostics.findings]
-    others = set(fit.warnings) - {finding.message for finding in fit.diagnostics.findings}
-    checks += ["order" if "order" in message else "other" for message in sorted(others)]
+    checks += ["other"] * (len(fit.warnings) > len(checks))
     if "sample" in case.truth and f"sample {case.truth['sample']} " not in " ".join(fit.warnings):
         checks = [check.replace("sample", "another sample") for check in checks]
+    if baseline and case.kernel is not None and (plain := _plain(case, fit)) is not None:
+        record["plain"] = study.relative_error(plain, case.kernel(fit.radii.numpy()), fit.rho)
     record |= {"residual": fit.residual, "checks": checks, "warnings": list(fit.warnings)}
     return record | (_of_moduli(fit, case) if case.kernel is None else _of_kernel(fit, case.kernel))
+
+
+def _plain(case: Case, fit: nlk.KernelFit) -> np.ndarray | None:
+    """The plain method's kernel at the fit's radii. It is told the fit's horizon and order."""
+    if case.f is not None:
+        options = case.options | {"horizon": fit.horizon}
+        return None if fit.local else plain_ridge(case.u, case.f, **options)(fit.radii.numpy())
+    where = case.options["dt"], case.options["dx"], len(fit.radii)
+    return plain_weak_form(case.u, *where, order=fit.order, local=list(fit.local))[0]
 
 
 def _of_kernel(fit: nlk.KernelFit, kernel: Function) -> study.Record:

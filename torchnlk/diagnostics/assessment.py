@@ -8,7 +8,7 @@ from torch import Tensor
 from torchnlk.diagnostics import band
 from torchnlk.diagnostics.checks import causes, overall
 from torchnlk.diagnostics.checks.short_waves import erased
-from torchnlk.diagnostics.excitation import spectrum_of
+from torchnlk.diagnostics.excitation import excitation
 from torchnlk.diagnostics.held_out import held_out, in_own_basis
 from torchnlk.diagnostics.preview import Preview, preview
 from torchnlk.diagnostics.record import Diagnostics
@@ -44,7 +44,7 @@ def assess(estimate: Estimate, source: causes.Source | None = None) -> Assessmen
     batch = batch.take(slice(max(_VALUES // batch.f[0].numel(), sums.examples.leading)))
     residuals, loss = Residuals.of(estimate, batch), data.loss(estimate.unknowns)
     residual, (unseen, by_fold) = math.sqrt(loss / data.total), held_out(estimate)
-    spectrum = spectrum_of(residuals)
+    spectrum = excitation(residuals)
 
     nothing, cause = (
         overall.unexplained(residuals, residual),

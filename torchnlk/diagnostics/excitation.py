@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from torchnlk.diagnostics.residuals import Residuals
 from torchnlk.geometry.grid import Grid
@@ -17,7 +16,7 @@ _LEAKED = 1e-8  # of the largest power: less may have come through the taper
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class Excitation:
     """u by wavenumber.
 
     Attributes:
@@ -30,54 +29,44 @@ class Spectrum:
     excited: tuple[float, float] | None
 
 
-def spectrum_of(residuals: Residuals) -> Spectrum | None:
+def excitation(residuals: Residuals) -> Excitation | None:
     """That of the examples, on a grid."""
     batch, grid = residuals.batch, residuals.batch.geometry
     if not isinstance(grid, Grid) or not residuals.signal:
         return None
     u = batch.u[: max(_VALUES // batch.u[0].numel(), 1)].flatten(0, 1)
-    shape = u.shape[1:]
-    u = u - u.mean(list(range(1, u.ndim)), keepdim=True)
-    for axis, n in enumerate(shape if grid.boundary != "periodic" else ()):
-        taper = torch.hann_window(n + 2, periodic=False, dtype=u.dtype)[1:-1]
-        u = u * (taper / taper.square().mean().sqrt()).view(-1, *[1] * (len(shape) - axis - 1))
-    spectrum = torch.view_as_real(torch.fft.rfftn(u, shape, norm="ortho")).numpy()
-    power = np.einsum("s...c,s...c->...", spectrum, spectrum).ravel() / len(u)
-
-    phases = [
-        2 * np.pi * np.fft.fftfreq(n)[:m] for n, m in zip(shape, spectrum.shape[1:], strict=False)
-    ]
-    k = np.sqrt(
-        sum((a / h) ** 2 for a, h in zip(np.ix_(*phases), grid.spacing, strict=True))
-    ).ravel()
+    shape, transform = u.shape[1:], grid.transform(u).numpy().reshape(len(u), -1)
+    k, power = grid.wavenumbers(shape).ravel(), np.square(np.abs(transform)).mean(0)
+    power[0] = 0  # the mean
     longest = max(n * h for n, h in zip(shape, grid.spacing, strict=True))
     width = max(k.max() / _BINS, 2 * np.pi / longest)
     place = np.ceil(k / width - 1e-6).astype(int)
     modes = np.bincount(place).clip(1)
     total = np.bincount(place, power)
-    noise = np.bincount(place, _noise_power(residuals, phases).ravel())
+    noise = np.bincount(place, _noise_power(residuals, shape).ravel())
 
     # One wavenumber's response is known to the residual's deviation over u's amplitude there.
     sums = residuals.sums
     misfit = residuals.energy / residuals.signal * float(power.mean())
-    equations = 2 * sums.independent / math.prod(shape)
+    equations = sums.independent / math.prod(shape)
     clear = (total - noise) * equations * _KNOWN**2 > misfit
     clear &= (total > _ABOVE_NOISE * noise) & (total / modes > _LEAKED * (total / modes).max())
     found = np.flatnonzero(clear[1:]) + 1
     ends = np.minimum(np.arange(len(total)) * width, k.max())
     excited = (float(ends[found[0] - 1]), float(ends[found[-1]])) if len(found) else None
-    return Spectrum(ends, total / modes, excited)
+    return Excitation(ends, total / modes, excited)
 
 
-def _noise_power(residuals: Residuals, phases: list[np.ndarray]) -> np.ndarray:
+def _noise_power(residuals: Residuals, shape: tuple[int, ...]) -> np.ndarray:
     """The spectrum of the noise in the batch's u, after any filter."""
     transfer, power = (
         residuals.batch.noise,
-        np.full(list(map(len, phases)), residuals.estimate.problem.noise_u**2),
+        np.full(shape, residuals.estimate.problem.noise_u**2),
     )
     if transfer is None or residuals.batch.time_filter is not None:
         return power
-    for phase, correlation in zip(np.ix_(*phases), transfer.correlation or (), strict=False):
+    phases = np.ix_(*(2 * np.pi * np.fft.fftfreq(n) for n in shape))
+    for phase, correlation in zip(phases, transfer.correlation or (), strict=False):
         waves = np.cos(phase[..., None] * np.arange(len(correlation)))
         power = power * np.abs(2 * waves @ correlation - 1)
     return power * transfer.covariance[0, 0]

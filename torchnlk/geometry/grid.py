@@ -75,6 +75,24 @@ class Grid(Geometry):
             [np.gradient(field, axis=a) if field.shape[a] > 1 else 0 * field for a in axes]
         )
 
+    def wavenumbers(self, shape: Sequence[int]) -> np.ndarray:
+        """|k| of each entry of a `transform` of this shape, in radians per unit length."""
+        axes = (np.fft.fftfreq(n, step) for n, step in zip(shape, self.spacing, strict=True))
+        return 2 * np.pi * np.sqrt(sum(np.square(k) for k in np.ix_(*axes)))
+
+    def transform(self, field: Tensor) -> Tensor:
+        """The orthonormal Fourier transform of (..., *shape), for its spectrum.
+
+        Unless it is periodic, the field loses its mean and gets a taper of mean square 1.
+        """
+        axes = list(range(-self.ndim, 0))
+        if self.boundary != "periodic":
+            field = field - field.mean(axes, keepdim=True)
+            for axis in axes:
+                taper = torch.hann_window(field.shape[axis] + 2, False, dtype=field.dtype)[1:-1]
+                field = field * (taper / taper.square().mean().sqrt()).view(-1, *[1] * (-axis - 1))
+        return torch.fft.fftn(field, dim=axes, norm="ortho")
+
     def derivative(self, field: Tensor, axis: int) -> Tensor:
         """The fourth-order derivative along one of the last `ndim` axes, counted from 0.
 

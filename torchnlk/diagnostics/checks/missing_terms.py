@@ -13,6 +13,7 @@ from torchnlk.diagnostics import band
 from torchnlk.diagnostics.record import Finding
 from torchnlk.diagnostics.residuals import Residuals
 from torchnlk.diagnostics.score_test import Gain, Refit
+from torchnlk.diagnostics.verdict.wording import listed
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.local import local_field
@@ -145,18 +146,15 @@ def local(residuals: Residuals, names: Sequence[str]) -> Iterator[Finding]:
         chosen = fewer
     if gain := matters(test.gain(chosen)):
         found = [names[place] for place in chosen]
-        parts = (
-            f"{c:.2g} {name}".removesuffix(" 1")
-            for c, name in zip(gain.coefficients, found, strict=True)
-        )
-        terms, side = (
-            ",".join([*own, *found]),
-            "f" if window.estimate.order is None else "the equation",
-        )
+        parts = (f"{c:.2g} {name}" for c, name in zip(gain.coefficients, found, strict=True))
+        guess = " + ".join(part.removesuffix(" 1") for part in parts).replace("+ -", "− ")
+        lack = f"f holds about {guess}"
+        if window.estimate.order:  # powers of frames are taken about their mean
+            lack = f"the frames call for {listed(found)}"
         kind = "local term" if set(found) <= {"1", "u", "u_t"} else "nonlinear local term"
+        terms = ",".join([*own, *found])
         message = (
-            f"A {kind} seems to be missing: {side} holds about "
-            f"{' + '.join(parts).replace('+ -', '− ')}, which the kernel bends to imitate. "
+            f"A {kind} seems to be missing: {lack}, which the kernel bends to imitate. "
             f"Pass local=\"{terms}\" (--local '{terms}')."
         )
         yield Finding("local", message, gain.share)

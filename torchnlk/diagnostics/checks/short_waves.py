@@ -7,7 +7,7 @@ it. The kernel does: its response holds up to some wavenumber, and falls away ju
 import numpy as np
 
 from torchnlk.assembly.nodes import GridNodes
-from torchnlk.diagnostics.excitation import Spectrum
+from torchnlk.diagnostics.excitation import Excitation
 from torchnlk.diagnostics.record import Finding
 from torchnlk.diagnostics.residuals import Residuals
 from torchnlk.kernel.stencils import stencil
@@ -18,7 +18,7 @@ _BEYOND = 2  # times the highest excited wavenumber, past which a fall is the pr
 _WEAK = 0.01  # of u's largest power, as where noise of up to 20% takes over
 
 
-def erased(residuals: Residuals, spectrum: Spectrum | None) -> Finding | None:
+def erased(residuals: Residuals, spectrum: Excitation | None) -> Finding | None:
     """The response first collapses at a wavenumber where u is weak."""
     layout, nodes, estimate = residuals.sums.layout, residuals.sums.nodes, residuals.estimate
     if spectrum is None or not isinstance(nodes, GridNodes) or not layout.linear or layout.centre:
