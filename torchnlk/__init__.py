@@ -12,6 +12,7 @@ if TYPE_CHECKING:
         KernelFit,
         fit_kernel,
         fit_model,
+        fit_solutions,
         fit_trajectories,
         load,
     )
@@ -36,6 +37,7 @@ __all__ = [
     "datasets",
     "fit_kernel",
     "fit_model",
+    "fit_solutions",
     "fit_trajectories",
     "fno_conv",
     "load",
@@ -54,6 +56,7 @@ _HOMES = {
         "KernelFit",
         "fit_kernel",
         "fit_model",
+        "fit_solutions",
         "fit_trajectories",
         "load",
     ),

@@ -125,7 +125,9 @@ def test_a_step_into_nan_is_halved(true):
 @pytest.mark.parametrize("way", ["_forward", "_reverse_twice", "_differences"])
 def test_each_way_to_differentiate_gives_the_jacobian(way):
     x, tangents = torch.tensor([0.3, -2.0, 40.0]).double(), waves(4)[:, 0, :3]
-    found = getattr(derivatives, way)(lambda x: x.square().cumsum(0), x, tangents, x.abs())
+    found = getattr(derivatives, way)(
+        derivatives.Point(lambda x: x.square().cumsum(0), x, x.abs(), 3), tangents
+    )
     assert torch.allclose(found, (2 * x * tangents).cumsum(1))
 
 

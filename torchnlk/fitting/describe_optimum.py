@@ -1,8 +1,10 @@
 """From the result of the Gauss–Newton loop to the `KernelFit` that tells how far to trust it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torchnlk._threads import serial_numpy
 from torchnlk.diagnostics import of_optimum
@@ -14,8 +16,21 @@ from torchnlk.operator.core import Operator
 from torchnlk.solver.optimum import Optimum
 from torchnlk.solver.ridge import Regression
 from torchnlk.solver.strength import trace
+from torchnlk.solver.unknowns import Values
 
 KERNEL, LOCAL = "kernel", "local"  # the unknowns' names: coefficients, and (local terms,)
+
+
+def values_of(operator: Operator) -> dict[str, Tensor]:
+    """An operator's unknowns."""
+    local = operator.coefficients.new_tensor([float(own) for own in operator.local.values()])
+    return {KERNEL: operator.coefficients} | ({LOCAL: local} if operator.local else {})
+
+
+def with_values(operator: Operator, values: Values) -> Operator:
+    """The same operator, with other unknowns."""
+    local = dict(zip(operator.local, values.get(LOCAL, ()), strict=True))
+    return replace(operator, coefficients=values[KERNEL], local=local)
 
 
 @serial_numpy()

@@ -30,7 +30,7 @@ class Equilibrium:
     """
 
     def __init__(self, operator: "Operator", held: np.ndarray) -> None:
-        self._free = np.flatnonzero(~held)
+        self._free, self._size = np.flatnonzero(~held), held.size
         self._band: Band | None = None
         if held.all():
             return
@@ -51,6 +51,12 @@ class Equilibrium:
         # A load balances if it does no work on these. With drift they are not the rigid motions.
         balances = self._motions if pulls is None else pinned - self._pinned_solve(pulls, True)
         self._balances = np.linalg.solve(balances @ self._momenta.T, balances)
+
+    def rigid_motions(self) -> np.ndarray:
+        """(motions, all unknowns): what may be added to any solution."""
+        motions = np.zeros((len(self._motions), self._size))
+        motions[:, self._free] = self._motions
+        return motions
 
     def require_balance(self, f: np.ndarray) -> None:
         """Refuse loads that are not finite, or that would set a free body moving."""

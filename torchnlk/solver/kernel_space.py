@@ -15,7 +15,7 @@ from torchnlk.assembly.nodes import Nodes, choose_nodes
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.operator.core import Operator
-from torchnlk.solver.minimizer import minimize
+from torchnlk.solver.minimizer import Alternative, Minimizer, minimize
 from torchnlk.solver.options import Options
 from torchnlk.solver.ridge import Regression, Ridge
 from torchnlk.solver.strength import select
@@ -66,10 +66,13 @@ class KernelSpace:
         leader_of = np.arange(self.rows)[:, None] * self.layout.slots + self.layout.leader_of
         return replace(one, measure_of=measure_of, family_of=family_of, leader_of=leader_of.ravel())
 
-    def adapted(self, equations: Equations, options: Options) -> Ridge:
-        """The loss under the norm that the options ask for."""
+    def minimized(self, equations: Equations, options: Options) -> Minimizer:
+        """Under the norm that the options ask for.
+
+        A solve or a run in time hides short waves as noise in u does, so the prior is as for that.
+        """
         regression, parities = self.regression(equations), self.layout.parities
-        return minimize(regression, self.basis, self.nodes.step, parities, options).ridge
+        return minimize(regression, self.basis, self.nodes.step, parities, options, noisy=True)
 
     def by_group(self, directions: Tensor) -> Tensor:
         """The nearest prior to D Dᵀ that a layer can hold, where a group's columns share one.
@@ -94,6 +97,7 @@ class Norm:
     Attributes:
         roots: for each space, `KernelSpace.by_group` of the reproducing kernel.
         rotation: takes amplitudes along the ridge's directions to those along the roots.
+        alternatives: for each space, a prior that was passed over.
     """
 
     spaces: Sequence[KernelSpace]
@@ -101,6 +105,7 @@ class Norm:
     roots: Sequence[Tensor]
     ridge: Ridge
     rotation: Tensor
+    alternatives: Sequence[Alternative | None]
 
     @classmethod
     def chosen(
@@ -108,9 +113,9 @@ class Norm:
     ) -> "Norm":
         """Each space's SIDA-RKHS, or if the options allow, the norm that the evidence adapts."""
         if len(spaces) == 1 and spaces[0].rows == 1:
-            ridge = spaces[0].adapted(equations, options)
-            same = torch.eye(len(ridge.gains), dtype=torch.float64)
-            return cls(spaces, equations, [ridge.directions[None]], ridge, same)
+            best = spaces[0].minimized(equations, options)
+            roots, same = [best.ridge.directions[None]], torch.eye(len(best.ridge.gains)).double()
+            return cls(spaces, equations, roots, best.ridge, same, [best.alternative])
         roots = []
         for space, own in zip(spaces, places(spaces), strict=True):
             alone = replace(
@@ -123,13 +128,13 @@ class Norm:
         norm = cls._of(spaces, equations, roots)
         if not options.adapted:
             return norm
-        strength = select(norm.ridge, "evidence").strength
+        strength, alternatives = select(norm.ridge, "evidence").strength, []
         for index, (space, own) in enumerate(zip(spaces, places(spaces), strict=True)):
-            ridge = space.adapted(norm.marginal(own, strength), options)
-            ratio = strength / select(ridge, "evidence").strength
-            roots[index] = space.by_group(ridge.directions * ratio**0.5)
+            best = space.minimized(norm.marginal(own, strength), options)
+            roots[index] = space.by_group(best.ridge.directions * (strength / best.strength) ** 0.5)
             norm = cls._of(spaces, equations, list(roots))
-        return norm
+            alternatives.append(best.alternative)
+        return replace(norm, alternatives=alternatives)
 
     def marginal(self, own: slice, strength: float) -> Equations:
         """The least penalized loss over all other rows of coefficients, for each of `own`."""
@@ -153,7 +158,8 @@ class Norm:
     def _of(
         cls, spaces: Sequence[KernelSpace], equations: Equations, roots: Sequence[Tensor]
     ) -> "Norm":
-        return cls(spaces, equations, roots, *_diagonalized(equations, _joined(spaces, roots)))
+        ridge, rotation = _diagonalized(equations, _joined(spaces, roots))
+        return cls(spaces, equations, roots, ridge, rotation, [None] * len(spaces))
 
 
 def places(spaces: Sequence[KernelSpace]) -> list[slice]:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, distributed
 
 from torchnlk.assembly.equations import Equations
-from torchnlk.solver.derivatives import Derivatives, Function
+from torchnlk.solver.derivatives import Derivatives, Function, Point
 from torchnlk.solver.unknowns import Unknowns, Values
 
 # What a solve raises for a singular operator, or a time stepper for a run that blows up.
@@ -112,7 +112,7 @@ class Misfit:
     def verify(self, x: Tensor, tangents: Tensor) -> None:
         """Settle on a way to differentiate that is right along these directions."""
         for rows in islice(self._rows(), 1):
-            self.derivatives.verify(rows.predict, x, tangents, self.unknowns.sizes(x))
+            self.derivatives.verify(self._point(rows, x), tangents)
 
     def effects(self, x: Tensor, tangents: Tensor) -> Tensor:
         """‖J t‖² for each row t of `tangents`."""
@@ -125,7 +125,7 @@ class Misfit:
             changes = self._along(rows, x, tangents)
             if residual:
                 changes = torch.cat([changes, (rows.observed - rows.predict(x))[None]])
-            total += self.derivatives.back(rows.predict, x, changes)
+            total += self.derivatives.back(self._point(rows, x), changes)
         return self._everyones(total)
 
     def pulled_back_noise(self, x: Tensor, draws: int) -> Tensor:
@@ -134,11 +134,11 @@ class Misfit:
         total = x.new_zeros(draws, len(x))
         for rows in self._rows():
             noise = torch.randn(draws, len(rows.observed), generator=generator, dtype=x.dtype)
-            total += self.derivatives.back(rows.predict, x, noise)
+            total += self.derivatives.back(self._point(rows, x), noise)
         return self._everyones(total)
 
     def _along(self, rows: _Rows, x: Tensor, tangents: Tensor) -> Tensor:
-        changes = self.derivatives.along(rows.predict, x, tangents, self.unknowns.sizes(x))
+        changes = self.derivatives.along(self._point(rows, x), tangents)
         if not changes.sum().isfinite():
             raise ValueError(
                 "The prediction is finite, but its derivative is NaN or infinite. A square root or "
@@ -146,6 +146,9 @@ class Misfit:
                 "Replace such values, or start from other parameters."
             )
         return changes
+
+    def _point(self, rows: _Rows, x: Tensor) -> Point:
+        return Point(rows.predict, x, self.unknowns.sizes(x), len(rows.observed))
 
     def _rows(self) -> Iterator[_Rows]:
         return (rows for batch in self._batches if len((rows := self._of(batch)).observed))

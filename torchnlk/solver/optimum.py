@@ -149,18 +149,18 @@ class Optimum:
     def solution(self, name: str, row: int = 0) -> Solution:
         """One row of these coefficients, with its band. A layout of one column has just one."""
         space, index = self.spaces[name], list(self.spaces).index(name)
-        layout, basis, nodes, group = (
-            space.layout,
-            space.basis,
-            space.nodes,
-            row // space.layout.columns,
-        )
+        layout, basis, nodes = space.layout, space.basis, space.nodes
+        group = row // layout.columns
         first = places(self.norm.spaces)[index].start + row * layout.slots * basis.size
         own = slice(first, first + layout.slots * basis.size)
         alone = own.stop - own.start == self.linear.kernels
         equations = self.norm.equations if alone else self.norm.marginal(own, self.strength)
         regression = Regression.of(equations, space.metric[group], layout)
         kernels = self.x[own].view(1, layout.slots, basis.size).clone()
+        errors = self.frame[own, : len(self.amplitudes)] * self._deviation
+        if (wider := self.norm.alternatives[index]) is not None:  # a mixture of two posteriors
+            further = wider.factor.unflatten(0, (space.rows, -1))[row]
+            errors = torch.cat([(1 - wider.chance) ** 0.5 * errors, wider.chance**0.5 * further], 1)
         adapted = self.options.adapted
         return Solution(
             basis=basis,
@@ -170,7 +170,7 @@ class Optimum:
             normal=regression.normal,
             right=regression.right,
             metric=regression.metric,
-            posterior=self.frame[own, : len(self.amplitudes)] * self._deviation,
+            posterior=errors,
             variance=self._deviation**2,
             total=regression.total,
             exploration=space.rho[group],
