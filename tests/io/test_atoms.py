@@ -10,6 +10,7 @@ from torchnlk.io import read_data
 
 ase = pytest.importorskip("ase")
 pytest.importorskip("ase.io")
+SinglePointCalculator = pytest.importorskip("ase.calculators.singlepoint").SinglePointCalculator
 
 CELL = np.array([[4.0, 0, 0], [1, 4, 0], [0, 0, 4]])
 SITES = np.argwhere(np.indices((4, 4, 4)).sum(axis=0) % 2 == 0) @ CELL / 4
@@ -18,13 +19,15 @@ U, F = 0.05 * np.random.default_rng(0).normal(size=(2, 4, 32, 3))
 U[0] = F[0] = 0
 
 
-def dump(frames=range(4), columns="id type x y z fx fy fz", flags="pp pp pp", u=U, timed=False):
+def dump(
+    frames=range(4), columns="id type x y z fx fy fz", flags="pp pp pp", u=U, f=F, timed=False
+):
     """As LAMMPS writes it: wrapped into the cell, and in another order each time."""
     text = ""
     for frame in frames:
         scaled = (SITES + u[frame]) @ np.linalg.inv(CELL)
         scaled = np.where([flag == "pp" for flag in flags.split()], scaled % 1, scaled)
-        values = np.c_[1:33, TYPES, scaled @ CELL, scaled, SITES + u[frame], F[frame]]
+        values = np.c_[1:33, TYPES, scaled @ CELL, scaled, SITES + u[frame], f[frame]]
         known = [
             "id",
             "type",
@@ -178,3 +181,94 @@ def test_extended_xyz(key, tmp_path):
     data = read_data(tmp_path / "run.xyz")
     assert_allclose([data.u, data.f], [U[1:].mT, F[1:].mT], atol=1e-7)
     assert data.cloud.labels == (11, 17)
+
+
+def crystals(u=U, f=F, cell=CELL, scale=1.0):
+    frames = [ase.Atoms("Cu32", scale * (SITES + own), cell=scale * cell, pbc=True) for own in u]
+    for atoms, forces in zip(frames, f, strict=False):
+        atoms.calc = SinglePointCalculator(atoms, forces=forces)
+    return frames
+
+
+@pytest.mark.parametrize("reference", ["POSCAR", "ideal.vasp", "ideal.xyz", "ideal.data"])
+@pytest.mark.parametrize("run", ["run.traj", "run.extxyz"])
+def test_a_reference_in_any_format_and_order(reference, run, tmp_path):
+    order = np.random.default_rng(0).permutation(32)
+    [ideal] = crystals(U[:1], (), CELL + 1e-4 * ("xyz" in reference))
+    ase.io.write(tmp_path / reference, ideal[order], "lammps-data" if "data" in reference else None)
+    ase.io.write(tmp_path / run, crystals()[1:])
+    for step in (1, -1):
+        data = read_data([tmp_path / reference, tmp_path / run][::step])
+        assert_allclose([data.u, data.f], [U[1:, order].mT, F[1:, order].mT], atol=1e-7)
+
+
+def test_the_relaxed_frame_may_come_last(tmp_path):
+    ase.io.write(tmp_path / "run.traj", crystals()[::-1])
+    assert_allclose(read_data(tmp_path / "run.traj").u, U[:0:-1].mT, atol=1e-12)
+
+
+def test_a_changing_cell_is_noticed_in_any_unit(tmp_path):
+    frames = crystals(scale=1e-10)
+    ase.io.write(tmp_path / "run.traj", frames)
+    assert_allclose(read_data(tmp_path / "run.traj").u, 1e-10 * U[1:].mT, atol=1e-20)
+    ase.io.write(tmp_path / "run.traj", frames + crystals(cell=1.01 * CELL, scale=1e-10))
+    with pytest.raises(ValueError, match="cell changes in frame 5"):
+        read_data(tmp_path / "run.traj")
+
+
+SWINGS = U[1] * np.sin(np.linspace(1, 2, 96).reshape(32, 3) * np.arange(60)[:, None, None])
+
+
+def swinging(frames, write, name="run.dump", u=SWINGS):
+    return write(dump(frames, "id type x y z", u=u, f=0 * u), name)
+
+
+@pytest.mark.parametrize("restart", [5, 4, 2])
+def test_a_run_in_two_dumps_is_one(restart, write):
+    paths = [swinging(range(restart, 9), write, "10.dump"), swinging(range(5), write, "9.dump")]
+    assert_allclose(read_data(paths, dt=1).u, SWINGS[None, :9].mT, atol=1e-10)
+
+
+def test_a_later_run_shares_the_sites_or_shows_them_by_its_mean(write):
+    early, late = swinging(range(5), write, "a.dump"), swinging(range(10, 60), write, "b.dump")
+    assert_allclose(read_data([early, late], dt=1).u[1], SWINGS[None, 10:].mT, atol=1e-10)
+    with pytest.warns(KernelWarning, match="reference for u is the atoms' mean"):
+        data = read_data(late, dt=1)
+    assert_allclose(data.u[0], (SWINGS[10:] - SWINGS[10:].mean(axis=0)).mT, atol=1e-10)
+
+
+@pytest.mark.parametrize("axes", [slice(None), 2])
+def test_forces_that_a_fix_has_zeroed_are_no_data(axes, write):
+    balanced, expected = F - F.mean(axis=1, keepdims=True), np.ones((3, 32, 3), bool)
+    balanced[:, :4, axes] = expected[:, :4, axes] = 0
+    assert_array_equal(read_data(write(dump(f=balanced))).mask, expected.mT)
+    balanced[:, :4] = 0  # beyond the reach of what moves
+    balanced[:, 4:] -= balanced[:, 4:].mean(axis=1, keepdims=True)
+    assert read_data(write(dump(f=balanced))).mask is None
+
+
+def test_held_atoms_are_gaps_in_a_run(write):
+    held = np.arange(32) < 4
+    data = read_data(swinging(range(5), write, u=SWINGS * ~held[:, None]), dt=1)
+    assert_array_equal(np.isnan(data.u).all(axis=(0, 1, 2)), held)
+
+
+def test_masses_come_from_a_column_or_from_several_elements(write, tmp_path):
+    text = dump(columns="id x y z fx fy fz type").replace(" type\n", " mass\n")
+    assert_array_equal(read_data(write(text)).cloud.masses, TYPES)
+    frames = crystals()
+    ase.io.write(tmp_path / "run.traj", frames)
+    data = read_data(tmp_path / "run.traj")
+    assert data.cloud.masses is None and "no masses" in data.description
+    for atoms in frames:
+        atoms.numbers, atoms.calc = 5 + 6 * TYPES, None
+    ase.io.write(tmp_path / "run.traj", frames)
+    masses = read_data(tmp_path / "run.traj", dt=1).cloud.masses
+    assert_allclose(masses, np.where(TYPES == 1, 22.99, 35.45), rtol=1e-4)
+
+
+def test_labels_in_xyz_need_not_be_elements(tmp_path):
+    ase.io.write(path := tmp_path / "run.xyz", crystals())
+    text = path.read_text(encoding="utf-8")
+    path.write_text(re.sub(r"Cu(.*\n)Cu", r"A1\1bead", text), encoding="utf-8")
+    assert read_data(path).cloud.labels == ("A1", "bead")

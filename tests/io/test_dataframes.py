@@ -113,3 +113,30 @@ def test_a_pivot_with_three_lines_of_headings(keys, wave, tmp_path):
     rows = pd.DataFrame({"t": wave.t.repeat(16), "x": np.tile(wave.x, 9), "u": wave.u[0].ravel()})
     rows.pivot(index=keys[0], columns=keys[1]).to_csv(tmp_path / "pivot.csv")
     assert_array_equal(read_data(tmp_path / "pivot.csv").u, wave.u[:1])
+
+
+@pytest.mark.parametrize("index", [[], ["x"]], ids=len)
+def test_categories_are_read_by_their_values(index, frame, tmp_path, same):
+    frame["sample"] = "run" + frame["sample"].astype(str)
+    frame = frame.astype({"sample": "category", "x": "category"})
+    WRITERS["hdf"](frame.set_index(index) if index else frame, tmp_path / "data.h5")
+    same(tmp_path / "data.h5")
+
+
+@pytest.mark.parametrize("layout", ["fixed", "table"])
+def test_blosc(layout, frame, tmp_path, same):
+    pytest.importorskip("hdf5plugin")
+    frame.to_hdf(tmp_path / "data.h5", key="df", format=layout, complib="blosc", complevel=5)
+    same(tmp_path / "data.h5")
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "h5", None])
+@pytest.mark.parametrize("keys", [("x", "sample"), ("sample", "x")])
+def test_columns_with_two_levels(keys, suffix, frame, tmp_path, same):
+    wide = frame.pivot(index=keys[0], columns=keys[1])
+    if suffix:
+        WRITERS[suffix](wide, tmp_path / f"wide.{suffix}")
+    same(tmp_path / f"wide.{suffix}" if suffix else wide, rtol=1e-15)
+    WRITERS["hdf"](wide, tmp_path / "table.h5")
+    with pytest.raises(ValueError, match="MultiIndex.*Parquet"):
+        read_data(tmp_path / "table.h5")

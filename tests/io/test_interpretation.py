@@ -259,3 +259,72 @@ def test_frames_named_by_times_with_an_exponent_or_a_sign(times, tmp_path, table
     assert_array_equal(read_data(tmp_path, dt=0.1).u, wave.u[:1])
     wide = table(",".join(["x", *(f"u_{t:g}" for t in times)]), wave.x, *wave.u[0])
     assert_array_equal(read_data(wide, dt=0.1).u, wave.u[:1])
+
+
+@pytest.mark.parametrize("name", ["body_force", "External_Force_Density", "load"])
+def test_a_load_at_rest_is_minus_f(name, npz, wave, remedies):
+    u, f = wave.u[0], wave.force[0]
+    assert_array_equal(read_data(npz(x=wave.x, u=u, **{name: -f})).f, f)
+    with pytest.warns(KernelWarning, match="sign") as caught:
+        assert_array_equal(read_data(path := npz(x=wave.x, u=u, **{name: f})).f, f)
+    as_f, as_load = (read_data(path, **option).f for option in remedies(caught[0].message))
+    assert_array_equal([as_f, as_load], [f, -f])
+
+
+def test_a_force_that_does_work_may_be_a_load(npz, wave):
+    with pytest.warns(KernelWarning, match="--name g=force"):
+        read_data(npz(x=wave.x, u=wave.u[0], force=-wave.force[0]))
+
+
+def test_a_force_density_is_internal_and_an_external_one_drives(table, wave):
+    with pytest.warns(KernelWarning, match="internal"):
+        assert read_data(table("t,x,u,Force_Density", *long(wave, wave.u**2))).g is None
+    path = table("t,x,u,Forces,External Forces", *long(wave, wave.force, wave.u**2))
+    assert_array_equal(read_data(path).g[0], wave.u[0] ** 2)
+
+
+def test_frames_that_are_stored_twice_count_once(npz, table, wave):
+    frames = [0, 1, 2, 3, 4, 3, 4, 5, 6, 7, 8]
+    rows = np.column_stack(long(wave)).reshape(9, 16, 3)[frames].reshape(-1, 3)
+    paths = [npz(f"{i}.npz", x=wave.x, u=wave.u[0, k], t=wave.t[k]) for i, k in enumerate(frames)]
+    for path in (npz(x=wave.x, t=wave.t[frames], u=wave.u[0, frames]), table("t,x,u", rows), paths):
+        assert_array_equal(read_data(path).u, wave.u[:1])
+    rows[50, 2] += 1
+    with pytest.raises(ValueError, match="both have"):
+        read_data(table("t,x,u", rows))
+
+
+def test_points_may_be_stored_in_each_frame_and_displaced(npz, table, plate):
+    u = 0.05 * np.random.default_rng(0).normal(size=(4, 30, 2))
+    expected = read_data(npz(points=plate.points, u=u, dt=1)).u
+    for moved in (0 * u, u):
+        each = {"positions": plate.points + moved, "volume": np.full((4, 30), 0.125)}
+        assert_array_equal(read_data(npz(u=u, dt=np.ones(4), **each)).u, expected)
+        rows = np.c_[np.arange(120) // 30, each["positions"].reshape(-1, 2), u.reshape(-1, 2)]
+        assert_array_equal(read_data(table("t,x,y,ux,uy", rows)).u, expected)
+    one = read_data(table("x,y,u,v,fx,fy", plate.points + u[0], u[0], u[1]))
+    assert_array_equal(one.u, expected[:, 0])
+    with pytest.raises(ValueError, match="volumes changes between the frames"):
+        read_data(npz(points=plate.points, u=u, dt=1, volumes=1 + u[..., 0]))
+
+
+def test_runs_of_unequal_length_come_as_lists(npz, wave):
+    data = read_data([npz(f"{n}.npz", x=wave.x, t=wave.t[:n], u=wave.u[:, :n]) for n in (5, 9)])
+    assert ([len(t) for t in data.t], data.dt) == ([5, 9], 0.1)
+    assert_array_equal(data.u[0], wave.u[:, :5], strict=True)
+
+
+@pytest.mark.parametrize("packing", ["POINT", "BLOCK"])
+@pytest.mark.parametrize("names", ['"X mm"\n"U m/s"', "X, U", '"x [mm]", "Velocity u [m/s]"'])
+def test_tecplot_zones_are_frames(packing, names, tmp_path, wave):
+    text = f'# made by hand\nTITLE = "ZONE 1"\nVARIABLES = {names}\nDATASETAUXDATA Unit="mm"\n'
+    for t, u in zip(wave.t, wave.u[0], strict=True):
+        values = np.c_[wave.x, u] if packing == "POINT" else np.r_[wave.x, u].reshape(-1, 4)
+        text += f'ZONE T="1", N=16, E=1\n DATAPACKING={packing}, SOLUTIONTIME={t}\n'
+        text += "".join(" ".join(map(str, row)) + "\n" for row in values) + "1 2\n"
+    (path := tmp_path / "run.dat").write_text(text, encoding="utf-8")
+    assert_array_equal(read_data(path).u, wave.u[:1])
+    assert read_data(path).dt == 0.1
+    path.write_text(text[:-80], encoding="utf-8")
+    with pytest.raises(ValueError, match="Tecplot.*truncated"):
+        read_data(path)

@@ -276,3 +276,53 @@ def test_a_mesh_may_move_by_u_and_no_more(xdmf):
     assert cloud.volumes.sum() == pytest.approx(sum(areas))
     with pytest.raises(ValueError, match="undeformed mesh"):
         read_data(xdmf(points + 2 * u, u=u))
+
+
+@pytest.mark.parametrize("merged", [False, True])
+def test_ghost_cells_count_once(merged, tmp_path):
+    points = np.random.default_rng(0).random((30, 2))
+    whole = triangles(points, u=points**2, f=-points)
+    whole.cells = whole.cells[:1]
+    whole.write(tmp_path / "whole.vtu")
+    cells = whole.cells[0].data
+    owner = np.arange(len(cells)) % 2
+    data = {
+        name: np.r_[values, values][: 30 if merged else 60]
+        for name, values in whole.point_data.items()
+    }
+    blocks = [("triangle", np.r_[cells, cells + 30 * (not merged)])]
+    ghosts = {"vtkGhostType": [np.r_[owner, 1 - owner].astype(np.uint8)]}
+    meshio.Mesh(in_space(np.tile(points, (2 - merged, 1))), blocks, data, ghosts).write(
+        tmp_path / "pieces.vtu"
+    )
+    ours, theirs = (read_data(tmp_path / name) for name in ("pieces.vtu", "whole.vtu"))
+    rows = [np.c_[d.cloud.points, d.cloud.volumes, d.u[0].T] for d in (ours, theirs)]
+    assert_allclose(*(own[own[:, 0].argsort()] for own in rows))
+
+
+def test_polyhedra_with_data_on_them(tmp_path):
+    rng = np.random.default_rng(0)
+    points, (u, f) = rng.random((12, 3)), rng.random((2, 99))
+    corners = Delaunay(points).simplices
+    faces = [[np.delete(own, i) for i in range(4)] for own in corners]
+    data = {"u": [u[: len(faces)]], "f": [f[: len(faces)]]}
+    meshio.Mesh(points, [("polyhedron4", faces)], cell_data=data).write(tmp_path / "a.vtu")
+    data = read_data(tmp_path / "a.vtu")
+    assert_array_equal(data.u[0, 0], u[: len(faces)])
+    assert_allclose(data.cloud.volumes, cell_sizes(points, "tetra", corners), rtol=1e-5)
+
+
+def test_binary_xdmf_is_read_beside_its_index(tmp_path, plate, monkeypatch):
+    for name, sign in (("right", 1), ("wrong", -1)):
+        (tmp_path / name).mkdir()
+        monkeypatch.chdir(tmp_path / name)
+        mesh = triangles(plate.points, u=sign * plate.nodal_u[0], f=plate.nodal_f[0])
+        mesh.write("run.xdmf", data_format="Binary")
+    assert_array_equal(read_data("../right/run.xdmf").u, plate.u[:1])
+
+
+def test_vtkhdf_is_named_and_not_read_transposed(tmp_path):
+    with h5py.File(tmp_path / "image.h5", "w") as file:
+        file.update({f"VTKHDF/PointData/{role}": np.ones((3, 4, 5)) for role in "uf"})
+    with pytest.raises(ValueError, match="VTKHDF.*ParaView"):
+        read_data(tmp_path / "image.h5", dx=1, ndim=3)

@@ -123,7 +123,7 @@ def test_exodus_gives_every_time_step_and_the_volumes(old, path):
             ]
         for number, kind, size, nodes in (
             (1, "QUAD4", "four", [1, 2, 3, 4]),
-            (2, "TRI3", "three", [2, 5, 3]),
+            (2, "SHELL" if old else "TRI3", "three", [2, 5, 3]),
         ):
             block = file.createVariable(f"connect{number}", "i4", ("one", size))
             block[:], block.elem_type = [nodes], kind
@@ -191,3 +191,46 @@ def test_peridigm_keeps_the_volumes_with_its_spheres(path, wave):
         stored[f"vals_elem_var1eb{block}"] = ("time_step", "half"), np.tile(volumes[nodes], (9, 1))
     xr.Dataset(stored).to_netcdf(path)
     assert_array_equal(read_data(path).cloud.volumes, volumes)
+
+
+@pytest.mark.parametrize("own_epoch", [False, True])
+def test_one_dated_file_per_frame(own_epoch, tmp_path, wave):
+    for number, u in enumerate(wave.u[0]):
+        hours, start = 6 * number, np.datetime64("2024-01-31T00")
+        units = f"hours since {start + hours * own_epoch}:00"
+        time = ("time", [0 if own_epoch else hours], {"units": units})
+        frame = xr.Dataset({"u": (("time", "x"), u[None])}, {"time": time, "x": wave.x})
+        frame.to_netcdf(tmp_path / f"{start + hours}.nc".replace("-", "_"))
+    data = read_data(tmp_path)
+    assert_array_equal(data.u, wave.u[:1])
+    assert data.dt == 6 * 3600
+
+
+def test_the_valid_range_is_unsigned_too(path, wave):
+    counts = (np.arange(144).reshape(9, 16) + 110).astype(np.uint8)
+    marks = {"_Unsigned": "true", "valid_range": np.array([0, 250], np.uint8).view(np.int8)}
+    stored = xr.Dataset(
+        {"u": (("t", "x"), counts.view(np.int8), marks)}, {"t": wave.t, "x": wave.x}
+    )
+    stored.to_netcdf(path, format="NETCDF3_CLASSIC")
+    assert_array_equal(read_data(path).u[0], np.where(counts > 250, np.nan, counts))
+
+
+def test_perilab_starts_with_zeros_and_stores_its_constants_in_each_frame(path, wave):
+    volumes = np.linspace(1, 2, 16)
+    nodal = {"Displacementsx": wave.u[0], "Forcesx": wave.force[0]}
+    nodal |= {"Volume": np.tile(volumes, (9, 1)), "Horizon": np.full((9, 16), 1.5)}
+    stored = {
+        f"vals_nod_var{number}": (("time_step", "num_nodes"), np.r_[0 * values[:1], values])
+        for number, values in enumerate(nodal.values(), start=1)
+    }
+    stored |= {"coordx": ("num_nodes", wave.x), "time_whole": ("time_step", np.r_[0, wave.t])}
+    xr.Dataset(stored | {"name_nod_var": ("num_nod_var", np.array(list(nodal), "S"))}).to_netcdf(
+        path
+    )
+    run, pairs = (read_data(path, names=names) for names in ({"g": None}, {"f": "Forcesx"}))
+    assert_array_equal(
+        [run.u[0, :, 0], pairs.u[:, 0], pairs.f[:, 0]], [*wave.u[[0, 0]], wave.force[0]]
+    )
+    assert_array_equal(run.cloud.volumes, volumes)
+    assert (run.dt, run.horizon) == (0.1, 1.5)

@@ -15,7 +15,7 @@ from torchnlk.io.variable import decoding, require
 _SIGNS = {
     "dump": r"ITEM: ",
     "extxyz": r"\s*\d+\s*\n(.*(?i:Properties=|Lattice=|step:)|.*\n\s*[A-Z]\w*(\s+[-.\d]\S*){3})",
-    "lammps-data": r"LAMMPS data file",
+    "lammps-data": r"(?s).{,2000}\d\s+xlo xhi",
 }
 _USUAL = re.compile(r"(POS|CONT|OUT|XDAT)CAR|vasprun|\.(traj|vasp|cif)$")  # worth the advice on ASE
 
@@ -45,8 +45,9 @@ def atoms_format(path: Path, start: str) -> str | None:
     except (formats.UnknownFileTypeError, KeyError):
         return None
     # ASE also guesses from suffixes that any program uses, and from a first line that is a number.
-    guessed = path.suffix in (".out", ".log", ".json") and not known.match_magic(start.encode())
-    return known.name if known.can_read and not guessed and "xyz" not in known.name else None
+    guessed = path.suffix in (".out", ".log", ".json", ".data")
+    sure = not guessed or known.match_magic(start.encode())
+    return known.name if known.can_read and sure and "xyz" not in known.name else None
 
 
 def read_frames(path: Path, kind: str, blocks: Iterable[str]) -> list[Frame]:

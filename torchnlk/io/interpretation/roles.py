@@ -160,7 +160,7 @@ def _position_roles(lookup: Lookup, u: Variable, options: Options) -> dict[str, 
             found[letter] = in_memory(points.name, column, locate=points.locate)
     if found:
         # A lone x spans a grid unless each point has its own: a volume may be the specimen's.
-        count = found["x"].size if list(found) == ["x"] else None
+        count = found["x"].size if list(found) == ["x"] and "node" not in found["x"].dims else None
         # Volumes that come from a mesh only serve if its nodes form no lattice.
         found |= {"mesh": v} if (v := lookup.find("mesh", ("nodeshares",))) else {}
         for role in PER_POINT:
