@@ -16,7 +16,7 @@ from tests.oracles import BOUNDARIES, distance
 from torchnlk.kernel.terms import TERMS
 from torchnlk.operator import cloud_matrices, on_cloud
 
-ALL = (*TERMS, cubic)
+ALL = (*(name for name in TERMS if name != "state"), cubic)  # that one stands alone
 GRIDS = {1: ((13,), (0.1,)), 2: ((10, 9), (0.1, 0.15)), 3: ((9, 7, 7), (0.1, 0.15, 0.2))}
 CLOUDS = ["open", "slanted", "species"]
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchnlk.assembly.batch import Batch
 from torchnlk.assembly.nodes import GridNodes, Nodes
 from torchnlk.geometry.cloud import PointCloud, pair_blocks
-from torchnlk.geometry.grid import DERIVATIVE_REACH, Grid, crop, extend, require_interior
+from torchnlk.geometry.grid import DERIVATIVE_REACH, Grid, cropped_like, extend, require_interior
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.stencils import unfold
 
@@ -22,14 +22,15 @@ def restricted(batch: Batch, nodes: Nodes, layout: Layout) -> Batch:
         batch = _cropped(batch, batch.geometry, nodes, layout)
     if batch.known is None:
         return batch
-    gaps = ~batch.known.cpu()
-    if isinstance(batch.geometry, PointCloud):
-        touched = _near_on_cloud(gaps, batch.geometry, nodes.horizon, layout)
-    else:
-        assert isinstance(nodes, GridNodes)
-        derivative = DERIVATIVE_REACH * (batch.local is not None)
-        touched = _near_on_grid(gaps, batch.geometry, nodes, layout.margin, derivative)
-        touched = crop(touched, _rim(touched, batch.f))
+    touched = ~batch.known.cpu()
+    for _ in range(layout.terms[0].hops):
+        if isinstance(batch.geometry, PointCloud):
+            touched = _near_on_cloud(touched, batch.geometry, nodes.horizon, layout)
+        else:
+            assert isinstance(nodes, GridNodes)
+            derivative = DERIVATIVE_REACH * (batch.local is not None)
+            touched = _near_on_grid(touched, batch.geometry, nodes, layout.margin, derivative)
+    touched = cropped_like(touched, batch.f)
     if batch.time_filter is not None:
         touched = torch.tensordot((batch.time_filter != 0).cpu().float(), touched.float(), 1) > 0
     clear = ~touched.to(batch.f.device)
@@ -43,7 +44,7 @@ def _cropped(batch: Batch, grid: Grid, nodes: GridNodes, layout: Layout) -> Batc
             f"horizon={rule.horizon:.6g} is under one cell (dx={min(rule.spacing):.6g}), so a "
             'Riemann sum has no terms. Use a larger horizon or quadrature="interpolated".'
         )
-    rim = [(m + layout.margin) * (grid.boundary == "valid") for m in rule.reach]
+    rim = grid.rim(layout.reach(rule.reach))
     require_interior(shape, rim, rule.horizon, rule.spacing)
     inner = tuple(size - 2 * m for size, m in zip(shape, rim, strict=True))
     if batch.f.shape[2:] not in (shape, inner):
@@ -52,10 +53,6 @@ def _cropped(batch: Batch, grid: Grid, nodes: GridNodes, layout: Layout) -> Batc
             "in grid. Give both at the same points. A cropped f needs the horizon that cropped it."
         )
     return batch if batch.f.shape[2:] == inner else batch.cropped(rim)
-
-
-def _rim(outer: Tensor, inner: Tensor) -> list[int]:
-    return [(a - b) // 2 for a, b in zip(outer.shape[2:], inner.shape[2:], strict=True)]
 
 
 def _near_on_grid(gaps: Tensor, grid: Grid, nodes: GridNodes, margin: int, local: int) -> Tensor:

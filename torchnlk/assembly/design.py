@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchnlk.assembly.batch import Batch
 from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes
+from torchnlk.assembly.tangent import tangent_design
 from torchnlk.geometry.cloud import PointCloud, pair_blocks
 from torchnlk.geometry.grid import Grid, crop, extend
 from torchnlk.geometry.pairs import Pairs
@@ -43,7 +44,11 @@ def blocks(
 
     On a cloud, `pairs` limits them to its centres.
     """
-    if isinstance(nodes, GridNodes):
+    found: Iterator[Block]
+    if layout.state:
+        parts = tangent_design(batch, nodes, layout, blocks)
+        found = (Block(some, np.arange(values.shape[-1]), [values]) for some, values in parts)
+    elif isinstance(nodes, GridNodes):
         assert isinstance(batch.geometry, Grid)
         found = _grid_blocks(batch, batch.geometry, nodes, layout)
     else:

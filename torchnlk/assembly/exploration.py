@@ -61,7 +61,7 @@ def exploration(batch: Batch, nodes: Nodes, layout: Layout, groups: int = 1) -> 
             for samples in (slice(start, start + step) for start in range(0, len(u), step)):
                 # The squares of one order's harmonics add up to a constant. So each order
                 # explores as the radial term does, in whatever way the data is turned.
-                radial = term.radial if term.harmonics else term
+                radial = term.radial if term.harmonics or layout.state else term
                 g = integrand(radial, own[samples], pairs, some_of(batch.material, samples))
                 if batch.known is not None:
                     known = batch.known[samples].flatten(2)

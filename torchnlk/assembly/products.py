@@ -70,7 +70,7 @@ def normal_equations(
     """
     grid, sides = batch.geometry, _sides(batch)
     uniform = batch.observed is None and batch.time_filter is None and batch.material is None
-    if isinstance(nodes, GridNodes) and uniform:
+    if isinstance(nodes, GridNodes) and uniform and not layout.state:
         if grid.ndim == 1 and layout.plain and nodes.basis is None and grid.boundary != "free":
             return _counted(_by_correlation(batch, nodes, sides, folds), batch, layout, folds)
         small = layout.slots * nodes.size * batch.u[0].numel() * layout.inputs <= _SPECTRAL_VALUES

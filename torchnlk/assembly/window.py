@@ -85,7 +85,7 @@ class Window:
             pairs = pair_blocks(geometry, radius, layout.species, layout.centre, sample=_PAIRS)
             return cls(batch, nodes, (samples,), Pairs.joined(list(pairs)))
         assert isinstance(nodes, GridNodes)
-        reach = [m + layout.margin for m in nodes.rule.reach]
+        reach = list(layout.reach(nodes.rule.reach))
         # Bonds that leave the grid may differ from all others, so such equations stay out.
         differ = geometry.boundary == "free" or (
             geometry.boundary == "zeros" and batch.material is not None
@@ -119,7 +119,7 @@ class Window:
             pairs = self.pairs.within(basis.horizon)
             near = [pairs if layout.species else replace(pairs, label=0 * pairs.label)]
         if isinstance(nodes, GridNodes):
-            rim = np.array(batch.geometry.rim([m + layout.margin for m in nodes.rule.reach]))
+            rim = np.array(batch.geometry.rim(layout.reach(nodes.rule.reach)))
             if (batch.u.shape[2:] - 2 * rim < shape).any():
                 batch, rim = replace(batch, geometry=Grid(nodes.rule.spacing, "free")), 0 * rim
             if ((outer := batch.u.shape[2:] - 2 * rim) > shape).any():

@@ -168,6 +168,7 @@ class WindowResiduals(Residuals):
         """
         part = self.part if u is None else replace(self.part, batch=replace(self.batch, u=u))
         own = self.sums.layout
+        term = term.radial if term.hops > 1 else term  # a solid's bonds stand for it
         layout = Layout((term,), own.ndim, own.inputs, own.inputs, own.species * by_species)
         (found,) = part.design(layout, basis, self.points)
         return found.reshape(-1, *found.shape[2:])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torchnlk import _checks
@@ -12,6 +13,7 @@ from torchnlk.assembly import inputs
 from torchnlk.assembly.batch import Batch
 from torchnlk.assembly.sums import Collector, Model, Sums
 from torchnlk.fitting.describe import describe
+from torchnlk.fitting.linearized import linearized_sums
 from torchnlk.fitting.result import KernelFit
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.kernel.local import resolve_local
@@ -61,7 +63,8 @@ def fit_kernel(
         dx: the grid spacing: one number, or one per axis.
         cloud: the points, in place of dx.
         terms: any of "difference", "bond", "shear", "drift", "convolution" and "mean_field", and
-            functions g(u_x, u_y, xi). Each has its own kernel, and L is their sum.
+            functions g(u_x, u_y, xi). Each has its own kernel, and L is their sum. Or "state"
+            alone, the linear peridynamic solid.
         local: pointwise terms with one coefficient each: "1", "u", "u^2", "u^3" or "u*u_x".
         noise_u: the deviation of white noise in u. None estimates it, and 0 takes u as exact.
         horizon: the radius past which φ is 0. None estimates it.
@@ -135,12 +138,15 @@ def gather(
     checked = Options(**options)  # a mistake in them should not wait for the pass over the data
     quadrature = _checks.choice("quadrature", quadrature, QUADRATURES)
     model = Model(resolve(terms), 1.0, quadrature, local, species)
+    state = model.terms[0].hops > 1
     if horizon is None:
-        horizon, reach = estimate_horizon(batches, model, checked.noise_u, distributed)
+        # A solid's forces are like those of springs along and across bonds of twice its horizon.
+        searched = replace(model, terms=resolve("bond,shear")) if state else model
+        horizon, reach = estimate_horizon(batches, searched, checked.noise_u, distributed)
         model = replace(model, reach=reach)
     model = replace(model, horizon=_checks.positive("horizon", horizon))
 
-    def summed(options: Options) -> Sums:
+    def summed(model: Model, options: Options) -> Sums:
         collector = Collector(model, noise=options.noise_u != 0)
         for batch in progress(batches, "Summing", "batches"):
             if collector.sums is None:
@@ -153,12 +159,15 @@ def gather(
             collector.all_reduce()
         return collector.result()
 
-    sums = summed(checked)
+    if state:
+        solved = partial(solve, options=checked, order=order)
+        return linearized_sums(model, partial(summed, options=checked), solved), checked
+    sums = summed(model, checked)
     projected = checked.num_basis is not None and sums.nodes.basis is not None
     if projected and checked.noise_u is None and not estimate_noise(sums).deviation:
         # With u known to be exact, a second pass can sum in the basis that was asked for.
         checked = replace(checked, noise_u=0.0)
-        sums = summed(checked)
+        sums = summed(model, checked)
     return sums, checked
 
 

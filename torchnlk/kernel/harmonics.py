@@ -18,6 +18,8 @@ from torchnlk.kernel.quadrature import Powers
 # For each monomial in e, its coefficient: a number, or an array of them.
 Monomials = dict[Powers, Any]
 
+KAPPA = -1  # stands among the orders for a kernel that is a number, and is 0 in every direction
+
 
 def powers_of(ndim: int, *axes: int) -> Powers:
     """The monomial that is the product of these components of e."""
@@ -34,7 +36,7 @@ def harmonics(ndim: int, orders: tuple[int, ...]) -> Monomials:
 
 def count(ndim: int, order: int) -> int:
     """How many harmonics have this order."""
-    return 1 if order == 0 else ndim if order == 1 or ndim < 3 else 2 * order + 1
+    return 1 if order <= 0 else ndim if order == 1 or ndim < 3 else 2 * order + 1
 
 
 def product(first: Monomials, second: Monomials, times: Any = np.multiply) -> Monomials:
@@ -59,6 +61,8 @@ def unit_vector(direction: Any, ndim: int) -> np.ndarray:
 
 
 def _of_order(ndim: int, order: int) -> list[Monomials]:
+    if order == KAPPA:
+        return [{}]
     if order < 2:
         axes = [(axis,) for axis in range(ndim)] if order else [()]
         return [{powers_of(ndim, *own): 1.0} for own in axes]

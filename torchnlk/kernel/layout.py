@@ -1,7 +1,7 @@
 """Which kernels an operator has, and where each one's coefficients are kept."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -97,6 +97,15 @@ class Layout:
         return max(term.margin for term in self.terms)
 
     @property
+    def state(self) -> bool:
+        """Whether this is the "state" term, which is linear in u but not in its kernels."""
+        return self.terms[0].hops > 1
+
+    def reach(self, cells: Sequence[int]) -> tuple[int, ...]:
+        """The operator's half-width along each axis of a grid, for that of its stencils."""
+        return tuple(self.terms[0].hops * m + self.margin for m in cells)
+
+    @property
     def pairs(self) -> list[Any]:
         """The pairs of species; [None] without species."""
         return species_pairs(self.species) if self.species else [None]
@@ -144,13 +153,14 @@ class Layout:
         """(slots,) for each harmonic of a kernel φ(ξ), the slot of its first. Else the slot."""
         first = np.arange(self.columns * self.slots)
         for term in self.terms if self.harmonics else ():
-            first[self.places(term)] = self.places(term)[:, :1]
+            places = self.places(term)[:, term.order_of(self.ndim) >= 0]
+            first[places] = places[:, :1]
         return first[: self.slots]
 
     @property
     def parities(self) -> list[int]:
         """For each family, 1 if a smooth kernel is level at r = 0, and −1 if it vanishes there."""
-        return [-1 if order else term.parity for term, order in self.families]
+        return [-1 if order > 0 else term.parity for term, order in self.families]
 
     def along(self, values: Tensor, direction: Any) -> Tensor:
         """Sum the harmonics in (..., slots, any) for a user's direction, in each first's slot."""

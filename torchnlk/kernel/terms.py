@@ -5,7 +5,7 @@ A new term is an entry in `TERMS`. The layer, the statistics and the report read
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, ClassVar
 
@@ -16,7 +16,8 @@ from torch import Tensor
 from torchnlk import _checks
 from torchnlk._limits import MAX_HARMONIC
 from torchnlk.geometry.grid import DERIVATIVE_REACH, Grid, crop
-from torchnlk.kernel.harmonics import count, harmonics, powers_of, product
+from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.harmonics import KAPPA, count, harmonics, powers_of, product
 from torchnlk.kernel.quadrature import Powers
 
 # A polynomial in e: for each monomial, its coefficients (parts, size, size). Size 1 acts on each
@@ -45,6 +46,7 @@ class Term(ABC):
     harmonics: int = 0
 
     linear: ClassVar[bool] = False
+    hops: ClassVar[int] = 1  # horizons that the term reaches
     margin: ClassVar[int] = 0  # cells that the term reaches past the horizon
 
     @property
@@ -70,6 +72,10 @@ class Term(ABC):
     def with_harmonics(self, highest: int) -> "Term":
         """The term with the harmonics up to this order."""
         return replace(self, harmonics=highest)
+
+    def at(self, basis: Basis, coefficients: Tensor) -> "Term":
+        """The term linearized at these kernels: itself, if it is linear in them."""
+        return self
 
     def order_of(self, ndim: int) -> np.ndarray:
         """The order of each kernel that the term has for a pair of channels and of species."""
@@ -176,6 +182,41 @@ class LinearTerm(StencilTerm):
         for column in range(1, matrices.shape[2]):
             total.addcmul_(matrices[:, :, column], values[:, None, None, column])
         return total
+
+
+@dataclass(frozen=True, kw_only=True)
+class StateTerm(LinearTerm):
+    """The linear peridynamic solid of `operator.solid`, whose `coupling` is that of its bonds.
+
+    After φ's harmonics comes one more kernel, of order `KAPPA`. It stands for the number κ alone:
+    the shear modulus that its bonds would have. So κ is trained, stored and given a band as φ is.
+
+    Attributes:
+        around: the basis and coefficients at which sums of data linearize the term.
+    """
+
+    around: tuple[Basis, Tensor] | None = field(default=None, compare=False, repr=False)
+
+    hops = 2
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        """See `Term.orders`."""
+        return (*super().orders, KAPPA)
+
+    @property
+    def radial(self) -> StencilTerm:
+        """See `Term.radial`. The bonds show what the data explores."""
+        return TERMS["bond"]  # type: ignore[return-value]
+
+    def with_harmonics(self, highest: int) -> "StateTerm":
+        """See `Term.with_harmonics`."""
+        bonds = self.radial.with_harmonics(highest)
+        return replace(self, harmonics=highest, coupling=bonds.coupling)
+
+    def at(self, basis: Basis, coefficients: Tensor) -> "StateTerm":
+        """See `Term.at`."""
+        return replace(self, around=(basis, coefficients.detach()))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -323,8 +364,12 @@ TERMS: dict[str, Term] = {
         LinearTerm("drift", "Σ_a ∫ φ_a(|ξ|) e_a δu dy", mixes=True, coupling=_along_each_axis),
         LinearTerm("convolution", "∫ φ(|ξ|) u(y) dy", mixes=True, centre=True, coupling=_isotropic),
         FluxTerm("mean_field", "∇·(u (K ∗ u)), K = φ(|ξ|) e", centre=True, coupling=_towards_x),
+        StateTerm("state", "the linear peridynamic solid", coupling=_along_bond),
     )
 }
+FIRST_MOMENT = LinearTerm(
+    "moment", "∫ φ e u(y) dy", mixes=True, centre=True, coupling=_along_each_axis
+)
 DEFAULT_TERMS = ("difference",)
 
 
@@ -343,6 +388,11 @@ def resolve(terms: Any, harmonics: Any = 0) -> tuple[Term, ...]:
         if isinstance(term, FunctionTerm) and (term.name in resolved or term.name in given):
             term = replace(term, name=f"{term.name}_{place + 1}")  # two lambdas, say
         resolved[term.name] = term.with_harmonics(harmonics) if harmonics else term
+    if len(resolved) > 1 and "state" in resolved:
+        raise ValueError(
+            'The "state" term is a whole solid, with any Poisson ratio, and takes no other terms. '
+            'Pass terms="state" alone.'
+        )
     return tuple(resolved.values())
 
 

@@ -21,6 +21,7 @@ from torchnlk.kernel.terms import DEFAULT_TERMS
 from torchnlk.nn import state
 from torchnlk.nn.coordinates import Coordinates, forget_history
 from torchnlk.operator.precision import no_autocast, working_dtype
+from torchnlk.operator.solid import kappa_over_shear
 
 # Calibration changes a weight's meaning for every layer that shares it, and a weight does not know
 # its layers. So each layer is noted, weakly.
@@ -33,6 +34,8 @@ class Kernels(nn.Module):
     def __init__(self, layout: Layout, basis: Basis, groups: int, **factory: Any) -> None:
         super().__init__()
         self.layout, self._basis, self.groups = layout, basis, groups
+        if layout.state and groups > 1:
+            raise ValueError('The "state" term is one solid. Use groups=1, and a layer for each.')
         shape = (groups * layout.columns, layout.slots, basis.size)
         unknowns = layout.slots * basis.size
         remedy = "Lower num_basis, raise groups, or use fewer terms or species."
@@ -115,12 +118,17 @@ class Kernels(nn.Module):
 
     @torch.no_grad()
     def set_kernel(
-        self, kernel: Callable[[Tensor], Any], term: Any = None, species: Any = None
+        self,
+        kernel: Callable[[Tensor], Any],
+        term: Any = None,
+        species: Any = None,
+        poisson: float | None = None,
     ) -> None:
         """Set φ to the least-squares fit of `kernel(r)`, which broadcasts to `self.kernel(r)`.
 
         r is a float64 CPU tensor. A calibrated layer keeps only the identifiable part. The
-        higher harmonics become 0.
+        higher harmonics become 0. For "state", `poisson` sets κ for that Poisson ratio, in 2-D
+        under plane stress; without it κ becomes 0, as for bonds.
         """
         places = self._places(term, species)
 
@@ -137,6 +145,9 @@ class Kernels(nn.Module):
         every = self.layout.places(self.layout.term(term))[self.layout.pair(species)]
         coefficients.view(self.groups, -1, self.basis.size)[:, every.ravel().tolist()] = 0
         coefficients.view(-1, self.basis.size)[places.ravel().tolist()] = fitted
+        if poisson is not None:
+            ratio = kappa_over_shear(self.layout, poisson)
+            coefficients[0, every[-1].item()] = ratio * fitted[0]
         self.weight.copy_(self.coordinates.weight_for(coefficients))
 
     def rkhs_penalty(self, dtype: torch.dtype = torch.float32) -> Tensor:

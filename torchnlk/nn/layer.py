@@ -1,6 +1,7 @@
 """The nonlocal operator as a torch.nn layer."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -171,7 +172,7 @@ class NonlocalLayer(Kernels):
         point, (*grid) or (batch, *grid); a bond is weighted by the mean of its ends'.
         """
         geometry = self._geometry_of(u, dx)
-        has_pairs = isinstance(geometry, PointCloud) or self._plan.pairwise
+        has_pairs = isinstance(geometry, PointCloud) or self._plan.pairwise or self.layout.state
         if has_pairs and torch.compiler.is_dynamo_compiling():  # it follows no SciPy or sparse call
             return torch.compiler.disable(self.forward)(u, dx, material)
         dtype = torch.promote_types(u.dtype, self.weight.dtype)
@@ -233,7 +234,7 @@ class NonlocalLayer(Kernels):
     def reach(self, dx: Spacing) -> tuple[int, ...]:
         """The operator's half-width in cells, per axis: what "valid" crops from each end."""
         rule = quadrature_rule(self.quadrature, self.horizon, self._spacing(dx))
-        return tuple(m + self._plan.margin for m in rule.reach)
+        return self.layout.reach(rule.reach)
 
     def stencil(self, dx: Spacing) -> Tensor:
         """The weights of a linear layer: (out, in // groups, *offsets).
@@ -246,9 +247,9 @@ class NonlocalLayer(Kernels):
             table = stencil_table(self.basis, self.quadrature, spacing, coefficients)
             kernels = coefficients.view(self.out_channels, -1, self.num_basis)
             return torch.tensordot(kernels, table, dims=1)
-        if self.layout.species or not self.layout.linear:
+        if self.layout.species or self.layout.state or not self.layout.linear:
             raise ValueError(
-                "Only a layer that is linear in u and has no species is a stencil. "
+                "Only a layer that is linear in u, with no species and no state, is a stencil. "
                 "Read this one with kernel(r), or apply it with bind."
             )
         rule = quadrature_rule(self.quadrature, self.horizon, spacing)
@@ -302,9 +303,9 @@ class NonlocalLayer(Kernels):
                 "Calibration rewrites the layer's weight, which here is computed by a "
                 "parametrization or by pruning. Calibrate first, and add that afterwards."
             )
-        return Calibration(
-            self.layout, self.basis, self.quadrature, self.groups, self.weight.device
-        )
+        layout, here = self.layout, self.coefficients(torch.float64)
+        layout = replace(layout, terms=tuple(term.at(self.basis, here) for term in layout.terms))
+        return Calibration(layout, self.basis, self.quadrature, self.groups, self.weight.device)
 
     def observe(
         self,

@@ -1,7 +1,7 @@
 """The operator L on one geometry: the one object that every consumer of a kernel asks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -20,6 +20,7 @@ from torchnlk.operator.matrix import matrix
 from torchnlk.operator.physics import is_symmetric
 from torchnlk.operator.plan import Plan, plan_of
 from torchnlk.operator.precision import autocasts, no_autocast, working_dtype
+from torchnlk.operator.solid import Solid
 from torchnlk.operator.solve import solve
 
 
@@ -61,12 +62,12 @@ class Operator:
     @property
     def reach(self) -> tuple[int, ...]:
         """On a grid, the cells along each axis over which L[u](x) depends on u."""
-        return tuple(m + self.plan.margin for m in self.rule.reach)
+        return self.layout.reach(self.rule.reach)
 
     @property
     def radius(self) -> float:
         """On a cloud, the distance over which L[u](x) depends on u."""
-        return self.basis.horizon
+        return self.layout.terms[0].hops * self.basis.horizon
 
     @property
     def channels(self) -> int:
@@ -78,7 +79,7 @@ class Operator:
         """The cells at both ends of each axis that "valid" crops."""
         if self.geometry.boundary != "valid":
             return (0,) * self.geometry.axes
-        return tuple(m + self.plan.margin for m in self.rule.reach)
+        return self.layout.reach(self.rule.reach)
 
     @property
     def symmetric(self) -> bool:
@@ -90,7 +91,7 @@ class Operator:
 
         u is one sample, (channels, *shape). With "valid", only the interior has rows.
         """
-        return matrix(self, shape)
+        return Solid(self, tuple(shape)).matrix() if self.layout.state else matrix(self, shape)
 
     def solve(self, f: Tensor, held: Any = None, values: Any = 0.0) -> Tensor:
         """The u with L[u] = f, both (samples, channels, *points). See `NonlocalLayer.solve`."""
@@ -101,7 +102,7 @@ class Operator:
         dtype = torch.promote_types(u.dtype, self.coefficients.dtype)
         working = working_dtype(dtype, u.device)
         with no_autocast(u.device):
-            operator = self._prepare(u.shape[2:], working, repeated=False)
+            operator = self.prepare(u.shape[2:], working, repeated=False)
             if u.shape[0] == 0:  # FFT libraries refuse an empty batch
                 return operator(u.sum(0, keepdim=True).to(working))[:0].to(dtype)
             return operator(u.to(working)).to(dtype)
@@ -114,7 +115,7 @@ class Operator:
         dtype, device = dtype or self.coefficients.dtype, self.coefficients.device
         working = working_dtype(dtype, device)
         with no_autocast(device):
-            operator = self._prepare(shape, working, repeated=True)
+            operator = self.prepare(shape, working, repeated=True)
 
         def bound(u: Tensor) -> Tensor:
             if u.dtype == working == dtype and not autocasts(device):  # small steps feel each call
@@ -124,11 +125,16 @@ class Operator:
 
         return bound
 
-    def _prepare(self, shape: Sequence[int], dtype: torch.dtype, repeated: bool) -> Apply:
+    def prepare(self, shape: Sequence[int], dtype: torch.dtype, repeated: bool) -> Apply:
+        """`bind` without its care for precision. `repeated` calls pay for more set-up."""
         coefficients = self.coefficients.to(torch.promote_types(self.coefficients.dtype, dtype))
         kernels = (self.plan, self.basis, self.quadrature, coefficients, self.geometry, self.groups)
         material = None if self.material is None else self.material.to(coefficients.device, dtype)
-        integrals = functional.prepare(*kernels, shape, dtype, repeated, material)
+        if self.layout.state:
+            own = replace(self, coefficients=coefficients, material=material)
+            integrals = Solid(own, tuple(shape)).prepare(dtype, repeated)
+        else:
+            integrals = functional.prepare(*kernels, shape, dtype, repeated, material)
         local = {name: value for name, value in self.local.items() if name != VELOCITY}
 
         def with_local_terms(u: Tensor) -> Tensor:

@@ -53,9 +53,9 @@ def direction(residuals: Residuals) -> Iterator[Finding]:
         return
     columns = []
     for term in terms:
-        richer = term.with_harmonics(advised if layout.ndim == 2 else layout.harmonics + 2)
+        richer = term.radial.with_harmonics(advised if layout.ndim == 2 else layout.harmonics + 2)
         found = window.integrals(richer, window.kernel(term))
-        columns.append(window.mixed(term, found[term.kernels(layout.ndim) :]))
+        columns.append(window.mixed(term, found[(term.order_of(layout.ndim) >= 0).sum() :]))
     if gain := matters(window.test(*columns).gain()):
         message = (
             f"The data depends on direction, by about {gain.size:.0%} of f, in a way that the "

@@ -23,7 +23,8 @@ def erased(residuals: Residuals, spectrum: Excitation | None) -> Finding | None:
     layout, nodes, estimate = residuals.sums.layout, residuals.sums.nodes, residuals.estimate
     if spectrum is None or not isinstance(nodes, GridNodes) or not layout.linear or layout.centre:
         return None
-    if spectrum.excited is None or "drift" in layout.keys:  # an odd stencil always falls to 0
+    # An odd stencil always falls to 0, and so does that of a dilatation.
+    if spectrum.excited is None or "drift" in layout.keys or layout.state:
         return None
     weights = stencil(layout, nodes.rule, estimate.basis, estimate.kernels)
     along = weights.reshape(*weights.shape[:3], -1).sum(-1)  # for waves along the first axis
