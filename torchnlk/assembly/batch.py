@@ -1,11 +1,12 @@
 """Equations L[u] + local terms = f, in the one form that the sums take."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchnlk.geometry.cloud import PointCloud, patches
@@ -14,6 +15,7 @@ from torchnlk.geometry.grid import Grid, crop
 Geometry = Grid | PointCloud
 
 _LIKE_U = ["u", "known", "material"]  # the fields that hold frames, under a filter in time
+_SEED = 0xC10D  # an unusual one, lest a draw repeat the noise of generated data
 _LARGE_CLOUD, _PATCHES, _PATCH_POINTS = 20_000, 8, 500
 
 
@@ -29,12 +31,14 @@ class NoiseTransfer:
         redundancy: equations per independent value of the noise, if filters overlap.
         slope: (1 + local terms,). On a 1-D grid, [*local, f] also hold these multiples of the
             derivative of u's noise. `covariance` includes their variance.
+        channels: (channels,) the variance in each channel of u, with mean 1. None if it is alike.
     """
 
-    covariance: np.ndarray
+    covariance: np.ndarray = field(default_factory=lambda: np.diag([1.0, 0.0]))
     correlation: tuple[np.ndarray, ...] | None = None
     redundancy: float = 1.0
     slope: np.ndarray | None = None
+    channels: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,15 @@ class Batch:
         """That of all points that have an equation, over all samples."""
         cell, roots = self.weights
         return cell * float(self.f[:, 0].numel() if roots is None else roots.square().sum())
+
+    def white_noise(self, channels: np.ndarray | None = None) -> Tensor:
+        """A seeded draw of ±1 like u, or with these variances. Each point has it in any order."""
+        signs = np.random.default_rng(_SEED).choice([-1.0, 1.0], self.u.shape)
+        if isinstance(self.geometry, PointCloud):
+            signs = signs[..., np.lexsort(self.geometry.points.T).argsort()]
+        if channels is not None:
+            signs *= np.sqrt(channels).reshape(-1, *[1] * self.geometry.axes)
+        return torch.from_numpy(signs).to(self.u)
 
     def take(self, samples: slice | list[int]) -> "Batch":
         """Some of the samples."""

@@ -11,6 +11,7 @@ from functools import reduce
 import numpy as np
 import torch
 from scipy import sparse
+from torch import Tensor
 
 from torchnlk.assembly import design, products
 from torchnlk.assembly.batch import Batch, NoiseTransfer
@@ -32,12 +33,12 @@ _Family = tuple[Powers, bool, int]
 
 def noise_equations(batch: Batch, nodes: Nodes, layout: Layout, count: float) -> Equations:
     """The expected equations of the noise alone, for a batch with `count` observed values."""
-    transfer = batch.noise or NoiseTransfer(np.diag([1.0, 0.0]))
+    transfer = batch.noise or NoiseTransfer()
     weight = batch.volume
     sides = torch.from_numpy(transfer.covariance[1:, 1:] * weight * layout.outputs)
     cross = torch.zeros(layout.slots * nodes.size, len(sides), layout.columns, dtype=torch.float64)
     if not layout.linear:
-        kernels = _linearized(batch, nodes, layout)
+        kernels = _linearized(batch, nodes, layout, batch.white_noise(transfer.channels))
     else:
         couplings = _couplings(layout)
         if isinstance(nodes, GridNodes):
@@ -49,7 +50,10 @@ def noise_equations(batch: Batch, nodes: Nodes, layout: Layout, count: float) ->
             inner = inner * float(batch.material.square().mean())
             own = own * float(batch.material.mean())
         matrices = torch.from_numpy(np.stack(list(couplings.values())))
-        overlap = torch.einsum("psab,qtab->psqt", matrices, matrices)
+        weighted = matrices * torch.as_tensor(
+            1.0 if transfer.channels is None else transfer.channels
+        )
+        overlap = torch.einsum("psab,qtab->psqt", weighted, matrices)
         inner = (weight * transfer.covariance[0, 0]) * inner
         blocks = torch.from_numpy(inner).view(len(couplings), nodes.size, len(couplings), -1)
         kernels = torch.einsum("psqt,piqj->sitj", overlap, blocks).reshape(len(cross), -1)
@@ -58,7 +62,7 @@ def noise_equations(batch: Batch, nodes: Nodes, layout: Layout, count: float) ->
             shared = np.stack([shared[0], transfer.covariance[0, 0] * transfer.slope])
         if shared.any():  # which needs as many outputs as inputs
             # Each output's noise goes with that of its own input.
-            onto = matrices.diagonal(0, 2, 3).sum(2, True) if layout.stacked else matrices[:, :, 0]
+            onto = weighted.diagonal(0, 2, 3).sum(2, True) if layout.stacked else weighted[:, :, 0]
             at_x = torch.from_numpy(weight * own @ shared).view(len(couplings), nodes.size, -1)
             cross = torch.einsum("pso,pie->sieo", onto, at_x).flatten(0, 1)
     if len(sides) == 1:
@@ -204,14 +208,11 @@ def _overlaps_on_cloud(
     return inner / total, own[:, None] / total
 
 
-def _linearized(batch: Batch, nodes: Nodes, layout: Layout) -> torch.Tensor:
+def _linearized(batch: Batch, nodes: Nodes, layout: Layout, draw: Tensor) -> Tensor:
     """For terms that are not linear: the design's response to one draw of the noise."""
     step = _PROBE * (float(batch.u.square().mean().sqrt()) or 1.0)
-    draw = torch.randn(
-        batch.u.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
-    )
     # The clamp keeps u within the domain of a root or a logarithm.
-    moved = (batch.u + step * draw.to(batch.u)).clamp(batch.u.min(), batch.u.max())
+    moved = (batch.u + step * draw).clamp(batch.u.min(), batch.u.max())
     before, after = (design.blocks(replace(batch, u=u), nodes, layout) for u in (batch.u, moved))
     changes = (
         old._replace(terms=[(b - a) / step for a, b in zip(old.terms, new.terms, strict=True)])

@@ -167,7 +167,7 @@ def _checked_block(
 
 def _with_local(batch: Batch, names: tuple[str, ...], rim: list[int]) -> Batch:
     u = batch.u
-    draw = torch.randn(u.shape, dtype=u.dtype, generator=torch.Generator().manual_seed(0)).to(u)
+    draw = batch.white_noise()
     values, changes = linearized(names, u, draw, batch.geometry)
     noises = torch.cat([draw[:, None], changes, torch.zeros_like(changes[:, :1])], 1)
     rows = noises.transpose(0, 1).flatten(1)

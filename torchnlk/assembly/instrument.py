@@ -27,7 +27,6 @@ from torchnlk.kernel.local import linearized
 _NEIGHBOURS = 20
 _LENGTH = 0.45  # of the Gaussian covariance, in distances to the furthest of those
 _MEAN, _NUGGET = 1e3, 1e-4  # the variances of a constant and of white noise, beside that one's
-_SEED = 0xC10D  # an unusual one, lest the draw repeat the noise of generated data
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,12 @@ class Instrument:
 
     @classmethod
     def of(
-        cls, batch: Batch, nodes: Nodes, layout: Layout, local: tuple[str, ...]
+        cls,
+        batch: Batch,
+        nodes: Nodes,
+        layout: Layout,
+        local: tuple[str, ...],
+        channels: np.ndarray | None,
     ) -> "Instrument | None":
         """For linear terms, and a `restricted` batch with u shaped like f, if it has equations."""
         geometry, u = batch.geometry, batch.u
@@ -55,7 +59,7 @@ class Instrument:
         def with_q(part: Batch) -> Batch:
             return replace(part, f=crop(q(part.u), rim))
 
-        draw = torch.from_numpy(np.random.default_rng(_SEED).choice([-1.0, 1.0], u.shape))
+        draw = batch.white_noise(channels)
         probe = replace(batch, u=draw)
         if batch.local is not None:
             probe = replace(probe, local=crop(linearized(local, u, draw, geometry)[1], rim))

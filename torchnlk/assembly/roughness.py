@@ -5,41 +5,36 @@ import math
 import numpy as np
 from torch import Tensor
 
-_ORDERS = (1, 4, 8)  # of the differences that measure the roughness of u
-_ROUGHNESS_VALUES = 2**12  # of each sample, that are looked at
+_ORDER = 8  # of the differences: high enough to cancel a smooth signal
+_WINDOWS = 2**12  # of each sample and channel, that are looked at along each axis
 _CANCELLED = 1e-14  # a difference below this share of u is zero
 _MEAN_LOG = -0.6352  # the mean of log |z| for a standard normal z
 
-UNMEASURED = np.zeros(len(_ORDERS) + 1)
+
+def roughness_sums(u: Tensor) -> np.ndarray:
+    """Σ log |high differences of u| along all axes, and their number: (2, channels)."""
+    shape, width = u.shape[2:], _ORDER + 1
+    starts = np.arange(0, math.prod(shape), math.ceil(math.prod(shape) / _WINDOWS) | 1)
+    windows = [
+        starts[at <= shape[axis] - width, None] + math.prod(shape[axis + 1 :]) * np.arange(width)
+        for axis, at in enumerate(np.unravel_index(starts, shape))
+    ]
+    values = u.flatten(2)[..., np.concatenate(windows)].cpu().numpy()
+    weights = np.diff(np.eye(width), _ORDER)[:, 0]
+    sizes, middle = abs(values @ weights) / np.linalg.norm(weights), values[..., width // 2]
+    # Where u is flat, as outside its support, it has not even rounding errors.
+    used = (values[..., 2] != middle) | (values[..., -3] != middle)
+    # Differences of rounded values often cancel, and their logarithm would outweigh all others.
+    cancelled = used & (sizes <= _CANCELLED * abs(middle))
+    if 2 * cancelled.sum() < used.sum():
+        used &= ~cancelled
+    return np.stack([np.log(sizes + np.finfo(float).tiny) * used, used]).sum((1, 3))
 
 
 def typical_roughness(sums: np.ndarray) -> np.ndarray:
-    """The deviation of white noise that would give u's differences of each of three orders.
+    """The deviation of white noise that has such differences; infinite if none were measured.
 
-    It is their typical size, which unlike a mean square ignores jumps. It is infinite where it
-    was not measured.
+    It goes by their typical size, which unlike a mean square ignores jumps.
     """
-    logs, count = sums[:-1], sums[-1]
-    return np.exp(logs / count - _MEAN_LOG) if count else logs + math.inf
-
-
-def roughness_sums(u: Tensor) -> np.ndarray:
-    """Σ log |differences of u| for each order, then their number. Noise is as rough on any axis."""
-    width, shape = _ORDERS[-1] + 1, u.shape[1:]
-    starts = np.arange(0, math.prod(shape), math.ceil(math.prod(shape) / _ROUGHNESS_VALUES) | 1)
-    windows = []
-    for axis, at in enumerate(np.unravel_index(starts, shape)[1:], start=1):
-        stride = math.prod(shape[axis + 1 :])
-        windows.append(starts[at <= shape[axis] - width, None] + stride * np.arange(width))
-    values = u.flatten(1)[:, np.concatenate(windows)].cpu().numpy().reshape(-1, width)
-    # Where u is flat, as outside its support, it has not even rounding errors.
-    values = values[(values[:, 2] != values[:, 4]) | (values[:, 4] != values[:, 6])]
-    weights = np.stack(
-        [np.diff(np.eye(width), order)[:, (width - order) // 2] for order in _ORDERS]
-    )
-    sizes = abs(weights @ values.T) / np.linalg.norm(weights, axis=1, keepdims=True)
-    # Differences of rounded values often cancel, and their logarithm would outweigh all others.
-    cancelled = (sizes <= _CANCELLED * abs(values[:, 4])).any(0)
-    if 2 * cancelled.sum() < len(values):
-        sizes = sizes[:, ~cancelled]
-    return np.append(np.log(sizes + np.finfo(float).tiny).sum(1), sizes.shape[1])
+    logs, count = sums
+    return np.where(count > 0, np.exp(logs / np.maximum(count, 1) - _MEAN_LOG), math.inf)

@@ -20,7 +20,7 @@ from torchnlk.assembly.expected_noise import noise_equations
 from torchnlk.assembly.exploration import exploration
 from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes, choose_nodes
 from torchnlk.assembly.products import normal_equations
-from torchnlk.assembly.roughness import UNMEASURED, roughness_sums
+from torchnlk.assembly.roughness import roughness_sums
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
@@ -246,13 +246,12 @@ class Collector:
         observed = sum(part.count for part in equations.values())
         on_grid, cell = isinstance(nodes, GridNodes), batch.weights[0]
         rho = torch.zeros(0, 0) if self.brief else exploration(batch, nodes, layout)[0].cpu()
-        kept = batch.take(slice(1)) if self.brief else batch.thinned(model.horizon)
         more = Sums(
             model=model,
             layout=layout,
             geometry=batch.geometry,
             nodes=nodes,
-            examples=Examples.of(kept),
+            examples=Examples.of(batch.thinned(model.horizon)),
             folds=equations,
             blocked=blocked,
             noise=noise_equations(batch, nodes, layout, observed) if self.noise else None,
@@ -263,7 +262,9 @@ class Collector:
             independent=observed / (batch.noise.redundancy if batch.noise else 1),
             u_squared=cell * float(batch.u.flatten() @ batch.u.flatten()),
             material=_shared_material(batch.material),
-            roughness=roughness_sums(batch.u) if on_grid and self.noise else UNMEASURED,
+            roughness=roughness_sums(batch.u)
+            if on_grid and self.noise
+            else np.zeros((2, layout.inputs)),
         )
         # Numbered groups keep their folds from batch to batch, and other samples take turns.
         shift = 0 if self.brief or batch.groups is not None else None

@@ -84,7 +84,7 @@ def plain_basis(
 
 def shell_by_shell(nodes: Nodes, layout: Layout) -> bool:
     """Whether the default basis gives each shell a value of its own."""
-    few = not layout.plain and len(nodes.radii) <= _FEW_SHELLS
+    few = (layout.ndim > 1 or not layout.plain) and len(nodes.radii) <= _FEW_SHELLS
     return nodes.pointwise and (few or isinstance(nodes, CloudNodes))
 
 

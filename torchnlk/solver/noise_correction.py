@@ -18,13 +18,40 @@ from torchnlk._linalg import whitening
 from torchnlk.assembly.equations import Equations
 
 _ROUND_OFF = 1e-14  # powers below this share of the mean power are not resolved
-_REDUNDANT = 1e-7  # combinations of unknowns with less effect would magnify round-off
+_REDUNDANT = 1e-11  # combinations of unknowns with less effect would magnify round-off
 MOST_NOISE = 0.5  # the share in a direction that is kept; weaker ones bring more bias than news
 _FEW = 3  # directions of the kernel that are kept however weak, for the prior to weigh
 _NO_SIGNAL = 0.9  # a share of noise that leaves nothing to fit
 CLEAR = 20.0  # powers this many times σ² are signal, whatever their scatter
 _EM_STEPS = 30
 _PRIOR_FREEDOM = 4  # the weight of the model's residual variance against that seen in the folds
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noise in u. Its `deviation` σ is a root mean square over the channels.
+
+    Attributes:
+        unit: N, over the nodes of the sums. None stands for the sums' own, of white noise.
+        error: the relative standard error of the deviation, where that matters.
+    """
+
+    deviation: float
+    unit: Equations | None = None
+    error: float = 0.0
+    correlated: bool = False
+
+
+def floor_of(powers: np.ndarray, scatter: float | np.ndarray) -> tuple[float, int]:
+    """The mean of the least powers, which agree within their relative scatter, and their number."""
+    weights = np.broadcast_to(scatter, powers.shape) ** -2.0
+    floor, level = (powers * (1 + 2 * scatter)).min() / (1 + 2 * np.min(scatter)), powers < 0
+    for _ in powers:
+        level, before = powers <= floor * (1 + 2 * scatter) * (1 + 1e-12), level
+        floor = np.average(powers[level], weights=weights[level])
+        if (level == before).all():
+            break
+    return float(floor), int(level.sum())
 
 
 @dataclass(frozen=True)
@@ -75,11 +102,11 @@ class Directions:
 
 
 def corrected(
-    folds: Sequence[Equations], noise: Equations, variance: float, independent: float, local: int
+    folds: Sequence[Equations], noise: Equations, variance: float, independent: float, doubt: float
 ) -> Equations:
     """Equations without the bias of noise of this variance, as if their errors were white.
 
-    The last `local` unknowns are those of local terms.
+    `doubt` is the relative standard error of the variance.
     """
     data = sum(folds[1:], folds[0])
     directions = Directions.of(data, noise, independent)
@@ -90,7 +117,7 @@ def corrected(
             "which is in the unit of u, or leave it out to have it estimated."
         )
     clear = share < MOST_NOISE
-    kept = clear | (torch.arange(len(share)) >= len(share) - _FEW - local)
+    kept = clear | (torch.arange(len(share)) >= len(share) - _FEW)
     # The measured share makes an equation unbiased, unless it was picked for being high.
     signal = 1 - torch.where(clear, variance / directions.power, share.clamp(max=_NO_SIGNAL))
     vectors, signal = directions.vectors[:, kept], signal[kept, None]
@@ -103,6 +130,9 @@ def corrected(
     spread = max(data.loss(unknowns) + max(passed, 0) * (len(kept) / len(signal) - 1), 0)
     error = max(spread, _ROUND_OFF * data.total) / max(independent - target.numel(), 1)
     error = _seen_in_folds(folds, noise.scaled(variance), vectors, unknowns, error)
+    # An equation is no surer than the share of noise that was taken out of it.
+    unsure = (doubt * (1 - signal) / signal).square() * target.square().mean(1, keepdim=True)
+    design, target = (side * (1 + unsure / error).rsqrt() for side in (design, target))
     total = float(target.square().sum()) + error * max(data.count - target.numel(), 1)
     return Equations(design.T @ design, design.T @ target, total, data.count)
 

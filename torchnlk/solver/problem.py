@@ -10,9 +10,8 @@ from torchnlk.assembly.equations import Equations
 from torchnlk.assembly.nodes import CloudNodes
 from torchnlk.assembly.sums import Sums
 from torchnlk.kernel.basis import Basis
-from torchnlk.solver import noise_correction
 from torchnlk.solver.basis_size import default_basis
-from torchnlk.solver.detection import NoiseLevel
+from torchnlk.solver.noise_correction import CLEAR, Directions, Noise, corrected
 from torchnlk.solver.noise_level import estimate_noise
 from torchnlk.solver.ridge import Regression
 
@@ -28,23 +27,27 @@ class Problem:
         noise_u: the deviation of the noise in u, as given or found.
         equations: over (slot, node) and the local terms.
         noise_error: the relative standard error of `noise_u`.
+        correlated: the noise was found to be correlated in space.
     """
 
     sums: Sums
     noise_u: float
     equations: Equations
     noise_error: float = 0.0
+    correlated: bool = False
 
     @classmethod
     def of(cls, sums: Sums, noise_u: float | None, keep_nodes: bool = False) -> "Problem":
         """Estimate the noise in u if it is None, and correct for it."""
         sums.require_signal()
-        level = estimate_noise(sums) if noise_u is None else NoiseLevel(float(noise_u))
-        noise_u = level.deviation
+        noise = estimate_noise(sums) if noise_u is None else Noise(float(noise_u))
+        noise_u = noise.deviation
+        if noise.unit is not None:
+            sums = replace(sums, noise=noise.unit)
         if noise_u and not keep_nodes:
             sums = _coarsened(sums, noise_u)
-        equations = _corrected(sums, noise_u)
-        return cls(sums, noise_u, equations, level.error)
+        equations = _corrected(sums, noise_u, noise.error)
+        return cls(sums, noise_u, equations, noise.error, noise.correlated)
 
     def without(self, fold: int) -> "Problem":
         """The problem of the other folds, still divided by the number of all samples."""
@@ -57,7 +60,7 @@ class Problem:
             and replace(whole.noise.scaled(share), count=share * whole.noise.count),
             independent=share * whole.independent,
         )
-        return replace(self, equations=_corrected(rest, self.noise_u))
+        return replace(self, equations=_corrected(rest, self.noise_u, self.noise_error))
 
     def in_basis(self, basis: Basis, equations: Equations | None = None) -> Equations:
         """These equations, or others over the same nodes, over (slot, basis function) and local."""
@@ -80,19 +83,18 @@ class Problem:
 
 def _coarsened(sums: Sums, noise_u: float) -> Sums:
     """Fewer unknowns, since each adds a direction whose share of noise must be measured."""
-    nodes = sums.nodes
-    basis = default_basis(nodes, sums.layout, 2)
+    nodes, basis = sums.nodes, default_basis(sums.nodes, sums.layout, 2)
     if isinstance(nodes, CloudNodes) and basis == nodes.basis and sums.noise is not None:
         # A narrow spline holds few pairs, and strong noise in so few does not average out.
-        directions = noise_correction.Directions.of(sums.equations, sums.noise, sums.independent)
-        if directions.power.median() < noise_correction.CLEAR * noise_u**2:
+        power = Directions.of(sums.equations, sums.noise, sums.independent).power
+        if power.median() < CLEAR * noise_u**2:
             basis = replace(basis, size=max(_FEWEST, round(2 * nodes.horizon / nodes.step) + 2))
     elif nodes.basis is not None:
         return sums
     return sums.in_basis(basis) if basis.size < nodes.size else sums
 
 
-def _corrected(sums: Sums, noise_u: float) -> Equations:
+def _corrected(sums: Sums, noise_u: float, error: float) -> Equations:
     equations = sums.equations
     if noise_u:
         if sums.noise is None:
@@ -101,7 +103,5 @@ def _corrected(sums: Sums, noise_u: float) -> Equations:
                 "Leave noise_u out when you build the accumulator."
             )
         folds = list(sums.folds.values())
-        equations = noise_correction.corrected(
-            folds, sums.noise, noise_u**2, sums.independent, len(sums.model.local)
-        )
+        equations = corrected(folds, sums.noise, noise_u**2, sums.independent, 2 * error)
     return equations.scaled(1 / sums.samples)
