@@ -4,24 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import torch
 from scipy.ndimage import gaussian_filter1d
-from torch.testing import assert_close
 
 import torchnlk as nlk
 from experiments import family, plane_waves
-from experiments.battery import cases, measure, scenes
+from experiments.battery import cases, measure, plates, scenes
+from tests.diagnostics.scenes import scene
 from tests.fitting.quiet import quietly
 from tests.oracles import distance, pairwise_sum
 from torchnlk.datasets.synthetic import add_noise
 from torchnlk.diagnostics.score_test import Refit, ScoreTest
-
-bell = family.scaled(family.KERNELS["bell"], 1.0)
-
-
-def scene(seed=0, ndim=1, points=400, cells=20, samples=6, inputs="rough"):
-    rng = np.random.default_rng(seed)
-    return scenes.Scene(rng, "bell", bell, 1.0, ndim, 1 / cells, points, samples, inputs)
 
 
 def checks(fit):
@@ -47,6 +39,30 @@ def test_the_warning_is_issued_and_names_the_option(tmp_path):
     assert nlk.load(tmp_path / "fit.pt").diagnostics == fit.diagnostics
     mended = nlk.fit_kernel(case.u, case.f + 0.3 * case.u**2, local="u^2", **case.options)
     assert abs(mended.local["u^2"] - 0.3) < 4 * mended.diagnostics.local_std["u^2"] < 0.01
+
+
+def test_fibres_along_an_axis_ask_for_harmonics_which_mend_the_fit():
+    plate = plates.loaded(np.random.default_rng(0), plates.isotropic(0.3) + 2 * plates.fibres(0))
+    with pytest.warns(nlk.KernelWarning, match="harmonics=4"):
+        assert checks(measure.fitted(plate)) == ["direction"]
+    assert measure.fitted(plate.changed(harmonics=4)).held_out < 0.01
+
+
+def test_a_graded_plate_asks_for_its_material_which_mends_the_fit():
+    material = 1 + 2 * np.indices((plates.SIDE,) * 2)[0] / plates.SIDE
+    plate = plates.loaded(np.random.default_rng(0), plates.isotropic(0.3), material)
+    with pytest.warns(nlk.KernelWarning, match="varies in space.*--material"):
+        measure.fitted(plate)
+    assert measure.fitted(plate.changed(material=material)).held_out < 0.01
+
+
+def test_a_thin_body_is_told_its_boundary_and_never_valid():
+    u = np.random.default_rng(0).standard_normal((4, 1, 40, 5))
+    f = add_noise(pairwise_sum(lambda r: 1 / r, u, (1.0, 1.0), 3.01, "free"), 0.02, 0)
+    (warning,) = quietly(
+        nlk.fit_kernel, u, f, dx=1, ndim=2, horizon=3.01, boundary="zeros"
+    ).warnings
+    assert 'boundary="free"' in warning and "valid" not in warning
 
 
 def test_an_accumulator_names_the_odd_sample_among_many():
@@ -121,44 +137,6 @@ def test_the_guard_says_when_it_flattens_a_peak_and_its_advice_helps():
     plain = quietly(nlk.fit_kernel, u, f, dx=0.1, ndim=1, horizon=4.0, adapt=False)
     errors = [distance(each.kernel(fit.radii), fit.radii**-2, fit.rho) for each in (fit, plain)]
     assert errors[1] < errors[0] / 2
-
-
-@pytest.mark.parametrize("noise", ["uneven", "correlated"])
-def test_the_band_is_as_wide_as_the_fits_scatter(noise):
-    rough = scene(inputs="smooth", points=300)
-    u = rough.fields()
-    u *= np.geomspace(0.2, 5, len(u))[:, None, None]
-    f, kernels, deviations = rough.lattice_sum(u, scenes.difference), [], []
-    options = {"dx": rough.dx, "ndim": 1, "horizon": 1.0, "num_basis": 4, "strength": 0}
-    for _ in range(14):
-        white = 0.05 * rough.rng.standard_normal(f.shape)
-        drawn = {
-            "uneven": white * f / f.std(),
-            "correlated": 3 * gaussian_filter1d(white, 1.5),
-        }
-        fit = quietly(nlk.fit_kernel, u, f + 10 * drawn[noise], noise_u=0, **options)
-        kernels.append(fit.solution.coefficients.flatten().numpy())
-        deviations.append(float(fit.solution.posterior.norm()))
-    assert 0.6 < np.mean(deviations) / np.linalg.norm(np.std(kernels, 0)) < 1.8
-
-
-@pytest.mark.parametrize("options", [{}, {"num_basis": 10}])
-def test_an_assessed_layer_has_the_band_of_its_fit(options):
-    case = cases.plain(scene(), 0.1)
-    accumulator = nlk.KernelAccumulator(**case.options).update(case.u, case.f)
-    fit = accumulator.fit(**options)
-    for strength in (fit.strength, 0):
-        assessed = accumulator.assess(fit.layer(), strength=strength)
-        assert_close(assessed.kernel_std(fit.radii), fit.kernel_std(fit.radii), rtol=1e-4, atol=0)
-        assert assessed.held_out == pytest.approx(fit.held_out)
-
-
-def test_only_an_estimated_horizon_has_a_band_past_it():
-    case = cases.plain(scene(), 0.3)
-    given, found = (measure.fitted(case.changed(horizon=horizon)) for horizon in (1.0, None))
-    assert given.kernel_std(1.01) == 0
-    r = found.horizon * torch.tensor([1.05, 2.0])
-    assert float(bell(float(r[0]))) < 2 * found.kernel_std(r)[0] and found.kernel_std(r)[1] == 0
 
 
 def test_the_excited_wavenumbers_are_those_of_u():

@@ -110,17 +110,17 @@ class Riemann(Quadrature):
 
     def weights(self, basis: Basis) -> np.ndarray:
         """See `Quadrature.weights`."""
-        return self.cell_volume * _on_radii(self, basis).T
+        return self.cell_volume * _on_radii(self, basis)[1:].T
 
     def _weighted_values(self, basis: Basis, rho: np.ndarray) -> np.ndarray:
         """ρ sits on the radii, the only places where this rule sees φ."""
-        return np.sqrt(rho)[:, None] * _on_radii(self, basis)
+        return np.sqrt(rho)[:, None] * _on_radii(self, basis)[1:]
 
     def _on_offsets(self, basis: Basis, powers: Powers) -> np.ndarray:
         place = self.shells.ravel() + 1
         weight = self.cell_volume * self.monomial(powers).ravel()
         weight[1:] *= place[1:] > 0
-        table = basis.dense(np.append(0, self.radii)).T.take(place, 1)
+        table = _on_radii(self, basis).T.take(place, 1)
         table *= weight  # in place, since it may fill much of the memory
         return table
 
@@ -234,8 +234,9 @@ def _spheres(rule: Interpolated, powers: Powers) -> sparse.csr_array:
 
 @lru_cache(maxsize=4)
 def _on_radii(rule: Quadrature, basis: Basis) -> np.ndarray:
+    """The basis at r = 0, and then at the rule's radii."""
     _refuse_large_table(basis.size * len(rule.radii))
-    return basis.dense(rule.radii)
+    return basis.dense(np.append(0, rule.radii))
 
 
 def _refuse_large_table(size: int) -> None:

@@ -16,11 +16,6 @@ _REGIONS = (8, 32)  # that each get their own multiple of the kernel
 _TILES = 2**11  # in all samples together, on which regions are compared
 _WORST = 0.2  # the share of the points that are left out
 _ROUNDS = 3  # of choosing them
-_MESSAGE = (
-    "The kernel varies in space: {}, and the fit is a compromise. If you know how the strength "
-    "varies, pass that field as material (--material). If not, find it with fit_model, or fit each "
-    "region alone with mask."
-)
 
 
 def by_region(residuals: Residuals) -> Iterator[Finding]:
@@ -41,7 +36,7 @@ def by_region(residuals: Residuals) -> Iterator[Finding]:
         gain = ScoreTest(refit, columns).gain()
         if gain := matters(gain and replace(gain, size=gain.fall**0.5), 2 * SIZEABLE):
             how = f"its strength differs by about {gain.size:.0%} between regions"
-            yield Finding("space", _MESSAGE.format(how), gain.share)
+            yield Finding("space", _message(residuals, how), gain.share)
 
 
 def in_one_place(residuals: Residuals) -> Iterator[Finding]:
@@ -61,5 +56,18 @@ def in_one_place(residuals: Residuals) -> Iterator[Finding]:
     if matters(ScoreTest(window.refit, columns).gain()):
         # Leaving out the worst of any noise lowers its mean square by about their share.
         share = 1 - _WORST - rest.energy / window.energy / (1 - _WORST)
-        how = "one part of the body follows another kernel than the rest"
-        yield Finding("space", _MESSAGE.format(how), share)
+        how = "one part of the body, such as an inclusion, follows another kernel than the rest"
+        yield Finding("space", _message(residuals, how), share)
+
+
+def _message(residuals: Residuals, how: str) -> str:
+    found = f"The kernel varies in space: {how}. The fit is a compromise."
+    if residuals.batch.material is not None:
+        return (
+            f"{found} The material does not account for that. Check it, and if it has jumps, leave "
+            "out the points within a horizon of them with mask."
+        )
+    return (
+        f"{found} If you know how the strength varies, pass that field as material (--material). "
+        "If not, find it with fit_model, or fit each region alone with mask."
+    )
