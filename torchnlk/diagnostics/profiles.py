@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchnlk.kernel.harmonics import KAPPA
 from torchnlk.kernel.layout import Layout
 from torchnlk.solver.posterior import Solution
 
@@ -64,7 +65,7 @@ def places(layout: Layout, harmonics: bool = False) -> list[Place]:
     found = []
     for measure, (term, pair, part) in enumerate(layout.measures):
         own, orders = layout.places(term), term.order_of(layout.ndim)
-        shown = harmonics | (orders == orders[0])
+        shown = orders != KAPPA if harmonics else orders == orders[0]
         for channels, index in np.ndenumerate(own[pair, part]) if shown[part] else ():
             axis = part if shown.sum() > 1 else None
             several = (channels[0], channels[1]) if own[pair, part].size > 1 else None

@@ -24,6 +24,7 @@ SIZEABLE = 0.03  # of f: a smaller term is not worth a warning
 # counts only if it is most of the residual.
 _QUADRATURE = 0.01**2
 _MOST = 0.5
+_EXACT = 1e-7  # of the signal. Any further term gains that much, as a higher order of accuracy.
 _NEEDED = 0.02  # of the gain from all local terms, that may be lost with those that go unnamed
 _JUMP = 0.2  # of f, up to which weight just past the horizon comes of a jump there
 _COARSE = 0.1  # of φ: the band's allowance for the grid, from which another rule is worth trying
@@ -37,7 +38,7 @@ def matters(gain: Gain | None, least: float = SIZEABLE) -> Gain | None:
         gain
         and gain.share > 0
         and gain.size > least
-        and (gain.fall > _QUADRATURE or gain.share > _MOST)
+        and (gain.fall > _QUADRATURE or (gain.share > _MOST and gain.fall > _EXACT))
     ):
         return gain
     return None
