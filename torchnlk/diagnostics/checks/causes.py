@@ -25,7 +25,7 @@ Search = Callable[[Residuals], Iterable[Finding]]
 
 _ROUND_OFF = 1e-12  # of the signal: a smaller squared residual leaves nothing to explain
 _AVERAGED = 0.15  # of the noise that passes through L, which any further term may average out
-_FROM_NOISE = 1.3  # the growth of a gain under twice the noise, past which it is the noise's
+_FROM_NOISE = 1.15  # the growth of a gain under twice the noise, past which it is the noise's
 _MOST = 0.5  # of the residual: a cause that explains less may only imitate the true one
 _SEED = 0x5EED  # an unusual one, lest the draw repeat the noise of generated data
 
@@ -110,7 +110,10 @@ def _missing(residuals: Residuals, source: Source | None) -> list[Finding]:
         again = max(
             (_share(each) for each in search(after) if each.check == cause.check), default=0
         )
-        if again * after.energy < _FROM_NOISE * _share(cause) * before.energy:
+        if (
+            again * after.window.refit.energy
+            < _FROM_NOISE * _share(cause) * before.window.refit.energy
+        ):
             return [cause]
     return []
 
