@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import Module
 
 from torchnlk import _checks
 from torchnlk._limits import MAX_HARMONIC
@@ -264,7 +265,10 @@ class FluxTerm(StencilTerm):
 
 @dataclass(frozen=True, kw_only=True)
 class FunctionTerm(Term):
-    """A user's integrand g(u_x, u_y, xi). It is None if only its name was stored."""
+    """A user's integrand g(u_x, u_y, xi). It is None if only its name was stored.
+
+    It is not evaluated at y = x, where it may divide by |ξ|, unless `g.centre` is True.
+    """
 
     function: Callable[[Tensor, Tensor, Tensor], Tensor] | None
     outputs: int | None = None  # the channels that it must return
@@ -281,7 +285,9 @@ class FunctionTerm(Term):
                 f"The term {self.name!r} is a function, and files hold no code. Pass it again, as "
                 f"in torchnlk.load(path, terms=[{self.name}]) or NonlocalLayer(terms=[...])."
             )
-        g = self.function(u_x, u_y, xi)
+        # Sums are taken in float64, and a module computes only in the type of its own weights.
+        like = next(self.function.parameters(), u_x) if isinstance(self.function, Module) else u_x
+        g = self.function(u_x.to(like), u_y.to(like), xi.to(like))
         wanted = (u_x.shape[0], self.outputs or u_x.shape[1], u_x.shape[2])
         if not isinstance(g, Tensor) or g.shape != wanted:
             got = f"shape {tuple(g.shape)}" if isinstance(g, Tensor) else f"a {type(g).__name__}"
@@ -290,7 +296,7 @@ class FunctionTerm(Term):
                 f"output channels, pairs), here {wanted}; u_x and u_y are (batch, channels, "
                 "pairs), and xi is (ndim, pairs)."
             )
-        g = g[:, None].to(u_x.dtype)
+        g = g[:, None].to(u_x)
         return g * self.angular(xi)[:, None] if self.harmonics else g
 
 
@@ -401,7 +407,9 @@ def _resolve_one(term: Any) -> Term:
         return term
     if callable(term):
         name = getattr(term, "__name__", type(term).__name__).strip("<>")
-        return FunctionTerm(name, f"∫ φ(|ξ|) {name}(u(x), u(y), ξ) dy", function=term)
+        centre = any(getattr(term, spelling, None) is True for spelling in ("centre", "center"))
+        formula = f"∫ φ(|ξ|) {name}(u(x), u(y), ξ) dy"
+        return FunctionTerm(name, formula, centre=centre, function=term)
     if isinstance(term, str) and term.startswith(_FUNCTION):
         name = term.removeprefix(_FUNCTION)
         return FunctionTerm(name, f"∫ φ(|ξ|) {name}(u(x), u(y), ξ) dy", function=None)
