@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
@@ -7,6 +8,7 @@ from tensorboard.plugins.hparams import metadata
 import torchnlk as nlk
 from tests import oracles
 from tests.training.problems import short_run
+from torchnlk.diagnostics.layer_profiles import Exploration
 from torchnlk.report import layers
 
 pytestmark = short_run
@@ -34,7 +36,10 @@ def test_the_event_file_holds_scalars_figures_and_hyperparameters(trainer, loade
     assert series["train_loss"][0] == pytest.approx(pairs[1].square().sum().item() * 0.1 / 7)
     error = oracles.distance(layer(pairs[0], 0.1), pairs[1])
     assert series["val_error"][-1] == series["hp_metric"][-1] == pytest.approx(error, rel=1e-4)
-    for tag in ("kernel", "spectrum"):
+    exact = torch.exp(-2 * fit.radii)
+    error = oracles.distance(layer.kernel(fit.radii)[0, 0].double(), exact, fit.rho)
+    assert series["truth_error"][-1] == pytest.approx(error, rel=1e-4)
+    for tag in ("kernel", "spectrum", "fields"):
         assert [image.step for image in log.Images(tag)] == [1, 3]
     content = log.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     assert metadata.parse_session_start_info_plugin_data(content).hparams["lr"].number_value == 0.01
@@ -50,16 +55,26 @@ def test_each_layer_of_a_network_is_drawn(trainer, loader, pairs, tmp_path):
         run = trainer(max_epochs=1, logger=logger, callbacks=[nlk.KernelMonitor()])
         run.fit(nlk.OperatorRegression(model, dx=0.1), loader(*pairs))
     expected = {f"{kind}/blocks.{n}.layer" for kind in ("kernel", "spectrum") for n in (0, 1)}
-    assert set(events(board).Tags()["images"]) == expected
+    assert set(events(board).Tags()["images"]) == expected | {"fields"}
 
 
 def test_a_layer_alone_yields_its_spectrum_and_exploration(pairs):
     fit = nlk.fit_kernel(*pairs, dx=0.1, ndim=1, noise_u=0, **OPTIONS)
-    layer, r = nlk.NonlocalLayer(**OPTIONS).double(), np.linspace(0.001, 1, 500)
+    layer = nlk.NonlocalLayer(**OPTIONS).double()
     layer.calibrate(pairs[0], 0.1)
     np.testing.assert_allclose(layers._spectra(layer)["layer"], fit.eigenvalues, rtol=1e-4)
-    mean_radius = layers._exploration(layer, r) @ r
-    assert mean_radius == pytest.approx(float(fit.rho @ fit.radii), rel=0.05)
+    np.testing.assert_allclose(Exploration.of(layer.operator(0.1), pairs[0]).rho[0], fit.rho)
+
+
+def test_without_a_baseline_the_error_is_weighted_by_the_inputs_own_rho(trainer, loader, pairs):
+    layer, fit = nlk.NonlocalLayer(**OPTIONS), nlk.fit_kernel(*pairs, dx=0.1, ndim=1, **OPTIONS)
+    run = trainer(max_epochs=2, callbacks=[nlk.KernelMonitor(truth=lambda r: np.exp(-2 * r))])
+    run.fit(nlk.OperatorRegression(layer, dx=0.1, lr=1), loader(*pairs))
+    error = oracles.distance(
+        layer.kernel(fit.radii)[0, 0].double(), torch.exp(-2 * fit.radii), fit.rho
+    )
+    assert run.callback_metrics["truth_error"] == pytest.approx(error, rel=1e-3)
+    assert "watcher" not in vars(layer)
 
 
 def test_a_baseline_that_fits_no_layer_is_refused(trainer, loader, pairs):

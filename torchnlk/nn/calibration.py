@@ -3,7 +3,7 @@
 import inspect
 import sys
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -122,17 +122,22 @@ def watching(
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
-    """Run a model in eval mode, and as Python: a compiled graph would skip a watcher."""
+    """Run a model in eval mode, and `uncompiled`."""
     modes = {module: module.training for module in model.modules()}
-    # Nothing can have been compiled before the compiler's slow import.
-    compiler_loaded = "torch._dynamo" in sys.modules
     try:
         model.eval()
-        with torch.compiler.set_stance("force_eager") if compiler_loaded else nullcontext():
+        with uncompiled():
             yield
     finally:
         for module, training in modes.items():
             module.training = training
+
+
+def uncompiled() -> AbstractContextManager:
+    """Run compiled models as Python, since a graph would skip a watcher."""
+    # Nothing can have been compiled before the compiler's slow import.
+    compiler_loaded = "torch._dynamo" in sys.modules
+    return torch.compiler.set_stance("force_eager") if compiler_loaded else nullcontext()
 
 
 def _run(model: nn.Module, u: Tensor, dx: Where | None, material: Tensor | None) -> None:

@@ -47,6 +47,9 @@ class BaselineRegression(OperatorRegression):
         """Leave the equations on the CPU, where the run is."""
         return batch
 
+    def _preview(self, batch: Batch) -> None:
+        """The report draws the fit's equations, which need not be pairs."""
+
     def result(self, batches: Iterable[Batch]) -> KernelFit:
         """The baseline with the trained kernel. The band is the data's, and so stays."""
         fit = replace(self._present_fit(), selector="trained")

@@ -12,10 +12,11 @@ from torch import Tensor, nn
 
 from torchnlk import _checks
 from torchnlk._errors import warn
+from torchnlk.diagnostics.preview import Preview
 from torchnlk.fitting import KernelFit
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.nn.batches import geometry_in, takes_dx
-from torchnlk.nn.calibration import nonlocal_layers
+from torchnlk.nn.calibration import evaluating, nonlocal_layers
 from torchnlk.nn.layer import NonlocalLayer, Where
 from torchnlk.training import arguments, checkpoint, loaders
 from torchnlk.training.metrics import Metrics
@@ -164,7 +165,7 @@ class OperatorRegression(LightningModule):
         if self._quadratic is not None:
             return self._quadratic.loss()
         if self.strength:
-            total = total + samples * self.strength * self.objective().penalty()
+            total = total + samples * self.strength * self._objective().penalty()
         return total / self._divisor
 
     def on_validation_start(self) -> None:
@@ -176,7 +177,7 @@ class OperatorRegression(LightningModule):
         if self.trainer.should_stop:
             self._finish_short_epoch()
         self._metrics["train"].log(self)
-        penalty = self.objective().penalty().item()
+        penalty = self._objective().penalty().item()
         self.log_dict({"penalty": penalty, "strength": self.strength or 0.0}, sync_dist=True)
         if self._quadratic is not None:
             self.log("noise_u", self._noise_found, sync_dist=True)
@@ -268,7 +269,13 @@ class OperatorRegression(LightningModule):
             module.loss = entry["loss"]  # a function's name, which is refused when it is needed
         return module
 
-    def objective(self, dx: Where | None = None) -> Objective:
+    @torch.no_grad()
+    def _preview(self, batch: Any) -> Preview | None:
+        """For `KernelMonitor`: the first sample and its prediction, if they can be drawn."""
+        with evaluating(self.model):
+            return None if batch is None else self._objective().preview(batch)
+
+    def _objective(self, dx: Where | None = None) -> Objective:
         """The model's loss, on `dx` or the training geometry unless a batch names its own."""
         where = next(given for given in (dx, self.dx, self.cloud) if given is not None)
         return Objective(self.model, where, self.loss)
@@ -283,7 +290,7 @@ class OperatorRegression(LightningModule):
         return optimizer if isinstance(optimizer, DampedNewton) else None
 
     def _prepare(self) -> None:
-        data, layer = Preparation(self.objective(), self.trainer), self.model
+        data, layer = Preparation(self._objective(), self.trainer), self.model
         self._read_at = self.current_epoch
         with loaders.fixed_randomness(self.trainer.train_dataloader):
             self._divisor = data.divisor()
@@ -315,14 +322,14 @@ class OperatorRegression(LightningModule):
         return self._metrics[stage].add(self._measure(batch), index, given, which)
 
     def _measure(self, batch: Any) -> Tensor:
-        objective = self.objective()
+        objective = self._objective()
         converted = objective.batch(batch)
         measured = objective.measure(converted)
         self._watch_grid(batch, converted.u.shape[2:])
         return measured
 
     def _predict(self, batch: Any, dx: Where | None = None) -> Tensor:
-        objective = self.objective(dx)
+        objective = self._objective(dx)
         if dx is None:
             self._watch_grid(batch, objective.inputs(batch)[0].shape[2:])
         return objective.predict(batch)

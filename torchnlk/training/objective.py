@@ -9,7 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torchnlk import _checks
-from torchnlk.geometry.base import Geometry
+from torchnlk.assembly import batch as assembly
+from torchnlk.diagnostics.preview import Preview, preview
+from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import Grid, crop
 from torchnlk.nn import batches
 from torchnlk.nn.layer import NonlocalLayer, Where
@@ -120,18 +122,34 @@ class Objective:
             rows.append(torch.stack([self._losses(prediction, f, errors, sizes), errors, sizes], 1))
         return torch.cat(rows)
 
+    def preview(self, raw: Any) -> Preview | None:
+        """The first sample beside its prediction; None unless both lie on u's points."""
+        batch = self.batch(raw).rows(slice(1))
+        prediction, f = self.compared(batch)
+        cropped = any(layer.boundary == "valid" for layer in self.layers)
+        if not 3 <= f.ndim <= 5 or (f.shape[2:] != batch.u.shape[2:] and not cropped):
+            return None
+        seen = batch.observed
+        seen = None if seen is None else self._cropped(seen, f.shape, batch).cpu()
+        u, f, prediction = (field.cpu().double() for field in (batch.u, f, prediction))
+        return preview(assembly.Batch(u, f, self.geometry(f, batch.where[0]), seen), prediction)
+
     def integral(self, field: Tensor, where: Where) -> Tensor:
         """Σ_x field² · volume of x, for each sample."""
-        squares, axes = field.double().square(), self._axes(field, where)
-        if not isinstance(where, Geometry):
-            where = Grid(_checks.spacing(where, axes), "free")
-        volumes = where.weights(field.shape[-axes:])
-        if volumes.shape != field.shape[-axes:]:
+        squares, geometry = field.double().square(), self.geometry(field, where)
+        volumes = geometry.weights(field.shape[-geometry.axes :])
+        if volumes.shape != field.shape[-geometry.axes :]:
             raise ValueError(
                 f"A field has shape {tuple(field.shape)} on {where}. "
                 "Give u and f as (samples, channels, points)."
             )
         return (squares * squares.new_tensor(volumes)).flatten(1).sum(1)
+
+    def geometry(self, field: Tensor, where: Where) -> Grid | PointCloud:
+        """What `where` stands for under this field. Only its points and volumes matter here."""
+        if isinstance(where, PointCloud):
+            return where
+        return Grid(_checks.spacing(where, self._axes(field, where)), "free")
 
     def penalty(self) -> Tensor:
         """The squared RKHS norm of the calibrated layers, in float64."""
