@@ -13,12 +13,12 @@ from torchnlk.cli.app import app
 
 # Members that the package's own modules share. The reference leaves them out, so they may change.
 INTERNAL = {
-    "KernelFit": "diagnostics discretization geometry material_for operator "
-    "preview solution stability",
+    "KernelFit": "diagnostics geometry limit material_for operator preview solution stability",
     "NonlocalLayer": "acted_on watcher "
-    "adopt basis coefficients coordinates excited geometry get_extra_state "
+    "adopt basis coefficients coordinates excited fitted geometry get_extra_state "
     "new_calibration observe of operator rebase set_extra_state",
-    "PointCloud": "axes boundary dx labels positions require_shape rim slopes weights "
+    "PointCloud": "axes boundary bulk dx inertia labels part positions require_shape rim "
+    "rounding within slopes weights "
     "with_other_boundaries",
 }
 

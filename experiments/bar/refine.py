@@ -10,7 +10,7 @@ from torch.func import functional_call, jacfwd
 
 import torchnlk as nlk
 from torchnlk.datasets.bar_loads import BarWaves
-from torchnlk.solver.constraints import constrain
+from torchnlk.solver.stability import Family, constrain
 
 EVERY = 5  # frames between those that are compared
 RIDGE = 1e-10  # keeps the Gauss-Newton matrix positive definite
@@ -57,7 +57,7 @@ def refine(
         return (functional_call(model, parameters, g[:, run]) - u[:, run]).flatten()
 
     weights = torch.cat([model.get_parameter(name).flatten() for name in names])
-    stencils = unit_stencils(model.medium, waves.dx, len(weights))
+    family = unit_kernels(model.medium, waves.dx, len(weights))
     for _ in range(iterations):
         normal, gradient = 0, 0
         for run in range(u.shape[1]):
@@ -67,13 +67,13 @@ def refine(
         values, vectors = torch.linalg.eigh(normal)
         factor = vectors * (values + RIDGE * values[-1]).rsqrt()
         newton = weights - factor @ factor.T @ gradient
-        weights = constrain(newton, factor, stencils, (waves.dx,), stable=True)
+        weights = constrain(family, newton, factor, stable=True)
     model.medium.weight.copy_(weights[:size])
     return model.medium
 
 
-def unit_stencils(layer: nlk.NonlocalLayer, dx: float, count: int) -> Tensor:
-    """The stencil (count, reach + 1) of each weight; those past the layer's own have none."""
+def unit_kernels(layer: nlk.NonlocalLayer, dx: float, count: int) -> Family:
+    """The kernel of each weight; those past the layer's own have none."""
     probe = nlk.NonlocalLayer(**layer.config() | {"out_channels": count}, dtype=torch.float64)
     probe.weight.copy_(torch.eye(count, layer.num_basis)[:, None])
-    return probe.stencil(dx)[:, 0]
+    return Family(layer.operator(dx), probe.coefficients()[:, None])

@@ -8,7 +8,6 @@ import numpy as np
 import torchnlk as nlk
 from experiments import study
 from torchnlk.datasets.bar_packets import PacketTest
-from torchnlk.operator.zone import growing_mode
 
 BAR = nlk.datasets.LayeredBar()
 DT = 0.02
@@ -48,7 +47,7 @@ class Model:
             raw=raw,
             averaged=averaged,
             frequency=float(np.abs(self.frequency_error()).max()),
-            stable=growing_mode(self.layer.stencil(self.dx), (self.dx,)) is None,
+            stable=bool(self.layer.operator(self.dx).stability(2).stable),
         )
 
 

@@ -99,7 +99,7 @@ def test_the_equation_shows_its_local_terms():
 
 def test_the_decay_and_the_diffusivity_match_the_exact_ones():
     fit, k = trajectory(1), np.linspace(1, 12, 12)
-    (branch,) = branches(fit.solution, fit.discretization, k)
+    (branch,) = branches(fit.operator(), fit.solution, k)
     assert (abs(branch.value - decay(k)) < 4 * branch.std).all()
     assert (branch.std < 0.02 * branch.value).all()
     assert summarize(fit)["diffusivity"] == pytest.approx(decay(0.01) / 1e-4, rel=0.03)
@@ -107,7 +107,7 @@ def test_the_decay_and_the_diffusivity_match_the_exact_ones():
 
 def test_the_branches_on_a_cloud_are_those_of_the_crystal():
     fit, k = crystal(), np.array([0.3, 1.0])
-    along, across = branches(fit.solution, fit.discretization, k)
+    along, across = branches(fit.operator(), fit.solution, k)
     assert along.value == pytest.approx(3 * (1 - np.cos(k)) + (1 - np.cos(2 * k)) / 2, rel=0.03)
     assert across.value == pytest.approx(1 - np.cos(k), rel=0.1)
 

@@ -1,4 +1,5 @@
 import copy
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -30,12 +31,15 @@ def known(order, where, horizon, local=None, boundary="periodic", channels=1, nd
         twin.boundary = boundary or twin.boundary
         return twin
 
+    def operator(dx=None, cloud=None, boundary=None):
+        own = with_boundary(boundary).operator(cloud or dx or where)
+        return replace(own, local=local or {})
+
     place = {"cloud": where, "dx": None}
     place = place if isinstance(where, PointCloud) else {"cloud": None, "dx": where}
-    place["solution"] = SimpleNamespace(layout=layer.layout)
-    return SimpleNamespace(
-        layer=with_boundary, order=order, local=local or {}, excited=None, **place
-    )
+    parts = {"layer": with_boundary, "operator": operator, "material_for": lambda *_: None}
+    solution = SimpleNamespace(layout=layer.layout)
+    return SimpleNamespace(order=order, excited=None, solution=solution, **parts, **place)
 
 
 def matrix_of(fit, shape):
@@ -66,7 +70,16 @@ def test_second_order_with_damping_follows_the_matrix_exponential(where):
     system = np.block([[0 * one, one], [matrix - one, -0.3 * one]])
     u0, v0 = 1e-9 * np.random.default_rng(1).standard_normal((2, *shape))
     exact = [(expm((t - TIMES[0]) * system) @ np.append(u0, v0))[:18] for t in TIMES]
-    np.testing.assert_allclose(forecast(fit, u0, TIMES, v0=v0).flatten(1), exact, atol=1e-14)
+    with pytest.warns(KernelWarning, match='resists rotation.*terms="state"'):
+        np.testing.assert_allclose(forecast(fit, u0, TIMES, v0=v0).flatten(1), exact, atol=1e-14)
+    forecast(fit, u0, TIMES, held=np.ones(shape[1:], bool))
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "free"])
+def test_a_first_rate_that_is_not_finite_ends_the_forecast(boundary):
+    fit = known(1, 1.0, 2.0, {"u^2": 1.0, "u^3": -1.0}, boundary, difference=(1, 0))
+    with pytest.warns(KernelWarning, match="blew up before t = 1"):
+        assert forecast(fit, np.full(4, 1e200), [0, 1])[1].isnan().all()
 
 
 def test_a_soliton_of_kdv_keeps_its_shape():

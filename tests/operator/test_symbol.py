@@ -4,31 +4,56 @@ import numpy as np
 import pytest
 import torch
 
-from torchnlk.operator.symbol import long_wave_limit, omega_squared, omega_squared_on_grid
+from torchnlk.geometry.grid import Grid
+from torchnlk.kernel.basis import Basis
+from torchnlk.kernel.layout import Layout
+from torchnlk.kernel.stencils import stencil
+from torchnlk.operator.core import Operator
 
-SHAPES = [(6,), (4, 3), (3, 1, 4)]
-
-
-def summed_over_all_offsets(stencil, phase):
-    offsets = np.array(list(itertools.product(*[range(1 - n, n) for n in stencil.shape])))
-    weights = stencil.numpy()[tuple(np.abs(offsets).T)]
-    return 2 * np.sin(phase.numpy() @ offsets.T / 2) ** 2 @ weights
+BASIS = Basis("bspline", 2.3, 3, 1)
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("size", [5.0, 1e-9])
-def test_omega_squared_is_the_sum_over_all_offsets(shape, size):
-    stencils = torch.rand(2, *shape).double()
-    phase = size * torch.randn(7, len(shape)).double()
-    expected = [summed_over_all_offsets(stencil, phase) for stencil in stencils]
-    np.testing.assert_allclose(omega_squared(stencils, phase), expected, rtol=1e-12)
+def operator_of(terms, ndim, channels, coefficients=None, quadrature="riemann", harmonics=0):
+    layout = Layout.checked(terms, ndim, channels, channels, harmonics=harmonics)
+    if coefficients is None:
+        coefficients = torch.randn(layout.columns, layout.slots, 3)
+    grid = Grid((1.0, 0.9, 1.1)[:ndim], "periodic")
+    return Operator(layout, BASIS, quadrature, torch.as_tensor(coefficients).double(), grid)
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-def test_the_grid_and_the_limit_agree_with_that_sum(shape):
-    stencil, ndim = torch.randn(shape).double(), len(shape)
-    phase = torch.pi * torch.tensor(list(itertools.product(range(7), repeat=ndim))).double() / 6
-    sampled = omega_squared_on_grid(stencil, [6] * ndim).flatten()
-    np.testing.assert_allclose(sampled, summed_over_all_offsets(stencil, phase), atol=1e-12)
-    long_waves = summed_over_all_offsets(stencil, 1e-7 * torch.eye(ndim).double())
-    np.testing.assert_allclose(long_wave_limit(stencil, ndim), long_waves / 1e-14, rtol=1e-6)
+def plane_waves(operator, phase, coefficients=None):
+    """−L on exp(i k · x), summed over the whole box: (..., waves, outputs, inputs)."""
+    layout, rule = operator.layout, operator.rule
+    coefficients = operator.coefficients if coefficients is None else coefficients
+    box = stencil(layout, rule, operator.basis, coefficients).flatten(-layout.ndim).numpy()
+    offsets = np.array(list(itertools.product(*[range(-m, m + 1) for m in rule.reach])))
+    return -np.moveaxis(box @ np.exp(1j * offsets @ phase.T), -1, -3)
+
+
+@pytest.mark.parametrize("quadrature", ["riemann", "interpolated"])
+@pytest.mark.parametrize(
+    ("terms", "ndim", "channels", "harmonics"),
+    [("bond,shear", 3, 3, 0), ("difference,bond,drift", 2, 2, 3), ("convolution,drift", 1, 2, 0)],
+)
+def test_the_symbol_is_the_sum_over_the_whole_box(terms, ndim, channels, harmonics, quadrature):
+    operator = operator_of(terms, ndim, channels, None, quadrature, harmonics)
+    phase = np.pi * np.array(list(itertools.product(range(-4, 5), repeat=ndim))) / 4
+    expected, symbol = plane_waves(operator, phase), operator.symbol
+    sampled = symbol.on_grid([torch.arange(-4, 5)] * ndim, [16] * ndim)
+    k = torch.tensor(phase / symbol.spacing)
+    np.testing.assert_allclose(symbol.at(k)[:, 0], expected, atol=1e-10)
+    np.testing.assert_allclose(
+        sampled.flatten(0, -4)[:, 0], plane_waves(operator, phase / 2), atol=1e-10
+    )
+
+
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+def test_long_waves_lose_no_digits(ndim):
+    symbol = operator_of("difference", ndim, 1, harmonics=2 * (ndim > 1)).symbol
+    weights, k = symbol.weights.numpy()[0, 0, 0], 1e-9 * np.random.default_rng(0).random((5, ndim))
+    xi = (
+        np.indices(weights.shape).reshape(ndim, -1).T - np.array(weights.shape) // 2
+    ) * symbol.spacing
+    expected = (k @ xi.T) ** 2 @ weights.ravel() / 2
+    np.testing.assert_allclose(symbol.at(torch.tensor(k)).flatten(), expected, rtol=1e-10)
+    np.testing.assert_allclose(symbol.long_waves().flatten(), weights.ravel() @ xi**2 / 2)

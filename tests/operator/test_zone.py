@@ -5,8 +5,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from torchnlk.operator.symbol import omega_squared
-from torchnlk.operator.zone import Zone, growing_mode
+from torchnlk.kernel.stencils import unfold
+from torchnlk.operator.physics import round_off
+from torchnlk.operator.symbol import Symbol
+from torchnlk.operator.zone import Zone
+
+
+def symbol_of(stencil, dx):
+    """From one orthant (..., channels, channels, *offsets) of an even stencil."""
+    weights = torch.tensor(unfold(stencil.double().numpy(), (0,) * len(dx)))
+    return Symbol(weights.reshape(-1, *weights.shape[-2 - len(dx) :]), dx)
+
+
+def growing_mode(stencil, dx):
+    symmetric = stencil.shape[-len(dx) - 1] == 1
+    return Zone(symbol_of(stencil, dx), symmetric, 2, round_off(stencil.dtype)).growing_mode()
 
 
 def touching(phase, depth):
@@ -38,13 +51,17 @@ def test_rounding_to_float32_is_not_growth():
     assert growing_mode(touching(1.0, 1e-3).float()[None, None], (1.0,))
 
 
-@pytest.mark.parametrize("shape", [(12,), (5, 4), (3, 3, 3)])
-def test_the_highest_frequency_is_the_one_that_scipy_finds(shape):
-    stencil = torch.randn(shape).double()
-    starts = torch.pi * torch.rand(20_000, len(shape)).double()
-    start = starts[omega_squared(stencil, starts).argmax()]
-    best = minimize(lambda x: -omega_squared(stencil, torch.tensor(x)[None]).item(), start)
-    assert Zone(stencil[None, None]).highest() == pytest.approx(-best.fun, rel=1e-9)
+@pytest.mark.parametrize("shape", [(23,), (9, 7), (5, 5, 5)])
+@pytest.mark.parametrize("mirrors", [False, True])
+def test_the_highest_frequency_is_the_one_that_scipy_finds(shape, mirrors):
+    weights, axes = torch.randn(1, 1, 1, *shape).double(), list(range(3, 3 + len(shape)))
+    for flipped in [[axis] for axis in axes] if mirrors else [axes]:
+        weights = weights + weights.flip(flipped)
+    symbol = Symbol(weights, (1.0,) * len(shape))
+    starts = 2 * torch.pi * torch.rand(20_000, len(shape)).double()
+    start = starts[symbol.at(starts).argmax()]
+    best = minimize(lambda x: -symbol.at(torch.tensor(x)[None]).item(), start)
+    assert Zone(symbol).highest() == pytest.approx(-best.fun, rel=1e-9)
 
 
 def test_a_narrow_band_of_complex_eigenvalues_grows():
@@ -59,7 +76,7 @@ def test_a_narrow_band_of_complex_eigenvalues_grows():
 
 
 def test_groups_are_separate_media_and_an_empty_stencil_is_stable():
-    stencil = torch.tensor([[[0, 1.0]], [[0, 3.0]]])
-    assert Zone(stencil, groups=2).highest() == pytest.approx(12)
-    assert growing_mode(stencil * torch.tensor([1, -1])[:, None, None], (1.0,), groups=2)
+    stencil = torch.tensor([[[[0, 1.0]]], [[[0, 3.0]]]])
+    assert Zone(symbol_of(stencil, (1.0,))).highest() == pytest.approx(12)
+    assert growing_mode(stencil * torch.tensor([1, -1])[:, None, None, None], (1.0,))
     assert growing_mode(torch.zeros(1, 1, 1), (1.0,)) is None

@@ -6,26 +6,33 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import torchnlk as nlk
-from torchnlk.operator.symbol import omega_squared, omega_squared_on_grid
-from torchnlk.solver.constraints import constrain
+from torchnlk.solver.stability import Family, constrain
 
 
-def problem(shape, seed=0, size=6):
+def family_of(kernels, horizon, dx=1.0, ndim=1, **basis):
+    kernels = torch.as_tensor(kernels).double()
+    options = {"horizon": horizon, "num_basis": kernels.shape[1], "boundary": "periodic"}
+    layer = nlk.NonlocalLayer(ndim=ndim, **options, **basis)
+    return Family(layer.operator(dx, torch.float64), kernels[:, None, None])
+
+
+def problem(cells, ndim=1, seed=0, dx=1.0, size=6):
     """A random quadratic loss over radial cosines, whose minimizer is unstable."""
     rng = np.random.default_rng(seed)
-    r = np.linalg.norm(np.indices(shape), axis=0) / (shape[0] - 1)
-    stencils = np.cos(np.pi * np.multiply.outer(np.arange(size), r)) * ((r > 0) & (r <= 1))
     c0 = np.append(0.1, rng.standard_normal(size - 1))
     c0[1] = abs(c0[1]) + 1
     factor = rng.standard_normal((size, size)) + 2 * np.eye(size)
-    return torch.tensor(c0), torch.tensor(factor), torch.tensor(stencils)
+    family = family_of(np.eye(size) / dx**ndim, cells * dx, dx, ndim, basis="cosine")
+    return family, torch.tensor(c0), torch.tensor(factor)
 
 
 @pytest.mark.parametrize("wave_speed", [None, 0.7])
 def test_the_result_is_the_optimum_that_slsqp_finds_on_a_dense_grid(wave_speed):
-    c0, factor, stencils = problem((13,))
-    phase = torch.linspace(1e-5, np.pi, 3000).double()[:, None]
-    rows = (omega_squared(stencils, phase).T / phase**2).numpy()
+    family, c0, factor = problem(12, dx=0.1)
+    phase, offsets = np.linspace(1e-5, np.pi, 3000)[:, None], np.arange(1, 13)
+    rows = (2 * np.sin(phase * offsets / 2) / phase) ** 2 @ np.cos(
+        np.pi * np.outer(offsets / 12, range(6))
+    )
 
     def speeds(y):
         return rows @ (c0.numpy() + factor.numpy() @ y) * 0.1**2
@@ -34,20 +41,18 @@ def test_the_result_is_the_optimum_that_slsqp_finds_on_a_dense_grid(wave_speed):
     if wave_speed:
         constraints.append({"type": "eq", "fun": lambda y: speeds(y)[0] - wave_speed**2})
     best = minimize(lambda y: y @ y, np.zeros(6), constraints=constraints, tol=1e-12)
-    c = constrain(c0, factor, stencils, (0.1,), stable=True, wave_speed=wave_speed)
+    c = constrain(family, c0, factor, True, wave_speed)
     assert best.fun > 1e-3
     assert torch.linalg.solve(factor, c - c0).square().sum() == pytest.approx(best.fun, rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("shape", "intervals"), [((30,), [2**18]), ((9, 9), [700] * 2), ((5, 5, 5), [90] * 3)]
-)
-@pytest.mark.parametrize("seed", [0, 1])
-def test_no_negative_omega_squared_is_left_on_a_far_finer_grid(shape, intervals, seed):
-    c0, factor, stencils = problem(shape, seed)
-    c = constrain(c0, factor, stencils, (1.0,) * len(shape), stable=True)
-    before, after = omega_squared_on_grid(
-        torch.tensordot(torch.stack([c0, c]), stencils, 1), intervals
+@pytest.mark.parametrize(("cells", "ndim", "period"), [(29, 1, 2**19), (8, 2, 1400), (4, 3, 180)])
+def test_no_negative_omega_squared_is_left_on_a_far_finer_grid(cells, ndim, period):
+    family, c0, factor = problem(cells, ndim, seed=ndim % 2)
+    ticks = [torch.arange(period // 2 + 1)] * ndim
+    before, after = (
+        family.at(c).symbol.on_grid(ticks, [period] * ndim)
+        for c in (c0, constrain(family, c0, factor, True))
     )
     assert before.min() < 0
     assert after.min() > -1e-14 * after.max()
@@ -56,33 +61,31 @@ def test_no_negative_omega_squared_is_left_on_a_far_finer_grid(shape, intervals,
 @settings(max_examples=8)
 @given(st.integers(0, 100), st.sampled_from([1e-9, 1e9]), st.sampled_from([1e-6, 1e6]))
 def test_units_do_not_matter(seed, scale, length):
-    c0, factor, stencils = problem((9,), seed)
-    expected = constrain(c0, factor, stencils, (1.0,), stable=True, wave_speed=2.0)
-    speed = 2.0 * length * (scale * length) ** 0.5
-    scaled = constrain(
-        scale * c0, factor / scale, length * stencils, (length,), stable=True, wave_speed=speed
-    )
+    family, c0, factor = problem(8, seed=seed)
+    expected = constrain(family, c0, factor, True, 2.0)
+    other = problem(8, dx=length)[0]
+    scaled = constrain(other, scale * c0, factor / scale, True, 2.0 * length * scale**0.5)
     torch.testing.assert_close(scaled / scale, expected, rtol=0, atol=1e-4 * expected.norm())
 
 
 def test_a_stable_minimizer_is_left_alone():
-    _, factor, stencils = problem((9,))
+    family, _, factor = problem(8)
     c0 = torch.eye(6).double()[0]
-    assert torch.equal(constrain(c0, factor, stencils, (1.0,), stable=True), c0)
+    assert torch.equal(constrain(family, c0, factor, True), c0)
 
 
 def test_impossible_constraints_are_refused():
     one = torch.ones(1, 1).double()
     with pytest.raises(ValueError, match="stable=True cannot be met"):
-        constrain(one[0], one, torch.tensor([[0, -1.0, 1]]), (1.0,), stable=True)
+        constrain(family_of([[-1, 1]], 2, degree=0), one[0], one, True)
     with pytest.raises(ValueError, match="wave_speed=1 cannot be met"):
-        constrain(one[0], one, torch.tensor([[0, 4.0, -1]]), (1.0,), stable=False, wave_speed=1)
+        constrain(family_of([[4, -1]], 2, degree=0), one[0], one, False, 1)
 
 
 def test_data_of_the_wrong_sign_gives_a_warning():
     one = torch.ones(1, 1).double()
     with pytest.warns(nlk.KernelWarning, match="sign of f"):
-        constrain(-one[0], one, torch.tensor([[0, 1.0]]), (1.0,), stable=True)
+        constrain(family_of([[1]], 1, degree=0), -one[0], one, True)
 
 
 @pytest.mark.filterwarnings("ignore::torchnlk.KernelWarning")

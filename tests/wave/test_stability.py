@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchnlk import KernelWarning, wave
+from torchnlk import KernelWarning, PointCloud, wave
 from torchnlk.nn.layer import NonlocalLayer
 
 
@@ -78,3 +78,35 @@ def test_a_marginal_kernel_runs_in_float32():
     cosine = np.polynomial.Chebyshev([0, 1])
     weights = -((1 - cosine) * (cosine - 0.3) ** 2).coef[1:] / 14
     assert growth(springs(weights.tolist(), dtype=torch.float32), 0.5) < 2
+
+
+@pytest.mark.parametrize("jitter", [0, 0.2])
+def test_the_step_limit_of_a_large_cloud_errs_on_the_safe_side(jitter):
+    x = np.arange(1500) + jitter * np.random.default_rng(0).random(1500)
+    cloud, layer = PointCloud(x), NonlocalLayer(horizon=2.5).double().requires_grad_(False)
+    layer.set_kernel(lambda r: 3 - r)
+    matrix = -layer.operator(cloud).matrix((1500,)).toarray()
+    limit = 2 / np.linalg.eigvalsh(matrix)[-1] ** 0.5
+    assert 0.999 * limit < wave.max_stable_dt(layer, cloud) <= limit
+
+
+@pytest.mark.parametrize("boundary", ["free", "periodic", "valid"])
+def test_a_material_sets_the_step_limit_and_enters_the_energy(boundary):
+    layer, material = springs([4.0, -0.3], boundary), 1 + 3 * (torch.arange(30) > 20).double()
+    matrix = layer(torch.eye(30).double()[:, None], 1, material)[:, 0]
+    matrix = matrix[2:-2] if boundary == "valid" else matrix
+    limit = float(2 / torch.linalg.eigvalsh(-matrix)[-1].sqrt())
+    assert wave.max_stable_dt(layer, 1, material=material) == pytest.approx(limit)
+    with pytest.raises(ValueError, match="stability limit"):
+        growth(layer, 1.01 * limit, 30, material=material)
+    each = torch.stack([material, material.flip(0)])
+    run = wave.simulate(layer, torch.randn(2, 1, 30), dx=1, dt=2e-3, steps=99, material=each)
+    energy = wave.energy(layer, run.u, run.v, 1, material=each)
+    torch.testing.assert_close(energy, energy[:1].expand_as(energy), rtol=1e-4, atol=0)
+
+
+def test_a_cloud_too_large_to_search_is_judged_by_its_bulk(monkeypatch):
+    monkeypatch.setattr("torchnlk.operator.stability._MOST_ENTRIES", 10)
+    cloud = PointCloud(np.arange(200))
+    assert springs([-0.25, 1.0]).operator(cloud).stability(2).stable is False
+    assert springs([1.0, -0.1]).operator(cloud).stability(2).stable is None

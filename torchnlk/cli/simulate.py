@@ -1,6 +1,7 @@
 """`torchnlk simulate`: run a saved fit in time."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from torchnlk.fitting import KernelFit
-    from torchnlk.wave.medium import Medium
+    from torchnlk.operator.core import Operator
 
 FILES = ("wave.npz", "wave.png", "wave.json")
 _EXPORTS = {"paraview": ("wave.pvd", "wave_frames"), "netcdf": ("wave.nc",)}
@@ -102,7 +103,8 @@ def simulate(
     import numpy as np
 
     from torchnlk import load
-    from torchnlk.fitting.forecast import medium_of, order_of
+    from torchnlk.fitting.forecast import operator_of, order_of
+    from torchnlk.geometry.cloud import PointCloud
     from torchnlk.io import read_state
     from torchnlk.io.export import require_writer, write_netcdf, write_paraview
     from torchnlk.operator.physics import natural_order
@@ -115,35 +117,40 @@ def simulate(
     fit = load(kernel / "kernel.pt" if kernel.is_dir() else kernel)
     order, v0 = order_of(fit, order), None
     if state is None:
-        medium = medium_of(fit, options.parse_dx(dx), boundary=boundary)
-        u0, coordinates = bump(medium)
+        operator = operator_of(fit, options.parse_dx(dx), boundary=boundary)
+        u0, coordinates = bump(operator)
     else:
         reading = options.reading(dx=dx, names=names, axes=axes, columns=columns, decimal=decimal)
         cloud = fit.cloud if dx is None else None
         channels = fit.solution.layout.inputs
         start = read_state(state, ndim=fit.ndim, cloud=cloud, channels=channels, **reading)
         console.note(start.description)
-        medium = medium_of(fit, start.dx, start.cloud, boundary)
+        operator = operator_of(fit, start.dx, start.cloud, boundary)
         u0, coordinates = start.u0, start.coordinates
         if order == 2:
             v0 = start.v0
         elif start.v0.any():
             console.note("The equation is of first order in time, so the file's v0 is not used.")
 
+    geometry, on_grid = operator.geometry, not isinstance(operator.geometry, PointCloud)
+    if state is not None or not on_grid:  # the bump's grid is a uniform body of its own
+        shape = u0.shape[-geometry.axes :]
+        runs = u0.size // (operator.channels * math.prod(shape))
+        operator = replace(operator, material=fit.material_for(None, shape, runs))
     length = float(np.ptp(coordinates[0]))
     timing = {"length": length, "frames": frames, "dt": dt, "steps": steps, "duration": time}
-    layout, on_grid = medium.layer.layout, medium.boundary is not None
+    layout, edges = operator.layout, geometry.boundary if on_grid else None
     if order == natural_order(layout) == 2 and layout.linear and not fit.local:
-        t, fields, facts = _leapfrog(medium, u0, v0, timing, allow_unstable)
+        t, fields, facts = _leapfrog(fit, operator, u0, v0, timing, allow_unstable)
     else:
-        t, fields, facts = _adaptive(fit, medium, order, u0, v0, timing)
-    spacing = None if not on_grid else medium.dx if fit.ndim > 1 else medium.rule.spacing[0]
-    summary: dict[str, Any] = {"order": order, "boundary": medium.boundary, "dx": spacing}
+        t, fields, facts = _adaptive(fit, operator, order, u0, v0, timing)
+    spacing = None if not on_grid else geometry.dx if fit.ndim > 1 else geometry.step
+    summary: dict[str, Any] = {"order": order, "boundary": edges, "dx": spacing}
     summary |= {"time": float(t[-1]), "shape": list(fields["u"].shape), **facts}
 
     places: dict[str, Any] = dict(zip("xyz", coordinates, strict=False))
     if not on_grid:
-        places = {name: getattr(medium.geometry, name) for name in _CLOUD}
+        places = {name: getattr(geometry, name) for name in _CLOUD}
     places = {name: array for name, array in (places | fields).items() if array is not None}
     named = {"velocity" if name == "v" else name: field for name, field in fields.items()}
     with output.writing() as scratch:
@@ -153,28 +160,31 @@ def simulate(
         (scratch / "wave.json").write_text(strict_json(summary), encoding="utf-8")
         for name in exports:
             write = write_paraview if name == "paraview" else write_netcdf
-            write(
-                scratch / _EXPORTS[name][0], t, named, coordinates if on_grid else medium.geometry
-            )
+            write(scratch / _EXPORTS[name][0], t, named, coordinates if on_grid else geometry)
     text = f"{_describe(summary)}\nWrote {', '.join(files)} to {output}"
     console.conclude(text, summary, as_json)
 
 
 def _leapfrog(
-    medium: "Medium", u0: "np.ndarray", v0: Any, timing: dict[str, Any], allow_unstable: bool
+    fit: "KernelFit",
+    operator: "Operator",
+    u0: "np.ndarray",
+    v0: Any,
+    timing: dict[str, Any],
+    allow_unstable: bool,
 ) -> Run:
     from torchnlk import wave
-    from torchnlk.wave import scenario
+    from torchnlk.wave import inputs, scenario
 
-    medium.state("u0", u0)  # a wrong shape is refused before the modes are sought
-    dt, steps, every = scenario.timing(medium, **timing)
+    layer = fit.layer(operator.geometry.boundary).requires_grad_(False)
+    body = {"dx": operator.geometry.dx, "material": operator.material}
+    inputs.field_of(operator, "u0", u0, layer.weight)  # refused before the modes are sought
+    dt, steps, every = scenario.timing(operator, **timing)
     _refuse_large(math.ceil(steps / every) + 1, u0)
     stepping: dict[str, Any] = {"dt": dt, "steps": steps, "save_every": every}
-    run = wave.simulate(
-        medium.layer, u0, v0, dx=medium.dx, allow_unstable=allow_unstable, **stepping
-    )
+    run = wave.simulate(layer, u0, v0, allow_unstable=allow_unstable, **body, **stepping)
     first, last = (
-        float(wave.energy(medium.layer, u, v, medium.dx).sum())
+        float(wave.energy(layer, u, v, **body).sum())
         if u.isfinite().all() and v.isfinite().all()
         else math.inf
         for u, v in zip(run.u[[0, -1]], run.v[[0, -1]], strict=True)
@@ -185,7 +195,7 @@ def _leapfrog(
 
 def _adaptive(
     fit: "KernelFit",
-    medium: "Medium",
+    operator: "Operator",
     order: int,
     u0: "np.ndarray",
     v0: Any,
@@ -195,8 +205,8 @@ def _adaptive(
     from torchnlk.wave import scenario
 
     _refuse_large(min(timing["frames"], (timing["steps"] or math.inf) + 1), u0)
-    t = scenario.frame_times(medium, *equation_of(fit, medium, u0, order), **timing)
-    frames = evolve(fit, medium, u0, t, v0=v0, order=order)
+    t = scenario.frame_times(*equation_of(fit, operator, u0, order), **timing)
+    frames = evolve(fit, operator, u0, t, v0=v0, order=order)
     facts = dict.fromkeys(("dt", "steps", "energy_first", "energy_last"))
     return t, dict(zip("uv", frames.numpy(), strict=False)), facts
 

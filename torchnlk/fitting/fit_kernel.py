@@ -150,7 +150,7 @@ def gather(
         collector = Collector(model, noise=options.noise_u != 0)
         for batch in progress(batches, "Summing", "batches"):
             if collector.sums is None:
-                layout, where = model.layout(batch), model.rule_or_cloud(batch.geometry)
+                layout, where = model.layout(batch), batch.geometry
                 stable, speed = options.stable, options.wave_speed
                 check_constraints(layout, where, stable=stable, wave_speed=speed, order=order)
                 collector.basis = known_basis(batch.geometry, model, layout, options)

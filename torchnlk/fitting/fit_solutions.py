@@ -97,13 +97,12 @@ def fit_solutions(
     decay = -_FIRST_DECAY * horizon**geometry.ndim
     local = {name: decay * (name == "u") for name in resolve_local(local, geometry)}
     operator = replace(operator, local=local, material=material)
-    where = operator.rule if on_grid else geometry
     limits = {"stable": bool(checked.stable), "wave_speed": checked.wave_speed, "order": None}
-    check_constraints(layout, where, **limits)
+    check_constraints(layout, geometry, **limits)
     data = Measurements.of(operator, u, f, held, values)
     start = _sized(data)
     spaces = {KERNEL: KernelSpace.explored(operator, data.predict(start))}
-    constrain = partial(constrained, layout=layout, where=where, basis=operator.basis, **limits)
+    constrain = partial(constrained, operator=operator, shape=u.shape[2:], **limits)
     optimum = gauss_newton(data, start, lambda _: spaces, checked, constrain=constrain)
     fit = _described(optimum, data)
     for message in fit.warnings:

@@ -14,12 +14,13 @@ from torchnlk._checks import integer, positive
 from torchnlk._errors import warn
 from torchnlk._limits import MAX_ARRAY, refuse_above
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.operator.core import Operator
 from torchnlk.operator.physics import natural_order
-from torchnlk.solver.stability import stability
+from torchnlk.operator.rotation import warn_if_free_to_rotate
+from torchnlk.wave import inputs
 from torchnlk.wave.equation import Equation, Load
 from torchnlk.wave.excitation import warn_if_unexcited
 from torchnlk.wave.inputs import broadcasts, finite_tensor, like
-from torchnlk.wave.medium import Medium
 
 if TYPE_CHECKING:
     from torchnlk.fitting.result import KernelFit
@@ -37,16 +38,20 @@ def forecast(
     dx: Any = None,
     cloud: PointCloud | None = None,
     boundary: str | None = None,
+    material: Any = None,
     **options: Any,
 ) -> Tensor:
     """See `KernelFit.forecast`."""
-    return evolve(fit, medium_of(fit, dx, cloud, boundary), u0, t, **options)[0]
+    operator = operator_of(fit, dx, cloud, boundary)
+    start = _start(operator, u0)
+    material = fit.material_for(material, start.shape[2:], len(start))
+    return evolve(fit, replace(operator, material=material), u0, t, **options)[0]
 
 
 @torch.no_grad()
 def evolve(
     fit: "KernelFit",
-    medium: Medium,
+    operator: Operator,
     u0: Any,
     t: Any,
     *,
@@ -58,8 +63,8 @@ def evolve(
     tolerance: float = TOLERANCE,
 ) -> Tensor:
     """Return u and, at second order, u_t: (order, len(t), *u0.shape). See `KernelFit.forecast`."""
-    times, medium = _times(t), medium.with_collar(collar, held)
-    equation, start = equation_of(fit, medium, u0, order, held)
+    times, operator = _times(t), inputs.with_collar(operator, collar, held)
+    equation, start = equation_of(fit, operator, u0, order, held)
     shape = real_tensor("u0", u0).shape
     if v0 is not None and equation.order == 1:
         raise ValueError("An equation of first order in time takes no v0. Leave it out.")
@@ -69,7 +74,8 @@ def evolve(
     v0 = like("v0", finite_tensor("v0", 0 if v0 is None else v0), given).reshape(start.shape)
     equation.force = _load("g", g, times, given, equation.moving, start.shape)
     equation.collar = _load("collar", collar, times, given, ~equation.moving, start.shape)
-    warn_if_unexcited(medium, fit.excited, start, v0)
+    warn_if_free_to_rotate(operator, equation.shape, ~equation.moving)
+    warn_if_unexcited(operator, fit.excited, start, v0)
     _warn_of_growth(equation, times[-1] - times[0])
     frames = equation.solve(start, v0, times, positive("tolerance", tolerance))
     finite = frames.isfinite().flatten(2).all(2).all(0)
@@ -94,29 +100,31 @@ def order_of(fit: "KernelFit", order: int | None = None) -> int:
     return order
 
 
-def medium_of(
+def operator_of(
     fit: "KernelFit", dx: Any = None, cloud: PointCloud | None = None, boundary: str | None = None
-) -> Medium:
+) -> Operator:
     """A fit's operator on its own grid or cloud, or on another."""
-    if dx is None and cloud is None:
-        dx = fit.dx if fit.cloud is None else fit.cloud
-    medium = Medium.checked(fit.layer(boundary).requires_grad_(False), dx, cloud)
-    if boundary is not None and medium.boundary is None:
+    dx, cloud = (None, dx) if isinstance(dx, PointCloud) and cloud is None else (dx, cloud)
+    if boundary is not None and (cloud or dx is None and fit.cloud):
         raise ValueError(
             f"boundary={boundary!r} applies to grids only. Leave it out: a cloud is free, or "
             "periodic if it has a cell."
         )
-    return medium
+    return inputs.in_time(fit.operator(dx, cloud, boundary))
 
 
 def equation_of(
-    fit: "KernelFit", medium: Medium, u0: Any, order: int | None, held: Any = None
+    fit: "KernelFit", operator: Operator, u0: Any, order: int | None, held: Any = None
 ) -> tuple[Equation, Tensor]:
     """A fit's equation without loads, and u0 for it."""
-    start = medium.batched(medium.state("u0", u0).detach()).contiguous()
-    operator = replace(medium.layer.operator(medium.dx), local=fit.local)
-    moving = medium.moving(start, held)
-    return Equation(operator, order_of(fit, order), start.shape[2:], moving), start
+    start = _start(operator, u0)
+    shape = start.shape[2:]
+    return Equation(operator, order_of(fit, order), shape, inputs.moving_of(held, shape)), start
+
+
+def _start(operator: Operator, u0: Any) -> Tensor:
+    field = inputs.field_of(operator, "u0", u0, operator.coefficients)
+    return inputs.batched(operator, field.detach()).contiguous()
 
 
 def _times(t: Any) -> np.ndarray:
@@ -159,12 +167,9 @@ def _load(
 
 
 def _warn_of_growth(equation: Equation, duration: float) -> None:
-    operator, order = equation.operator, equation.order
-    where = operator.geometry if isinstance(operator.geometry, PointCloud) else operator.rule
-    found = stability(operator.layout, where, operator.basis, operator.coefficients, order)
-    restoring = min(operator.local.get("u", 0), 0)
-    exponent = max(found.growth_rate**order + restoring, 0) ** (1 / order) * duration
-    if exponent > math.log(_NOTABLE_GROWTH):
+    found = equation.operator.stability(equation.order, equation.shape, equation.moving, duration)
+    exponent = found.growth_rate * duration
+    if found.cause != "local" and exponent > math.log(_NOTABLE_GROWTH):
         warn(
             f"The kernel has a growing mode, {found.growing_mode}, which can grow by a factor of "
             f"exp({exponent:.3g}) in this forecast. Unless it should, fit with stable=True."

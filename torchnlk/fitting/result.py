@@ -6,12 +6,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from torchnlk import _checks
 from torchnlk._arrays import real_tensor
 from torchnlk.assembly import inputs
 from torchnlk.assembly.batch import Geometry
+from torchnlk.diagnostics.moduli import Limit
 from torchnlk.diagnostics.preview import Preview
 from torchnlk.diagnostics.record import Diagnostics
 from torchnlk.diagnostics.verdict.printout import printout
@@ -19,14 +21,16 @@ from torchnlk.fitting import storage
 from torchnlk.fitting.forecast import TOLERANCE, forecast
 from torchnlk.fitting.summary import summarize
 from torchnlk.geometry.cloud import PointCloud
-from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
 from torchnlk.kernel.terms import resolve
 from torchnlk.nn import NonlocalLayer
 from torchnlk.operator.core import Operator
 from torchnlk.operator.material import checked_material
+from torchnlk.operator.physics import is_elastic
+from torchnlk.operator.stability import Stability
 from torchnlk.solver.posterior import Solution
-from torchnlk.solver.stability import Stability, stability
 from torchnlk.solver.strength import Curve
+
+_SIGNIFICANT = 3  # standard deviations
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,26 +137,52 @@ class KernelFit:
 
     @property
     def stable(self) -> bool | None:
-        """Whether no mode of L grows in time; None if that has no meaning or is not known."""
+        """Whether no mode grows in time, with the boundary and the local terms. None if unknown."""
         return self.stability.stable
 
     @property
     def wave_speeds(self) -> dict[str, float]:
-        """The speeds of long waves of u_tt = L[u]: "longitudinal" and "transverse", or "speed"."""
-        return self.stability.wave_speeds
+        """The speeds of long waves along the first axis, by name; none if the data had none."""
+        if self.order == 1 or not is_elastic(self.solution.layout):
+            return {}
+        if self.limit is None or not self.limit.seen:
+            return {}
+        speeds = self.limit.speeds(np.eye(1, self.ndim))
+        return {name: float(speed) for name, (speed,) in speeds.items() if not np.isnan(speed)}
+
+    @property
+    def moduli(self) -> Tensor | None:
+        """The local limit of L where the material is 1; None if it has none.
+
+        For a scalar field that is D (ndim, ndim) in ∇·(D ∇u). For a vector field it is the
+        stiffness in Voigt's order, (xx, yy, xy) or (xx, yy, zz, yz, xz, xy), for engineering shear.
+        """
+        value = self.limit and self.limit.value
+        return None if value is None else torch.tensor(value)
+
+    @property
+    def moduli_std(self) -> Tensor | None:
+        """The standard deviation of each entry of `moduli`."""
+        std = self.limit and self.limit.std
+        return None if std is None else torch.tensor(std)
+
+    @cached_property
+    def limit(self) -> Limit | None:
+        """What stands behind `moduli` and `wave_speeds`."""
+        return Limit.of(self.operator(), self.solution, self.excited)
 
     @cached_property
     def stability(self) -> Stability:
-        """What stands behind `stable` and `wave_speeds`."""
-        solution, where = self.solution, self.discretization
-        return stability(solution.layout, where, solution.basis, solution.coefficients, self.order)
-
-    @property
-    def discretization(self) -> Quadrature | PointCloud:
-        """What turns the integrals into sums: the grid's quadrature rule, or the cloud."""
-        return self.cloud or quadrature_rule(
-            self.quadrature, self.horizon, _checks.spacing(self.dx, self.ndim)
-        )
+        """What stands behind `stable`. Growth by a local term counts only if it is significant."""
+        doubts = self.diagnostics.local_std
+        local = {
+            name: value
+            for name, value in self.local.items()
+            if name not in ("u", "u_t") or not 0 < value < _SIGNIFICANT * doubts.get(name, 0)
+        }
+        shared = self.material is not None and self.material.ndim == self.geometry().axes
+        material = self.material[None, None] if self.material is not None and shared else None
+        return replace(self.operator(), local=local, material=material).stability(self.order)
 
     def kernel(
         self, r: Any, term: Any = None, species: Any = None, direction: Any = None
@@ -236,6 +266,7 @@ class KernelFit:
         held: Any = None,
         order: int | None = None,
         tolerance: float = TOLERANCE,
+        material: Any = None,
     ) -> Tensor:
         """Solve u_t or u_tt = L[u] + local terms + g: (len(t), *u0.shape), in float64.
 
@@ -244,14 +275,14 @@ class KernelFit:
                 rest.
             t: increasing times, at any steps.
             g: a function of t, a constant, or one frame for each time; each broadcasts to u0.
-            dx, cloud, boundary: by default the fit's.
+            dx, cloud, boundary, material: by default the fit's.
             collar: in the forms of g, u in the outer cells or at the `held` points. Without it,
                 the outer cells of "valid" keep u0.
             held: True at each point that does not obey the equation.
             order: for a fit of pairs. By default 2, but 1 with drift or a mean field.
             tolerance: on the relative error of each step.
         """
-        where = {"dx": dx, "cloud": cloud, "boundary": boundary}
+        where = {"dx": dx, "cloud": cloud, "boundary": boundary, "material": material}
         loads = {"v0": v0, "g": g, "collar": collar, "held": held}
         return forecast(self, u0, t, order=order, tolerance=tolerance, **where, **loads)
 
@@ -296,7 +327,7 @@ class KernelFit:
         layer = NonlocalLayer.of(solution.layout, solution.basis, **options)
         directions, deviation, amplitudes = solution.coordinates(self.eigenvalues)
         layer.adopt(solution.coefficients, directions, deviation, amplitudes, solution.metric)
-        layer.excited = self.excited
+        layer.excited, layer.fitted = self.excited, True
         return layer
 
     def summary(self) -> str:

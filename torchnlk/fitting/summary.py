@@ -8,7 +8,6 @@ import numpy as np
 
 from torchnlk import __version__
 from torchnlk.diagnostics import profiles
-from torchnlk.diagnostics.branches import diffusivity
 from torchnlk.diagnostics.profiles import BAND, Profile, Truth
 from torchnlk.diagnostics.verdict.findings import Summary, findings, overall, validation_warnings
 from torchnlk.trajectories.preview import ForecastPreview
@@ -126,7 +125,7 @@ def _identified(kernels: Sequence[Profile], radii: np.ndarray) -> Summary:
 
 
 def _in_time(fit: "KernelFit") -> Summary:
-    spreading = diffusivity(fit.solution, fit.discretization) if fit.order == 1 else None
+    spreading = fit.limit.constants.get("D") if fit.order == 1 and fit.limit else None
     frames = fit.diagnostics.frames
     return {
         "stable": fit.stable,

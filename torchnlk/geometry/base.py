@@ -43,6 +43,11 @@ class Geometry(ABC):
         """The distinct species, sorted; empty without species."""
         return ()
 
+    @property
+    def inertia(self) -> Any:
+        """`masses`, with 1 in place of None. It broadcasts to the points."""
+        return 1.0
+
     @abstractmethod
     def weights(self, shape: Sequence[int]) -> np.ndarray:
         """The volume of each point: read-only, of this shape."""

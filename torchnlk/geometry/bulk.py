@@ -17,7 +17,8 @@ def bulk_weights(cloud: PointCloud, horizon: float) -> np.ndarray:
     """(points,) weights that take a mean over the bulk."""
     known = _found.setdefault(cloud, {})
     if horizon not in known:
-        weights = cloud.volumes * (cloud.cell is not None or _deepest(cloud, horizon))
+        bulk = True if cloud.cell is not None else cloud.bulk
+        weights = cloud.volumes * (_deepest(cloud, horizon) if bulk is None else bulk)
         known[horizon] = weights / weights.sum()
     return known[horizon]
 

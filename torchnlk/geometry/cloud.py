@@ -16,6 +16,8 @@ from torchnlk.geometry.pairs import EDGE, Pairs
 
 _COINCIDENT = 1e-9  # a distance under this share of the cloud's extent is round-off
 _FLAT_CELL = 1e-8  # a cell's volume under this share of the product of its edges is zero
+_SINGLE = 2.5e-7  # two roundings of each end of a bond, as from a product of index and spacing
+_MOST_ROUNDING = 0.01  # of the step; far from the origin, whole numbers look like single precision
 _PROBES = 512  # points whose neighbours are counted to estimate the number of pairs
 _BLOCK = 2**18  # pairs found at once
 _CACHED = 2**22  # clouds with fewer pairs keep them between passes
@@ -37,6 +39,8 @@ class PointCloud(Geometry):
 
     The attributes of these names are read-only NumPy arrays, or None; `cell` is a matrix.
     """
+
+    bulk: np.ndarray | None = None  # (n,) True away from surfaces, if that is known beforehand
 
     def __init__(
         self,
@@ -81,6 +85,33 @@ class PointCloud(Geometry):
     def dx(self) -> "PointCloud":
         """See `Geometry.dx`."""
         return self
+
+    @property
+    def inertia(self) -> np.ndarray:
+        """See `Geometry.inertia`."""
+        return np.ones(len(self)) if self.masses is None else self.masses
+
+    @cached_property
+    def rounding(self) -> float:
+        """How far a distance may be off, if the positions went through single precision."""
+        if not np.array_equal(self.points, self.points.astype(np.float32)):
+            return 0.0
+        largest = np.linalg.norm(abs(self.points).max(0))
+        return min(_SINGLE * float(largest), _MOST_ROUNDING * self.step)
+
+    def within(self, distance: float) -> float:
+        """The radius of a search that finds the points at this distance, despite rounding."""
+        return distance * (1 + EDGE) + self.rounding
+
+    def part(self, index: np.ndarray, positions: np.ndarray | None = None) -> "PointCloud":
+        """Some of the points. At other `positions`, as of their images, they have no cell."""
+        each = {name: getattr(self, name) for name in ("volumes", "species", "masses")}
+        own = {name: values[index] for name, values in each.items() if values is not None}
+        if positions is None:
+            positions, own["cell"] = self.points[index], self.cell
+        part = PointCloud(positions, **own)
+        part.rounding = self.rounding
+        return part
 
     def weights(self, shape: Sequence[int]) -> np.ndarray:
         """See `Geometry.weights`."""
@@ -131,7 +162,7 @@ class PointCloud(Geometry):
         if self.cell is not None:
             extent = float(np.linalg.norm(self.cell, axis=1).min())
             margin = min(2 * (abs(np.linalg.det(self.cell)) / len(self)) ** (1 / self.ndim), extent)
-        positions, source = _images(self, margin * (1 + EDGE))
+        positions, source = periodic_images(self, margin * (1 + EDGE))
         distance, index = scipy.spatial.cKDTree(positions).query(positions[: len(self)], k=2)
         if distance[:, 1].min() <= _COINCIDENT * extent:
             first, second = sorted(source[index[distance[:, 1].argmin()]])
@@ -178,12 +209,12 @@ def pair_blocks(
         yield from cloud._found[key]
         return
     kinds, kind_of_pair = _kinds(cloud, labels)
-    radius = horizon * (1 + EDGE)
+    radius = cloud.within(horizon)
     if cloud.cell is not None:  # before the images are made, since they may be as many
         copies = math.prod(1 + in_cell_widths(2 * radius, cloud.cell))
         images = copies * len(cloud)
         refuse_above(MAX_HELD_PAIRS, images, "periodic images", 64 * images, _SHORTER)
-    positions, source = _images(cloud, radius)
+    positions, source = periodic_images(cloud, radius)
     tree = scipy.spatial.cKDTree(positions, balanced_tree=False)
     order = tree.indices[tree.indices < len(cloud)]
     probes = positions[order[:: max(1, len(cloud) // _PROBES)]]
@@ -226,17 +257,22 @@ def patches(
 
     Also returns the index of each of its points, and whether that is in a patch.
     """
-    positions, source = _images(cloud, margin * (1 + EDGE))
+    positions, source = periodic_images(cloud, cloud.within(margin))
     tree = scipy.spatial.cKDTree(positions, balanced_tree=False)
     order = tree.indices[tree.indices < len(cloud)]
     seeds = positions[order[(2 * np.arange(count) + 1) * len(order) // (2 * count)]]
     inner = np.unique(source[tree.query(seeds, size)[1]])
-    near = tree.query_ball_point(positions[inner], margin * (1 + EDGE), return_sorted=False)
+    near = tree.query_ball_point(positions[inner], cloud.within(margin), return_sorted=False)
     index = np.unique(source[np.concatenate(near)])
-    each = {name: getattr(cloud, name) for name in ("volumes", "species", "masses")}
-    own = {name: values[index] for name, values in each.items() if values is not None}
-    part = PointCloud(cloud.points[index], cell=cloud.cell, **own)
-    return part, index, np.isin(index, inner)
+    return cloud.part(index), index, np.isin(index, inner)
+
+
+def neighbours(cloud: PointCloud, radius: float) -> float:
+    """About how many points lie within this distance of each, itself included."""
+    positions, _ = periodic_images(cloud, radius)
+    tree = scipy.spatial.cKDTree(positions, balanced_tree=False, compact_nodes=False)
+    probes = positions[: len(cloud) : max(1, len(cloud) // _PROBES)]
+    return float(tree.query_ball_point(probes, cloud.within(radius), return_length=True).mean())
 
 
 def _kinds(cloud: PointCloud, labels: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -261,7 +297,7 @@ def in_cell_widths(length: float, cell: np.ndarray) -> np.ndarray:
     return length * np.linalg.norm(np.linalg.inv(cell), axis=0)
 
 
-def _images(cloud: PointCloud, margin: float) -> tuple[np.ndarray, np.ndarray]:
+def periodic_images(cloud: PointCloud, margin: float) -> tuple[np.ndarray, np.ndarray]:
     """The points, wrapped into the cell, then their images near it; and the index of each."""
     source = np.arange(len(cloud))
     if cloud.cell is None:

@@ -59,6 +59,7 @@ class NonlocalLayer(Kernels):
     """
 
     excited: tuple[float, float] | None = None  # the wavenumbers in the data, if a fit made it
+    fitted = False  # whether a fit made it
     watcher: Callable[[Operator, Tensor], None] | None = None  # set while inputs are gathered
 
     def __init__(

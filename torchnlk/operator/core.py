@@ -16,12 +16,16 @@ from torchnlk.kernel.local import VELOCITY, local_field
 from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
 from torchnlk.operator import functional
 from torchnlk.operator.convolution import Apply
+from torchnlk.operator.dispersion import dispersion
 from torchnlk.operator.matrix import matrix
+from torchnlk.operator.moduli import LongWaves
 from torchnlk.operator.physics import is_symmetric
 from torchnlk.operator.plan import Plan, plan_of
 from torchnlk.operator.precision import autocasts, no_autocast, working_dtype
 from torchnlk.operator.solid import Solid
 from torchnlk.operator.solve import solve
+from torchnlk.operator.stability import Stability, stability
+from torchnlk.operator.symbol import Symbol
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +96,42 @@ class Operator:
         u is one sample, (channels, *shape). With "valid", only the interior has rows.
         """
         return Solid(self, tuple(shape)).matrix() if self.layout.state else matrix(self, shape)
+
+    @property
+    def symbol(self) -> Symbol:
+        """What a linear L does to plane waves on an unbounded grid."""
+        return Symbol.of(self)
+
+    def dispersion(self, k: Tensor, along: Tensor, branch: str | None = None) -> Tensor:
+        """ω² (waves, branches) on a grid or in a periodic cell, by rising real part.
+
+        Args:
+            k, along: the wavenumbers (waves,) and unit directions (waves, ndim), in float64.
+            branch: only the "longitudinal" or the slower "transverse" one of a vector field.
+        """
+        return dispersion(self, k, along, branch)
+
+    def long_waves(self) -> LongWaves | None:
+        """The moduli, and the speeds of long waves. None if L has no such limit."""
+        return LongWaves.of(self)
+
+    def stability(
+        self,
+        order: int | None,
+        shape: Sequence[int] | None = None,
+        moving: Tensor | None = None,
+        duration: float | None = None,
+        dt: float | None = None,
+    ) -> Stability:
+        """Judge u_t or u_tt = L[u] / masses. Without an `order`, springs are judged as waves.
+
+        Args:
+            shape: of a grid. By default grids of several sizes stand for any.
+            moving: (*shape), False at held points.
+            duration: of a run, in which a free body may turn a little.
+            dt: a time step, to bound the highest ω² closely enough to judge it. May be infinite.
+        """
+        return stability(self, order, shape, moving, duration, dt)
 
     def solve(self, f: Tensor, held: Any = None, values: Any = 0.0) -> Tensor:
         """The u with L[u] = f, both (samples, channels, *points). See `NonlocalLayer.solve`."""

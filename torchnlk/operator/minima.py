@@ -1,7 +1,6 @@
-"""Local minima of a smooth even function on the Brillouin zone, found between its samples."""
+"""Local minima of a smooth function of a few variables, found between its samples."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -11,31 +10,34 @@ _MAX_STARTS = 512
 _NEWTON_STEPS = 8
 
 
-def zone_minima(
-    function: Callable[[Tensor], Tensor], samples: Tensor, below: float
-) -> tuple[Tensor, Tensor]:
-    """Return the phases (minima, ndim) and values of the local minima that may be under `below`.
+def grid_of(axes: Sequence[Tensor]) -> Tensor:
+    """All combinations of the values along each axis: (*lengths, ndim)."""
+    return torch.stack(torch.meshgrid(*axes, indexing="ij"), dim=-1)
 
-    `function` maps phases (waves, ndim) to values. `samples` holds its values on a uniform grid
-    from 0 to π, fine enough to show every dip.
+
+def local_minima(
+    function: Callable[[Tensor], Tensor], axes: Sequence[Tensor], samples: Tensor, below: float
+) -> tuple[Tensor, Tensor]:
+    """The places (minima, ndim) and values of the local minima that may be under `below`.
+
+    `function` maps places (any, ndim) to values. `samples` holds them on `grid_of(axes)`, which is
+    even, fine enough to show every dip, and one step wider at each end than the region to search.
     """
-    cell = math.pi / (torch.tensor(samples.shape, dtype=samples.dtype) - 1)
-    phase = torch.from_numpy(_dips(samples.numpy(), below)) * cell
-    if not len(phase):
-        return phase, phase[:, 0]
-    phase, value = _descend(function, phase, cell)
-    return math.pi - (math.pi - phase.abs()).abs(), value
+    cell = torch.stack([axis[1] - axis[0] for axis in axes])
+    corner = torch.stack([axis[1] for axis in axes])
+    start = corner + torch.from_numpy(_dips(samples.numpy(), below)) * cell
+    return _descend(function, start, cell) if len(start) else (start, start[:, 0])
 
 
 def _dips(samples: np.ndarray, below: float) -> np.ndarray:
-    """Index the local minima whose curvature could take them under `below`, lowest first."""
-    is_minimum, floor = np.ones(samples.shape, bool), samples.copy()
-    for axis, size in enumerate(samples.shape):
-        # The function is even about 0 and about π.
-        before = samples.take(np.append(1, np.arange(size - 1)), axis)
-        after = samples.take(np.append(np.arange(1, size), size - 2), axis)
-        is_minimum &= (samples <= before) & (samples <= after)
-        floor -= (before + after) / 2 - samples  # four times what a parabola could drop
+    """Index the inner local minima whose curvature could take them under `below`, lowest first."""
+    inner = (slice(1, -1),) * samples.ndim
+    middle = samples[inner]
+    is_minimum, floor = np.ones(middle.shape, bool), middle.copy()
+    for axis in range(samples.ndim):
+        before, after = (np.roll(samples, by, axis)[inner] for by in (1, -1))
+        is_minimum &= (middle <= before) & (middle <= after)
+        floor -= (before + after) / 2 - middle  # four times what a parabola could drop
     chosen = is_minimum & (floor <= below)
     return np.argwhere(chosen)[floor[chosen].argsort()[:_MAX_STARTS]]
 

@@ -9,10 +9,9 @@ from torchnlk.diagnostics.branches import branches
 from torchnlk.diagnostics.profiles import BAND
 from torchnlk.diagnostics.verdict.wording import percent
 from torchnlk.fitting.result import KernelFit
-from torchnlk.geometry.cloud import PointCloud
 from torchnlk.report.style import FAINT, canvas, colour, dots, legend, span, tidy, zero_line
 
-_WAVES = 160
+_WAVES, _WAVES_ON_CLOUD = 160, 48
 _BEYOND = 2.0  # times the highest excited wavenumber that is drawn, if the points resolve that
 _MOST_BRANCHES = 4
 
@@ -42,24 +41,24 @@ def dispersion_figure(fit: KernelFit) -> Figure | None:
     """ω at order 2, or the rate of decay, against k. None for pairs and for nonlinear terms."""
     if fit.order is None:
         return None
-    where, excited = fit.discretization, fit.excited
-    top = math.pi / (where.step if isinstance(where, PointCloud) else where.spacing[0])
+    operator, excited = fit.operator(), fit.excited
+    top = math.pi / (fit.cloud.step if fit.cloud else operator.rule.spacing[0])
     if excited is not None and excited[1] > 0:
         top = min(top, _BEYOND * excited[1])
-    k = np.linspace(0, top, _WAVES)
-    found = branches(fit.solution, where, k)[:_MOST_BRANCHES]
+    k = np.linspace(0, top, _WAVES_ON_CLOUD if fit.cloud else _WAVES)
+    found = branches(operator, fit.solution, k)[:_MOST_BRANCHES]
     if not found:
         return None
     figure = canvas(6.2, 3.3)
     axes, framed = figure.subplots(), [np.zeros(1)]
     zero_line(axes)
-    known = np.ones(_WAVES, bool)
+    known = np.ones(len(k), bool)
     if excited is not None:
         known = (k >= excited[0]) & (k <= excited[1])
         axes.axvspan(*excited, color=FAINT, alpha=0.7, lw=0, zorder=0, label="excited by the data")
     for index, branch in enumerate(found):
-        ink, reaction = colour(index), fit.local.get("u", 0.0)
-        values = branch.value - reaction + BAND * branch.std * np.array([[-1], [0], [1]])
+        ink = colour(index)
+        values = branch.value + BAND * branch.std * np.array([[-1], [0], [1]])
         low, middle, high = np.sign(values) * np.sqrt(abs(values)) if fit.order == 2 else values
         axes.fill_between(k, low, high, color=ink, alpha=0.2, lw=0, label="95% band")
         axes.plot(k, np.where(known, middle, np.nan), color=ink, label=branch.label or "fit")

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from torch import Tensor
 
@@ -11,6 +10,7 @@ from torchnlk.assembly import examples
 from torchnlk.assembly.sums import Sums
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
+from torchnlk.operator.core import Operator
 from torchnlk.solver.basis_size import adapted_basis, default_basis, plain_basis
 from torchnlk.solver.minimizer import Minimizer, minimize
 from torchnlk.solver.options import Options
@@ -40,13 +40,23 @@ def solve(sums: Sums, options: Options, order: int | None = None) -> Estimate:
     choose = adapted_basis if options.adapted else plain_basis
     basis, regression = choose(problem.regression, problem.sums.nodes, sums.layout, options)
     free = _minimized(problem, options, basis, regression, order)
-    where = sums.model.rule_or_cloud(sums.geometry)
-    constraints: dict[str, Any] = {
-        "stable": bool(options.stable),
-        "wave_speed": options.wave_speed,
-        "order": order,
-    }
-    amplitudes = constrained(free.ridge, free.strength, sums.layout, where, basis, **constraints)
+    kernels = (sums.layout, basis, sums.model.quadrature, free.kernels)
+    shared = sums.material if sums.material is not None and len(sums.material) else None
+
+    def local(coefficients: Tensor) -> dict[str, Tensor]:
+        values = problem.completed(basis, coefficients)[len(coefficients) :, 0]
+        return dict(zip(sums.model.local, values, strict=True))
+
+    amplitudes = constrained(
+        free.ridge,
+        free.strength,
+        Operator(*kernels, sums.geometry, material=shared),
+        stable=bool(options.stable),
+        wave_speed=options.wave_speed,
+        order=order,
+        local=local,
+        shape=sums.examples.batch.u.shape[2:],
+    )
     return replace(free, amplitudes=amplitudes, coefficients=free.ridge.directions @ amplitudes)
 
 

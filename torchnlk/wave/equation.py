@@ -57,8 +57,8 @@ class Equation:
         self._all_move = moving is None or moving.is_meta or bool(moving.all())
         whole, masses = replace(operator, local={}), operator.geometry.masses
         if (grid := operator.geometry).boundary == "valid" and isinstance(grid, Grid):
-            require_interior(shape, operator.reach, operator.basis.horizon, grid.spacing)
-            crop(self.moving.fill_(False), operator.reach).fill_(True)
+            require_interior(shape, operator.rim, operator.basis.horizon, grid.spacing)
+            crop(self.moving.fill_(False), operator.rim).fill_(True)
             # The interior sees no boundary, so take the quickest that keeps the shape.
             quickest = "periodic" if all(n == fast_length(n) for n in shape) else "zeros"
             boundary = quickest if operator.layout.linear else "free"

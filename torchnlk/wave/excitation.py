@@ -6,26 +6,26 @@ from torch import Tensor
 
 from torchnlk._errors import warn
 from torchnlk.geometry.grid import Grid
-from torchnlk.wave.medium import Medium
+from torchnlk.operator.core import Operator
 
 _MUCH = 0.1  # of a state's variance; a wrong guess there is an error of about 30% in u
 _FLAT = 1e-10  # a variance under this share of the mean square is rounding
 
 
 def warn_if_unexcited(
-    medium: Medium, excited: tuple[float, float] | None, u0: Tensor, v0: Tensor
+    operator: Operator, excited: tuple[float, float] | None, u0: Tensor, v0: Tensor
 ) -> None:
     """Warn if much of u0, or of v0 where u0 is flat, lies outside the `excited` wavenumbers."""
-    if excited is None or not isinstance(medium.geometry, Grid) or u0.is_meta:
+    if excited is None or not isinstance(operator.geometry, Grid) or u0.is_meta:
         return
     lowest, highest = excited
     for name, state in (("u0", u0), ("v0", v0)):
-        k, power = _spectrum(state.detach().cpu().double().numpy(), medium.geometry)
+        k, power = _spectrum(state.detach().cpu().double().numpy(), operator.geometry)
         if (variance := power[k > 0].sum()) <= _FLAT * power.sum():
             continue
         outside = k > highest
         # Waves longer than the horizon all follow one law, so some of them tell of the rest.
-        if lowest * medium.layer.horizon > 1:
+        if lowest * operator.basis.horizon > 1:
             outside |= (k > 0) & (k < lowest)
         if (share := power[outside].sum() / variance) > _MUCH:
             warn(

@@ -1,11 +1,100 @@
-"""Users' fields and time-dependent loads, checked."""
+"""Users' layers, fields and time-dependent loads, checked."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchnlk._arrays import real_tensor
+from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.grid import Grid
+from torchnlk.nn.layer import NonlocalLayer
+from torchnlk.operator.core import Operator
+from torchnlk.operator.functional import require_geometry
+
+
+def operator_of(layer: Any, dx: Any, cloud: Any = None) -> Operator:
+    """A user's layer on a grid or a cloud. `dx` may be the cloud."""
+    if not isinstance(layer, NonlocalLayer):
+        raise TypeError(
+            f"layer is a {type(layer).__name__}. Pass a NonlocalLayer; for a fit, fit.layer()."
+        )
+    if (dx is None) == (cloud is None):
+        raise TypeError("Pass either dx, the spacing of a grid, or cloud, a PointCloud.")
+    if dx is None and not isinstance(cloud, PointCloud):
+        raise TypeError(f"cloud is a {type(cloud).__name__}. Pass nlk.PointCloud(points).")
+    return in_time(layer.operator(cloud if dx is None else dx))
+
+
+def in_time(operator: Operator) -> Operator:
+    """The same operator, if it can be that of an equation in time on its geometry."""
+    layout, geometry = operator.layout, operator.geometry
+    if layout.inputs != layout.outputs:
+        raise ValueError(
+            f"The kernel maps {operator.channels} channels to {operator.groups * layout.outputs}, "
+            "so u_tt = L[u] has no meaning. Use one with as many channels out as in."
+        )
+    shape = (len(geometry),) if isinstance(geometry, PointCloud) else ()
+    require_geometry(operator.plan, geometry, shape)
+    return operator
+
+
+def with_collar(operator: Operator, collar: Any, held: Any) -> Operator:
+    """The operator of a run with these arguments. A collar alone makes a grid "valid"."""
+    if collar is None or held is not None:
+        return operator
+    if not isinstance(operator.geometry, Grid):
+        raise ValueError(
+            "A cloud has no outer cells for collar to move. Also pass held=, which is True "
+            "at each point that follows the collar."
+        )
+    return replace(operator, geometry=replace(operator.geometry, boundary="valid"))
+
+
+def field_of(
+    operator: Operator, name: str, value: Any, like: Tensor, frames: bool = False
+) -> Tensor:
+    """A field (batch, channels, *points) on the device of `like`, and at least as precise.
+
+    The batch axis is optional, and so is a lone channel's. `frames` allows more axes in front.
+    """
+    field, geometry, channels = finite_tensor(name, value), operator.geometry, operator.channels
+    lead = field.shape[: -geometry.axes]
+    if channels == 1 and (frames or len(lead) < 2):
+        fits = field.ndim >= geometry.axes
+    else:
+        fits = lead[-1:] == (channels,) and (frames or len(lead) <= 2)
+    wanted = f"*grid) with {geometry.axes} grid axes, none empty"
+    if isinstance(geometry, PointCloud):
+        fits = fits and field.shape[-1] == len(geometry)
+        wanted = f"{len(geometry)}) on this cloud, with the points last"
+    if not fits or not field.numel():
+        raise ValueError(
+            f"{name} has shape {tuple(field.shape)}, but this layer takes (batch, {channels}, "
+            f"{wanted}. Reshape {name}."
+        )
+    return field.to(like.device, torch.promote_types(field.dtype, like.dtype))
+
+
+def batched(operator: Operator, field: Tensor) -> Tensor:
+    """A field as (batch, channels, *points)."""
+    return field.reshape(-1, operator.channels, *field.shape[-operator.geometry.axes :])
+
+
+def moving_of(held: Any, shape: Sequence[int]) -> Tensor | None:
+    """True at the points that a user does not hold; None if that is all of them."""
+    if held is None:
+        return None
+    held = held if isinstance(held, Tensor) else torch.tensor(np.array(held))
+    if held.dtype != torch.bool or held.shape != tuple(shape):
+        raise ValueError(
+            f"held has shape {tuple(held.shape)} and dtype {held.dtype}. Pass True or False "
+            f"for each point, in the shape {tuple(shape)}."
+        )
+    return ~held
 
 
 def finite_tensor(name: str, value: Any) -> Tensor:
@@ -38,17 +127,22 @@ def like(name: str, value: Tensor, field: Tensor) -> Tensor:
 
 
 def schedule(
-    name: str, load: Any, field: Tensor, dt: float, rows: Sequence[int]
-) -> Callable[[int], Tensor]:
-    """Turn a function of t, a constant or a table over time into step -> tensor like `field`.
+    name: str, load: Any, field: Tensor, shape: Sequence[int], dt: float, rows: Sequence[int]
+) -> Callable[[float], Tensor]:
+    """Turn a function of t, a constant or a table over time into step -> tensor of `shape`.
 
-    `rows` lists the lengths that a table may have. Past its end, its last row holds.
+    Each value broadcasts to `field`. `rows` lists the lengths that a table may have. Past its end,
+    its last row holds.
     """
+
+    def shaped(label: str, value: Any) -> Tensor:
+        return like(label, real_tensor(label, value), field).reshape(shape)
+
     if callable(load):
-        return lambda step: like(f"{name}(t)", real_tensor(f"{name}(t)", load(step * dt)), field)
+        return lambda step: shaped(f"{name}(t)", load(step * dt))
     table = finite_tensor(name, load)
     if broadcasts(table.shape, field.shape):
-        constant = like(name, table, field)
+        constant = shaped(name, table)
         return lambda step: constant
     if len(table) not in rows or not broadcasts(table.shape[1:], field.shape):
         raise ValueError(
@@ -58,4 +152,4 @@ def schedule(
         )
     # Indexing a tensor at each step would make the backward pass quadratic in the steps.
     frames = table.unbind() if table.requires_grad else table
-    return lambda step: like(name, frames[min(step, len(frames) - 1)], field)
+    return lambda step: shaped(name, frames[min(int(step), len(frames) - 1)])

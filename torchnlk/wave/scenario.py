@@ -1,6 +1,7 @@
 """Sensible choices for a run that the user has not specified in full."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -8,11 +9,11 @@ import torch
 from torchnlk._checks import integer, positive
 from torchnlk._limits import MAX_ARRAY, refuse_above
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.operator.core import Operator
 from torchnlk.operator.physics import is_elastic
 from torchnlk.wave.equation import Equation
-from torchnlk.wave.medium import Medium
-from torchnlk.wave.plane_waves import group_velocity
-from torchnlk.wave.stability import max_stable_dt
+from torchnlk.wave.plane_waves import group_speeds
+from torchnlk.wave.stability import step_limit
 
 _HALF_WIDTHS = {1: 20, 2: 6, 3: 3}  # of the grid around a bump, in stencil radii
 _SHARE_OF_LIMIT = 0.1  # keeps the error of every frequency under 0.2%
@@ -22,30 +23,30 @@ _FALLBACK_STEPS = 1000
 _MOST_STEPS = 1e12  # months of computing on the smallest grid
 
 
-def bump(medium: Medium) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+def bump(operator: Operator) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     """Return a Gaussian (1, channels, *points) in the first channel, and the coordinates."""
-    layer = medium.layer
-    if isinstance(cloud := medium.geometry, PointCloud):
+    horizon, channels = operator.basis.horizon, operator.channels
+    if isinstance(cloud := operator.geometry, PointCloud):
         from_centre = np.linalg.norm(cloud.points - cloud.points.mean(0), axis=1)
         distance = np.linalg.norm(cloud.points - cloud.points[from_centre.argmin()], axis=1)
-        width = min(max(layer.horizon / 2, 2 * cloud.step), max(distance.max() / 4, cloud.step))
-        u0 = np.zeros((1, layer.in_channels, len(cloud)))
+        width = min(max(horizon / 2, 2 * cloud.step), max(distance.max() / 4, cloud.step))
+        u0 = np.zeros((1, channels, len(cloud)))
         u0[0, 0] = np.exp(-((distance / width) ** 2))
         return u0, tuple(cloud.points.T)
-    steps = medium.rule.spacing
-    radius = max(layer.horizon, 4 * max(steps))
-    halves = [round(_HALF_WIDTHS[layer.ndim] * radius / step) for step in steps]
-    size = layer.in_channels * math.prod(2 * half + 1 for half in halves)
+    steps = operator.rule.spacing
+    radius = max(horizon, 4 * max(steps))
+    halves = [round(_HALF_WIDTHS[len(steps)] * radius / step) for step in steps]
+    size = channels * math.prod(2 * half + 1 for half in halves)
     refuse_above(MAX_ARRAY, size, "grid values", 8 * size, "Pass a larger dx or an initial state.")
     axes = tuple(step * np.arange(-n, n + 1) for step, n in zip(steps, halves, strict=True))
-    u0 = np.zeros((1, layer.in_channels, *map(len, axes)))
+    u0 = np.zeros((1, channels, *map(len, axes)))
     u0[0, 0] = np.exp(-sum((2 * x / radius) ** 2 for x in np.ix_(*axes)))
     return u0, axes
 
 
 @torch.no_grad()
 def timing(
-    medium: Medium,
+    operator: Operator,
     length: float,
     frames: int,
     *,
@@ -61,12 +62,12 @@ def timing(
     dt, steps, duration = _checked(dt, steps, duration)
     if duration and steps:
         dt = duration / steps
-    dt = dt or _SHARE_OF_LIMIT * max_stable_dt(medium.layer, medium.dx)
+    dt = dt or _SHARE_OF_LIMIT * step_limit(operator)
     if dt == math.inf:
         raise ValueError("No wave oscillates with this kernel, so it suggests no step. Pass dt.")
     if steps:
         return dt, steps, math.ceil(steps / (frames - 1))
-    least = (duration or _crossing_time(medium, length) or _FALLBACK_STEPS * dt) / dt
+    least = (duration or _crossing_time(operator, length) or _FALLBACK_STEPS * dt) / dt
     if least > _MOST_STEPS:
         raise ValueError(
             f"The run would take {least:.2g} steps of dt={dt:.3g}, past the limit of "
@@ -80,7 +81,6 @@ def timing(
 
 @torch.no_grad()
 def frame_times(
-    medium: Medium,
     equation: Equation,
     u0: torch.Tensor,
     length: float,
@@ -92,9 +92,7 @@ def frame_times(
 ) -> np.ndarray:
     """Return the times to save in a run that chooses its own steps. dt and steps space them."""
     dt, steps, duration = _checked(dt, steps, duration)
-    duration = duration or (
-        dt * steps if dt and steps else _natural_time(medium, equation, u0, length)
-    )
+    duration = duration or (dt * steps if dt and steps else _natural_time(equation, u0, length))
     intervals = steps or (duration / dt * (1 - 1e-9) if dt else math.inf)
     return np.linspace(0, duration, math.ceil(min(intervals, frames - 1)) + 1)
 
@@ -110,9 +108,10 @@ def _checked(
     return dt, steps, duration
 
 
-def _natural_time(medium: Medium, equation: Equation, u0: torch.Tensor, length: float) -> float:
-    waves = equation.order == 2 and is_elastic(medium.layer.layout)
-    if waves and (crossing := _crossing_time(medium, length)):
+def _natural_time(equation: Equation, u0: torch.Tensor, length: float) -> float:
+    operator = replace(equation.operator, local={})
+    waves = equation.order == 2 and is_elastic(operator.layout)
+    if waves and (crossing := _crossing_time(operator, length)):
         return crossing
     variation = float((u0 - u0.mean()).norm()) or float(u0.norm())
     if not variation or not (rate := float(equation.rate(0, u0).norm())):
@@ -122,14 +121,14 @@ def _natural_time(medium: Medium, equation: Equation, u0: torch.Tensor, length: 
     return _CHANGES * (variation / rate) ** (1 / equation.order)
 
 
-def _crossing_time(medium: Medium, length: float) -> float | None:
-    layer = medium.layer
-    if isinstance(cloud := medium.geometry, PointCloud):
+def _crossing_time(operator: Operator, length: float) -> float | None:
+    if isinstance(cloud := operator.geometry, PointCloud):
         # The highest frequency is about that of a wave two horizons long, or two points.
-        values = medium.stiffness.extremes
-        highest = medium.stiffness.bound if values is None else values.real.max(initial=0)
-        fastest = math.sqrt(highest) * max(min(layer.horizon, length / 4), cloud.step) / math.pi
+        highest, _ = operator.stability(2, dt=math.inf).highest
+        half_wave = max(min(operator.basis.horizon, length / 4), cloud.step)
+        fastest = math.sqrt(highest) * half_wave / math.pi
     else:
-        k = np.linspace(0, math.pi / medium.rule.spacing[0], 1024)
-        fastest = float(group_velocity(layer, k, medium.dx).nan_to_num(0, 0, 0).abs().max())
+        k = torch.linspace(0, math.pi / cloud.spacing[0], 1024, dtype=torch.float64)
+        speeds = group_speeds(operator, k, torch.eye(cloud.ndim)[0].double())
+        fastest = float(speeds.nan_to_num(0, 0, 0).abs().max())
     return _CROSSED * length / fastest if fastest else None

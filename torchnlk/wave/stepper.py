@@ -1,6 +1,6 @@
 """Time stepping of u_tt = L[u] + g by the velocity Verlet (leapfrog) scheme."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,11 +10,24 @@ from tqdm import tqdm
 from torchnlk._checks import integer, positive
 from torchnlk._errors import warn
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.grid import Grid
 from torchnlk.nn.layer import NonlocalLayer
+from torchnlk.operator.material import checked_material
 from torchnlk.operator.physics import FIRST_ORDER, require_linear, require_second_order
+from torchnlk.operator.rotation import warn_if_free_to_rotate
+from torchnlk.wave.equation import Equation
 from torchnlk.wave.excitation import warn_if_unexcited
-from torchnlk.wave.inputs import finite_tensor, is_finite, like, schedule
-from torchnlk.wave.medium import Medium
+from torchnlk.wave.inputs import (
+    batched,
+    field_of,
+    finite_tensor,
+    is_finite,
+    like,
+    moving_of,
+    operator_of,
+    schedule,
+    with_collar,
+)
 from torchnlk.wave.stability import require_stable_run
 
 
@@ -41,8 +54,9 @@ def simulate(
     allow_unstable: bool = False,
     cloud: PointCloud | None = None,
     held: Any = None,
+    material: Any = None,
 ) -> WaveRun:
-    """Solve u_tt = L[u] + g from t = 0, to second order in dt.
+    """Solve u_tt = L[u] + g from t = 0, to second order in dt. A cloud's masses divide L[u].
 
     The result is differentiable in the kernel and in every tensor argument. Under
     `torch.no_grad()`, only the saved frames take memory.
@@ -64,29 +78,36 @@ def simulate(
         allow_unstable: Run even if the kernel has a growing mode or dt is past the limit.
         cloud: The points, in place of `dx`.
         held: True at each point that keeps `u0`, or follows `collar` in place of the outer cells.
+        material: A positive factor at each point, as for the layer.
     """
-    medium = Medium.checked(layer, dx, cloud).with_collar(collar, held)
+    operator = with_collar(operator_of(layer, dx, cloud), collar, held)
     dt, steps = positive("dt", dt), integer("steps", steps, 0)
     save_every = integer("save_every", save_every, 1)
-    u0 = medium.state("u0", u0)
+    u0 = field_of(operator, "u0", u0, layer.weight)
     v0 = like("v0", finite_tensor("v0", 0 if v0 is None else v0), u0)
-    inside, operator = medium.moving(u0, held), medium.operator(u0)
-    force_at = None if force is None else schedule("force", force, u0, dt, (steps, steps + 1))
-    collar_at = None if collar is None else schedule("collar", collar, u0, dt, (steps + 1,))
+    u, shape = batched(operator, u0), u0.shape[-operator.geometry.axes :]
+    if material is not None:
+        operator = replace(operator, material=checked_material(material, shape, len(u)))
+    # In float32, ω²(0) would miss 0 by enough for a constant to grow over a long run.
+    precise = replace(operator, coefficients=layer.coefficients(torch.float64))
+    equation = Equation(precise, 2, shape, moving_of(held, shape), dtype=u.dtype)
+    if force is not None:
+        equation.force = schedule("force", force, u0, u.shape, dt, (steps, steps + 1))
+    if collar is not None:
+        equation.collar = schedule("collar", collar, u0, u.shape, dt, (steps + 1,))
     if not (allow_unstable or u0.is_meta):
-        require_stable_run(medium, inside, dt, steps)
-    warn_if_unexcited(medium, layer.excited, u0, v0)
-    kick = dt * inside.to(u0.dtype)  # the collar gains no velocity
+        require_stable_run(operator, shape, equation.moving, dt, steps)
+    if layer.fitted:
+        warn_if_free_to_rotate(operator, shape, ~equation.moving)
+    warn_if_unexcited(operator, layer.excited, u0, v0)
+    kick = dt * equation.moving.to(u.dtype)  # the collar gains no velocity
 
-    # v runs half a step ahead of u, which leaves two additions per step.
-    u, v = medium.batched(u0), medium.batched(v0 * inside)
+    # v runs half a step ahead of u, which leaves two additions per step. Time counts in steps.
+    v = batched(operator, v0 * equation.moving)
     saved, displacements, velocities = [], [], []
     for step in tqdm(range(steps + 1), "simulate", unit="step", delay=2, leave=False, disable=None):
-        if collar_at is not None:
-            u = torch.where(inside, u, collar_at(step).reshape(u.shape))
-        acceleration = operator(u)
-        if force_at is not None:
-            acceleration = acceleration + force_at(step).reshape(u.shape)
+        u = equation.with_collar(step, u)
+        acceleration = equation.driven(step, u)
         if step % save_every == 0 or step == steps:
             saved.append(step)
             displacements.append(u)
@@ -97,35 +118,48 @@ def simulate(
     if not allow_unstable and not is_finite(displacements[-1]):
         warn("The run ended with NaN or infinity. Check the values of force and collar.")
     if layer.watcher is not None:
-        layer.acted_on(layer.operator(medium.dx), torch.cat(displacements))
+        layer.acted_on(operator, torch.cat(displacements))
     t = dt * torch.tensor(saved, dtype=torch.float64)
-    shape = (len(saved), *u0.shape)
-    return WaveRun(t, torch.stack(displacements).view(shape), torch.stack(velocities).view(shape))
+    frames = (torch.stack(each).view(len(saved), *u0.shape) for each in (displacements, velocities))
+    return WaveRun(t, *frames)
 
 
 def energy(
-    layer: NonlocalLayer, u: Any, v: Any, dx: Any = None, *, cloud: PointCloud | None = None
+    layer: NonlocalLayer,
+    u: Any,
+    v: Any,
+    dx: Any = None,
+    *,
+    cloud: PointCloud | None = None,
+    material: Any = None,
 ) -> Tensor:
     """Return the kinetic plus the stored energy, ½ ∫ (v² − u L[u]) dx; differentiable.
 
     `u` is (..., channels, *grid) and the result is (...), so `energy(layer, run.u, run.v, dx)`
     is (frames, batch). For one channel, u may also be (..., *grid). With boundary="valid", every
     bond between two points of the grid counts, those of the collar too. On a cloud, its volumes
-    weigh the points.
+    weigh the points, and its masses v².
 
     Without a force, with a collar at rest and with channels coupled symmetrically, `simulate`
     keeps it within O(dt²) of its first value, without drift.
     """
-    medium = Medium.checked(layer, dx, cloud)
+    operator = operator_of(layer, dx, cloud)
     require_second_order(layer.layout, "The energy", FIRST_ORDER)
     require_linear(layer.layout, "The energy", "Sum that term's own potential.")
-    if medium.boundary == "valid":
-        medium = medium.with_boundary("free")
-    u = medium.state("u", u, frames=True)
-    v = like("v", finite_tensor("v", v), u)
-    density = (v**2 - u * medium.operator(u)(u)) / 2
-    if isinstance(medium.geometry, PointCloud):
-        total = density @ density.new_tensor(medium.geometry.volumes)
-    else:
-        total = density.flatten(-layer.ndim).sum(-1) * medium.rule.cell_volume
+    geometry = operator.geometry
+    if isinstance(geometry, Grid) and geometry.boundary == "valid":
+        geometry = replace(geometry, boundary="free")
+    u = field_of(operator, "u", u, layer.weight, frames=True)
+    v, fields = like("v", finite_tensor("v", v), u), batched(operator, u)
+    shape = fields.shape[2:]
+    if material is not None:
+        material = checked_material(material, shape)
+        runs = len(material) if len(fields) % len(material) == 0 else len(fields)
+        material = checked_material(material, shape, runs)
+        material = material.tile(len(fields) // runs, *[1] * (fields.ndim - 1))
+    coefficients = layer.coefficients(torch.float64)
+    operator = replace(operator, coefficients=coefficients, geometry=geometry, material=material)
+    forces = operator.bind(shape, u.dtype)(fields).view(u.shape)
+    density = (u.new_tensor(geometry.inertia) * v**2 - u * forces) / 2
+    total = density.flatten(-geometry.axes) @ u.new_tensor(geometry.weights(shape)).flatten()
     return total.sum(-1) if total.shape[-1:] == (layer.in_channels,) else total
