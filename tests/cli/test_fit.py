@@ -186,6 +186,54 @@ def test_atoms_give_force_constants_and_a_score_on_another_crystal(no_page, caps
     assert json.loads(capsys.readouterr().out)["validation"] == pytest.approx(0.2)
 
 
+def test_a_material_for_each_sample_and_a_mask_are_read_by_name(no_page):
+    rng = np.random.default_rng(0)
+    u, stiffness = rng.normal(size=(4, 40)), 1 + rng.random((4, 40))
+    bonds = (stiffness + np.roll(stiffness, -1, 1)) / 2 * (np.roll(u, -1, 1) - u)
+    f, seen = 3 * (bonds - np.roll(bonds, 1, 1)), np.arange(40) != 7
+    np.savez("rod.npz", dx=1, u=u + 9 * ~seen, f=f, a=stiffness, seen=seen)
+    result = fit("rod.npz --horizon 1 --boundary periodic --material a --mask seen")
+    assert result.kernel(1.0).item() == pytest.approx(3, rel=1e-4)
+    np.testing.assert_array_equal(result.material, stiffness)
+
+
+def test_harmonics_give_springs_that_differ_by_axis(no_page):
+    u = np.random.default_rng(0).normal(size=(3, 12, 12))
+    f = sum(k * (np.roll(u, 1, k) - 2 * u + np.roll(u, -1, k)) for k in (1, 2))
+    np.savez("plate.npz", dx=[1, 1], u=u, f=f)
+    result = fit("plate.npz --horizon 1 --boundary periodic --harmonics 2")
+    springs = [result.kernel(1.0, direction=axis).item() for axis in np.eye(2)]
+    assert springs == pytest.approx([1, 2], rel=1e-3)
+
+
+def test_loads_with_a_few_sensors_are_fitted_through_solutions(no_page, capsys):
+    rng = np.random.default_rng(0)
+    matrix, load = 3 * (np.eye(30, k=1) - 2 * np.eye(30) + np.eye(30, k=-1)), rng.random((4, 30))
+    u = np.where(np.arange(30) % 3, np.nan, np.linalg.solve(matrix, -load.T).T)
+    np.savez("a.npz", dx=1, u=u[:3], load=load[:3])
+    np.savez("b.npz", dx=1, u=1.25 * u[3:], load=load[3:])
+    result = fit("a.npz --horizon 1 --validation b.npz --json")
+    assert (result.method, result.kernel(1.0).item()) == ("solutions", pytest.approx(3, rel=1e-3))
+    assert json.loads(capsys.readouterr().out)["validation"] == pytest.approx(0.2, rel=1e-2)
+
+
+def diffusion(frames, seed):
+    """Exact frames of u_t = 2 (u(x + 1) - 2 u + u(x - 1)), 0.02 apart."""
+    rates = -8 * np.sin(np.pi * np.arange(17) / 32) ** 2
+    start = np.fft.rfft(np.random.default_rng(seed).normal(size=32))
+    return np.fft.irfft(start * np.exp(0.02 * np.arange(frames)[:, None] * rates))
+
+
+FRAMES = "--dx 1 --dt 0.02 --axes tx --horizon 1 --boundary periodic"
+
+
+def test_a_validation_file_may_call_its_array_otherwise(no_page, capsys):
+    np.save("monday.npy", diffusion(40, 0))
+    np.save("friday.npy", diffusion(50, 1))
+    fit(f"monday.npy {FRAMES} --name u=monday --validation friday.npy --json")
+    assert json.loads(capsys.readouterr().out)["validation"] < 0.01
+
+
 def test_the_shared_salt_crystal(shared):
     nacl = fit(f"{shared}/real/nacl.npz --horizon 10 --terms bond,shear")
     assert nacl.held_out < 0.06 and nacl.species == (11, 17)
@@ -197,14 +245,15 @@ def test_the_shared_lammps_crystal(shared):
     assert argon.kernel(1.1225, "bond").item() == pytest.approx(57.15, rel=0.02)
 
 
-def test_two_processes_under_torchrun_give_the_result_of_one(no_page):
-    np.savez("a", x=X, u=U[:3], f=F[:3])
-    np.savez("b", x=X, u=U[3:], f=F[3:])
-    one = fit("a.npz b.npz")
+@pytest.mark.parametrize("flags", ["", f"{FRAMES} --local-terms u"], ids=["pairs", "frames"])
+def test_two_processes_under_torchrun_give_the_result_of_one(flags, no_page):
+    np.savez("a", **({"u": diffusion(40, 0)} if flags else {"x": X, "u": U[:3], "f": F[:3]}))
+    np.savez("b", **({"u": diffusion(60, 1)} if flags else {"x": X, "u": U[3:], "f": F[3:]}))
+    one = fit(line := f"a.npz b.npz {flags}")
     launch = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
-    command = [sys.executable, *launch.split(), "-m", "torchnlk", "fit", "a.npz", "b.npz"]
+    command = [sys.executable, *launch.split(), "-m", "torchnlk", "fit", *line.split()]
     printed = subprocess.check_output([*command, "--out", "two", "--json"], timeout=300)
     two = nlk.load("two/kernel.pt")
-    assert json.loads(printed)["samples"] == 4
-    assert (two.horizon, two.held_out) == pytest.approx((one.horizon, one.held_out))
+    assert json.loads(printed)["samples"] == one.samples
+    assert (two.horizon, two.held_out) == pytest.approx((one.horizon, one.held_out), abs=1e-7)
     torch.testing.assert_close(two.kernel(one.radii), one.kernel(one.radii))

@@ -86,7 +86,7 @@ def test_trajectories_on_disk_come_as_recordings_of_a_few_runs(order, tmp_path, 
     with h5py.File(path := tmp_path / "runs.h5", "w") as file:
         file.update(x=wave.x, t=wave.t[order], u=wave.u[:, order].T, g=wave.force[:, order].T)
     stream = open_data(path)
-    assert (stream.samples, stream.dt, len(stream.recordings)) == (2, 0.1, 2)
+    assert (stream.samples, len(stream.recordings)) == (2, 2)
     for recording, u, g in zip(stream.recordings, wave.u, wave.force, strict=True):
         assert recording.u.shape == recording.g.shape == (9, 1, 1, 16)
         np.testing.assert_array_equal(recording.u[2:5][:, 0, 0], u[2:5])

@@ -151,7 +151,7 @@ def test_uneven_times_come_sorted(npz, wave):
     assert data.dt is None
     assert_array_equal([data.t, recording.t], [wave.t[sorted(frames)]] * 2)
     assert_array_equal(recording.g[1:4][:, :, 0], wave.force[:, [1, 3, 5]].swapaxes(0, 1))
-    assert_array_equal(np.asarray(recording.u)[::-2], recording.u[::-2])
+    assert_array_equal(recording.u[:][::-2], recording.u[::-2])
     with pytest.raises(ValueError, match="the time 0.1 twice"):
         read_data(npz(x=wave.x, t=wave.t[[0, 1, 1, 2]], u=wave.u[:, :4]))
 

@@ -19,12 +19,29 @@ Terms = Annotated[
     str,
     Option(
         metavar="NAMES",
-        help="Any of difference, bond, shear, drift, convolution and mean_field, as in bond,shear.",
+        help="Any of difference, bond, shear, state, drift, convolution and mean_field, "
+        "as in bond,shear.",
     ),
 ]
 Local = Annotated[
     str | None,
-    Option(metavar="NAMES", help="Local terms, as in 'u,u^2': any of 1, u, u^2, u^3, u*u_x, u_t."),
+    Option(
+        "--local",
+        "--local-terms",  # torchrun takes --local for one of its own flags
+        metavar="NAMES",
+        help="Local terms, as in 'u,u^2': any of 1, u, u^2, u^3, u*u_x, u_t.",
+    ),
+]
+Harmonics = Annotated[
+    int, Option(metavar="N", help="The highest order of the kernel's dependence on direction.")
+]
+Method = Annotated[
+    str | None,
+    Option(
+        metavar="KIND",
+        help="For u and f: pairs, or solutions if u is known only at some points. "
+        "For frames: weak or rollout. Default: the data decides.",
+    ),
 ]
 NoiseU = Annotated[
     float | None,
@@ -91,17 +108,22 @@ def fit(
     mask_missing: options.MaskMissing = False,
     force: options.Force = False,
     as_json: options.Json = False,
+    harmonics: Harmonics = 0,
+    method: Method = None,
+    material: options.Material = None,
+    mask: options.Mask = None,
 ) -> None:
-    """Learn a kernel from files, in closed form.
+    """Learn a kernel from files.
 
-    DATA holds pairs u and f = L[u], or trajectories of u_t or u_tt = L[u] + g, on a grid or at
-    points. DIR gets kernel.pt, kernel.csv, summary.json and report.html. Under torchrun, the
-    processes share the pairs.
+    DATA holds pairs u and f = L[u], loads with u at a few points, or frames of u_t or
+    u_tt = L[u] + g, on a grid or at points. DIR gets kernel.pt, kernel.csv, summary.json and
+    report.html. Under torchrun, the processes share the samples; spell --local as --local-terms.
 
     \b
     Examples:
       torchnlk fit data.mat --horizon 3.2 --out results/mine
       torchnlk fit atoms.npz --horizon 10 --terms bond,shear --out results/crystal
+      torchnlk fit plate.vtu --horizon 0.08 --terms state --harmonics 4 --out results/plate
       torchnlk fit run1.h5 run2.h5 --horizon 1.2 --average 0.4 --stable --out results/bar
     """
     output = Output(out, FILES, force=force)
@@ -115,25 +137,29 @@ def fit(
         decimal=decimal,
         mask_missing=mask_missing,
         boundary=boundary,
+        material=material,
+        mask=mask,
     )
     with loading():
-        from torchnlk.cli.data import closed_form, process_group, score
+        from torchnlk.cli.data import fit_files, process_group, score
         from torchnlk.io import open_data
 
     with process_group() as first, console.plain_warnings() as doubts:
         stream = open_data(data, **reading)
-        others = open_data(validation, **reading) if validation else None
+        others = open_data(validation, borrowed=True, **reading) if validation else None
         source = stream.description + (f"\n  averaged twice over {average:g}" if average else "")
         if first and not as_json:
             console.say(f"Read {source}\n")
         origin = "given" if horizon is not None else "file" if stream.horizon else "estimated"
 
-        result = closed_form(
+        result = fit_files(
             stream,
             horizon,
             quadrature,
             boundary=boundary,
+            method=method,
             terms=terms,
+            harmonics=harmonics,
             local=local,
             noise_u=noise_u,
             order=order,

@@ -45,6 +45,18 @@ Decimal = Annotated[
 MaskMissing = Annotated[
     bool, Option("--mask-missing", help="Leave out the points where f is NaN or empty.")
 ]
+Mask = Annotated[
+    str | None,
+    Option(
+        "--mask",
+        metavar="NAME",
+        help="A variable that is true where there is data. For the reverse: --name gaps=NAME.",
+    ),
+]
+Material = Annotated[
+    str | None,
+    Option("--material", metavar="NAME", help="A variable with each point's relative stiffness."),
+]
 Average = Annotated[
     float | None,
     Option("--average", metavar="PERIOD", help="Average trajectories over this length, twice."),
@@ -52,8 +64,10 @@ Average = Annotated[
 
 
 def reading(*, dx: str | None, names: list[str] | None, **others: Any) -> dict[str, Any]:
-    """The reading flags as keywords for `open_data` or `read_state`."""
-    return {"dx": parse_dx(dx), "names": _parse_names(names), **others}
+    """The reading flags as keywords for `open_data`, `read_state` or `read_loads`."""
+    roles = {role: others.pop(role, None) for role in ("mask", "material")}
+    pairs = [f"{role}={name}" for role, name in roles.items() if name is not None]
+    return {"dx": parse_dx(dx), "names": _parse_names([*(names or ()), *pairs]), **others}
 
 
 def parse_dx(text: str | None) -> float | tuple[float, ...] | None:

@@ -1,19 +1,17 @@
 """The entry points: files as arrays in memory, as a stream of batches, or as an initial state."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchnlk.io.file_sets import load_files, understand
-from torchnlk.io.interpretation.contents import Contents
-from torchnlk.io.interpretation.roles import Kind
-from torchnlk.io.interpretation.spacing import SAME_STEP
+from torchnlk.io.interpretation.coordinates import SAME_STEP
 from torchnlk.io.names import plays
 from torchnlk.io.options import CLOUD, Options
-from torchnlk.io.stream import DataStream, constant, observed, public_dx, same_cloud
-from torchnlk.io.variable import about, in_memory, refuse_large
+from torchnlk.io.stream import DataStream, observed
+from torchnlk.io.variable import in_memory
 
 if TYPE_CHECKING:
     from torchnlk.geometry.cloud import PointCloud
@@ -62,31 +60,21 @@ class Data:
 
 
 @dataclass(frozen=True, eq=False)
-class _Body:
+class Problem:
+    """What a simulation starts from, or a solve: fields (samples, channels, *grid or points)."""
+
     dx: float | tuple[float, ...] | None
     ndim: int
     coordinates: tuple[np.ndarray, ...]  # a vector per axis of a grid, or per coordinate of a cloud
     description: str
     cloud: "PointCloud | None"
-    material: np.ndarray | None  # (samples or 1, *grid or points)
-
-
-@dataclass(frozen=True, eq=False)
-class State(_Body):
-    """An initial displacement and velocity, both (samples, channels, *grid or points)."""
-
-    u0: np.ndarray
-    v0: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Loads(_Body):
-    """f = L[u] and perhaps u, both (samples, channels, *grid or points), and what is held."""
-
-    f: np.ndarray
-    u: np.ndarray | None
-    held: np.ndarray | None  # (channels or 1, *grid or points)
+    material: np.ndarray | None  # (samples or 1, *points)
+    held: np.ndarray | None  # (channels or 1, *points)
     values: np.ndarray | None
+    u0: Any = None
+    v0: Any = None
+    f: Any = None
+    u: Any = None
 
 
 def read_data(
@@ -124,51 +112,40 @@ def read_data(
             the first, any other keeps it, and None lets the data decide.
     """
     options = Options(dx, dt, ndim, names, axes, columns, decimal, mask_missing, boundary)
-    files = understand(load_files(path, options), options)
-    first, stream = files[0], DataStream(files)
-    alike = [_same_times(first, file) for file in files]
-    for file in files[1:]:
-        shapes = {own.fields["u"].shape[2:] for own in (first, file)}
-        if len(shapes) > 1 or not same_cloud(first.domain.cloud, file.domain.cloud):
-            raise ValueError(
-                f"The points differ, so the files make no single array:\n"
-                f"{first.description}\n{file.description}\n"
-                "Read them one by one into a KernelAccumulator, or pass them all to `torchnlk fit`."
-            )
-    scalar = stream.in_channels == stream.out_channels == 1 and stream.cloud is None
-    sets = [files] if all(alike) else [[file] for file in files]
-
-    def field(role: str) -> Any:
-        if not any(role in file.fields for file in files):
-            return None
-        arrays = [
-            _join(own, role).squeeze((1,) * (first.t is None) + (2,) * scalar) for own in sets
-        ]
-        return arrays[0] if all(alike) else arrays
-
-    u, f = field("u"), field("f")
+    stream = DataStream(understand(load_files(path, options), options))
+    first, times = stream.files[0], [file.t for file in stream.files]
+    steps = [np.diff(() if t is None else t) for t in times]
+    alike = all(
+        len(own) == len(steps[0]) and np.allclose(own, steps[0], SAME_STEP, 0) for own in steps
+    )
+    parts = [stream] if alike or not stream.on_one_body else stream.parts
+    u, f, g = ([part.load(role) for part in parts] for role in "ufg")
     gaps = sum(int(np.isnan(own).sum()) for own in u)
-    if gaps == sum(np.size(own) for own in u):
+    if gaps == sum(own.size for own in u):
         raise ValueError(f"{first.name}: every value of u is missing or masked. Check the file.")
-    mask = None if f is None else observed(*(a[:, None] if scalar else a for a in (u, f)))
-    material = joined_constant(files, "material")
+    unwanted = (1,) * (first.t is None) + (2,) * (first.channels == (1, 1) and not stream.cloud)
+
+    def shaped(arrays: list[Any]) -> Any:
+        arrays = [None if own is None else own.squeeze(unwanted) for own in arrays]
+        return arrays if len(arrays) > 1 and any(own is not None for own in arrays) else arrays[0]
+
+    mask = None if f[0] is None else observed(u[0][:, 0], f[0][:, 0])
+    material = stream.constant("material")
+    note = f"\n  note: {gaps:,} values of u are missing, and are NaN" * bool(gaps)
     return Data(
-        u=u,
-        f=f,
+        u=shaped(u),
+        f=shaped(f),
         dx=stream.dx,
         ndim=stream.ndim,
-        mask=None if mask is None else mask.reshape(f.shape),
-        g=field("g"),
-        dt=first.dt if all(file.dt == first.dt for file in files) or all(alike) else None,
+        mask=None if mask is None else shaped([mask[:, None]]),
+        g=shaped(g),
+        dt=first.dt if alike or len({file.dt for file in stream.files}) == 1 else None,
         horizon=stream.horizon,
-        description=stream.description
-        + f"\n  note: {gaps:,} values of u are missing, and are NaN" * bool(gaps),
+        description=stream.description + note,
         cloud=stream.cloud,
-        t=first.t if all(alike) else [file.t for file in files],
+        t=first.t if alike else times,
         boundary=stream.boundary,
-        material=None
-        if material is None
-        else material[0 if len(material) == 1 else slice(None), 0],
+        material=None if material is None else material[slice(None) if len(material) > 1 else 0, 0],
     )
 
 
@@ -178,99 +155,47 @@ def open_data(paths: Any, **options: Any) -> DataStream:
     return DataStream(understand(load_files(paths, reading), reading))
 
 
-def read_state(
-    path: Any, *, cloud: "PointCloud | None" = None, channels: int = 1, **options: Any
-) -> State:
-    """Read u0 and, if present, v0. The options are those of `read_data`.
+def read_state(path: Any, **options: Any) -> Problem:
+    """Read u0 and v0, which is 0 if the file lacks it. The options are those of `read_loads`."""
+    problem, u0, v0 = _problem(path, "state", **options)
+    if np.isnan(u0).any():
+        raise ValueError(f"{path}: u0 has missing values. Fill them in: a state needs all.")
+    return replace(problem, u0=u0, v0=np.zeros_like(u0) if v0 is None else v0)
 
-    With a `cloud`, the state lives on the file's own points or else on that cloud, never on a grid.
+
+def read_loads(path: Any, **options: Any) -> Problem:
+    """Read f, or a load as -f, and any u. The options are `cloud`, `channels` and `read_data`'s.
+
+    With a `cloud`, the fields live on the file's own points or else on that cloud, never on a grid.
     A scalar field with as many samples as the kernel has `channels` is taken for one vector field.
     """
-    files, body, u0, v0 = _on_body(path, "state", cloud, channels, Options(**options))
-    if np.isnan(u0).any() or np.isnan(v0).any():
-        raise ValueError(f"{files[0].name}: u0 or v0 has missing values. Fill them in.")
-    return State(**vars(body), u0=u0, v0=v0)
+    problem, f, u = _problem(path, "loads", **options)
+    return replace(problem, f=f, u=u)
 
 
-def read_loads(
-    path: Any, *, cloud: "PointCloud | None" = None, channels: int = 1, **options: Any
-) -> Loads:
-    """Read f, or a load as -f, and what else a solve needs. The arguments are `read_state`'s."""
-    files, body, f, u = _on_body(path, "loads", cloud, channels, Options(**options))
-    known = all("v" in file.fields for file in files)
-    return Loads(**vars(body), f=f, u=u if known else None, **held_points(files))
-
-
-def held_points(files: Sequence[Contents]) -> dict[str, Any]:
-    """Return `held` and `values`, each None if the files lack it."""
-    held, values = (joined_constant(files, role) for role in ("held", "values"))
-    if held is not None and len(held) > 1:
-        raise ValueError(f"{files[0].name}: the samples hold different points. Pass them apart.")
-    return {"held": None if held is None else held[0] > 0, "values": values}
-
-
-def joined_constant(files: Sequence[Contents], role: str) -> np.ndarray | None:
-    """Return a field that holds at all times: (samples or 1, channels, *points), or None."""
-    parts = [constant(file, role) for file in files]
-    if any(own is None for own in parts) or all(
-        len(own) == 1 and np.array_equal(own, parts[0]) for own in parts
-    ):  # type: ignore[arg-type]
-        return parts[0]
-    shapes = (file.fields["u"].shape[0] for file in files)
-    return np.concatenate(
-        [np.broadcast_to(own, (n, *own.shape[1:])) for own, n in zip(parts, shapes, strict=True)]
-    )  # type: ignore[arg-type, union-attr]
-
-
-def _on_body(
-    path: Any, kind: Kind, cloud: "PointCloud | None", channels: int, options: Options
-) -> tuple[list[Contents], _Body, np.ndarray, np.ndarray]:
-    """Return the files, where their fields live, and the two fields."""
-    loaded = load_files(path, options)
+def _problem(
+    path: Any, kind: str, cloud: "PointCloud | None" = None, channels: int = 1, **given: Any
+) -> tuple[Problem, Any, Any]:
+    loaded = load_files(path, options := Options(**given, kind=kind, as_cloud=cloud is not None))
     for _, variables in loaded:
-        located = any(plays(role, v.name) for v in variables for role in ("x", "points"))
-        if cloud is not None and not located:
+        if cloud and not any(plays(role, v.name) for v in variables for role in ("x", "points")):
             if len(variables) == 1:
-                options.names = {
-                    "u" if kind == "state" else "f": variables[0].name,
-                    **(options.names or {}),
-                }
+                role = "u" if kind == "state" else "f"
+                options.names = {role: variables[0].name, **(options.names or {})}
             own = {role: getattr(cloud, role) for role in CLOUD}
             variables += [in_memory(r, values) for r, values in own.items() if values is not None]
-    files = understand(loaded, options, kind, as_cloud=cloud is not None)
-    domain, description = files[0].domain, files[0].description
-    first, second = (_join(files, role)[:, 0] for role in "uv")
-    if channels > 1 and first.shape[:2] == (channels, 1):
-        first, second = first.swapaxes(0, 1), second.swapaxes(0, 1)
-        description += (
-            f"\n  note: the kernel has {channels} channels, so these samples are components"
-        )
-    if domain.cloud is None:
-        grid = zip(domain.origin, domain.dx, first.shape[2:], strict=True)
-        coordinates = tuple(start + step * np.arange(count) for start, step, count in grid)
-    else:
-        coordinates = tuple(domain.cloud.points.T)
-    material = joined_constant(files, "material")
-    material = None if material is None else material[:, 0]
-    body = _Body(
-        public_dx(files[0]), len(domain.letters), coordinates, description, domain.cloud, material
+    stream = DataStream(understand(loaded, options))
+    fields, text = [stream.load(role) for role in "uv"], stream.description
+    fields = [None if own is None else own[:, 0] for own in fields]
+    if channels > 1 and fields[0].shape[:2] == (channels, 1):
+        fields = [None if own is None else own.swapaxes(0, 1) for own in fields]
+        text += f"\n  note: the kernel has {channels} channels, so these samples are components"
+    domain, material = stream.files[0].domain, stream.constant("material")
+    grid = zip(domain.origin, domain.dx, fields[0].shape[2:], strict=False)
+    axes = domain.cloud.points.T if domain.cloud else [x + h * np.arange(n) for x, h, n in grid]
+    known = None if material is None else material[:, 0], stream.held, stream.constant("values")
+    return (
+        Problem(stream.dx, stream.ndim, tuple(axes), text, stream.cloud, *known),
+        fields[0],
+        fields[1],
     )
-    return files, body, first, second
-
-
-def _same_times(first: Contents, other: Contents) -> bool:
-    ours, theirs = (np.diff(() if file.t is None else file.t) for file in (first, other))
-    return len(ours) == len(theirs) and np.allclose(ours, theirs, SAME_STEP, 0)
-
-
-def _join(files: Sequence[Contents], role: str) -> np.ndarray:
-    """Load a field of all the files. Where a file lacks g or v, that is zero."""
-    with about(files[0].name):
-        refuse_large("u", sum(file.fields["u"].variable.size for file in files))
-    blocks = []
-    for file in files:
-        with about(file.name):
-            blocks.append(
-                file.read(role) if role in file.fields else np.zeros(file.fields["u"].shape)
-            )
-    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)

@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from glob import glob
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,11 @@ from torchnlk.io.formats.atoms import Frame
 from torchnlk.io.formats.detect import read_source
 from torchnlk.io.formats.displacements import atom_variables
 from torchnlk.io.formats.series import join_files
-from torchnlk.io.interpretation.contents import Contents, interpret
-from torchnlk.io.interpretation.roles import Kind, NoTrajectory
-from torchnlk.io.interpretation.spacing import SAME_STEP
+from torchnlk.io.interpretation.contents import Contents
+from torchnlk.io.interpretation.coordinates import SAME_STEP
+from torchnlk.io.interpretation.interpret import interpret
 from torchnlk.io.names import natural, plays, set_name
-from torchnlk.io.options import FIELDS, Options
-from torchnlk.io.stream import channels, public_dx
+from torchnlk.io.options import FIELDS, NoTrajectory, Options
 from torchnlk.io.variable import Variable, about
 
 _File = tuple[str, list[Variable]]
@@ -33,32 +33,30 @@ def load_files(given: Any, options: Options) -> list[_File]:
             f"path={given!r:.60} names no file. Pass a path, a list of paths, "
             "an xarray Dataset or a pandas DataFrame."
         )
-    files: list[_File] = []
-    atoms = []
+    files: list[Any] = []
+    atoms: list[Any] = []
     for source in (source for item in items for source in _expand(item)):
         with about(name := type(source).__name__ if _in_memory(source) else str(source)):
             found: Any = read_source(source, options)
         (atoms if found and isinstance(found[0], Frame) else files).append((name, found))
-    return _merged([*files, *atom_variables(atoms)] if atoms else files)  # type: ignore[arg-type]
+    return _merged([*files, *atom_variables(atoms)] if atoms else files)
 
 
-def understand(
-    files: Sequence[_File], options: Options, kind: Kind = "data", *, as_cloud: bool = False
-) -> list[Contents]:
-    """Interpret the files, which must go together. The arguments are those of `interpret`."""
+def understand(files: Sequence[_File], options: Options) -> list[Contents]:
+    """Interpret the files, which must go together."""
     contents, alone = [], len(files) == 1
     try:
         for name, variables in files:
             with about(name):
-                contents.append(interpret(name, variables, options, kind, as_cloud, alone))
+                contents.append(interpret(name, variables, options, alone))
     except NoTrajectory:
         if alone:
             raise
         with about(name := set_name([name for name, _ in files])):
             series = name, join_files(files)
-        return understand([series], options, kind, as_cloud=as_cloud)
-    if len({file.domain.cloud is None for file in contents}) > 1 and not as_cloud:
-        return understand(files, options, kind, as_cloud=True)
+        return understand([series], options)
+    if len({file.domain.cloud is None for file in contents}) > 1 and not options.as_cloud:
+        return understand(files, replace(options, as_cloud=True))
     for file in contents[1:]:
         with about(file.name):
             _require_alike(contents[0], file)
@@ -118,9 +116,9 @@ def _require_alike(first: Contents, other: Contents) -> None:
     elif len(ours.letters) != len(theirs.letters):
         difference = f"it is {len(theirs.letters)}-D here and {len(ours.letters)}-D there"
     elif not np.allclose(ours.dx, theirs.dx, SAME_STEP, 0):
-        difference = f"dx is {public_dx(other)} here and {public_dx(first)} there"
-    elif channels(first) != channels(other):
-        difference = f"u and f have {channels(other)} channels here and {channels(first)} there"
+        difference = f"dx is {other.dx} here and {first.dx} there"
+    elif first.channels != other.channels:
+        difference = f"u and f have {other.channels} channels here and {first.channels} there"
     elif ("material" in first.fields) != ("material" in other.fields):
         difference = "only one has a material"
     else:

@@ -18,6 +18,10 @@ SCALARS = ("dx", "dy", "dz", "dt", "horizon")
 ROLES = (*FIELDS, *SHARED, *SPACE, *CLOUD, "t", "frame", "sample", "channel", *SCALARS)
 
 
+class NoTrajectory(ValueError):
+    """A file has u, but neither f nor enough times. It may be one frame of a series."""
+
+
 @dataclass
 class Options:
     """What the caller says about a file. `read_data` documents each field."""
@@ -31,6 +35,8 @@ class Options:
     decimal: str | None = None
     mask_missing: bool = False
     boundary: str | None = None
+    kind: str = "data"  # pairs or runs; or a "state", u0 and v0; or "loads", f and perhaps u
+    as_cloud: bool = False  # a list of points stays one even if it forms a lattice
     borrowed: bool = False  # the names were meant for other files, so these may lack them
 
     def __post_init__(self) -> None:

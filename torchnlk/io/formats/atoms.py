@@ -85,7 +85,10 @@ def _converted(atoms: Any) -> Frame:
     if atoms.numbers.all():
         own.setdefault("element", np.array(atoms.symbols))
     info = {key.casefold(): value for key, value in atoms.info.items()}
-    stamps = {"time": info.get("time"), "timestep": info.get("timestep", info.get("step"))}
+    stamps: dict[str, Any] = {
+        "time": info.get("time"),
+        "timestep": info.get("timestep", info.get("step")),
+    }
     stamps = {key: value for key, value in stamps.items() if np.asarray(value).dtype.kind in "iuf"}
     cell = atoms.cell.array * atoms.pbc[:, None] if atoms.cell.any() else None
     return Frame(arrays | _labels(own), cell, stamps)

@@ -35,23 +35,17 @@ _OLD_TORCH = b"\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19"
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _NO_TABLE = re.compile(r"[\0-\x08]|\A\W*(<[?!a-zA-Z]|[{\[]\s*[\"{\[]|%PDF|Number of particles =)")
 _FORMATS = "Save the data as .npz, .mat, HDF5, netCDF, .vtu, Parquet or a text table such as .csv."
-_PHONOPY = (
-    "Open it with phonopy.load, and give numpy.savez its displacements as u, its forces as f, and "
-    "the supercell's positions as points, with cell, species and masses."
-)
-# Each by a pattern for its name, a newline and its start.
-_UNREAD = {
-    r"FORCE_SETS|.*\nphonopy:\s|.*\n\d+\s*\n\d+\s*\n\s*\n\d+\s*\n": (
-        "phonopy's FORCE_SETS or yaml",
-        _PHONOPY,
-    ),
-    r"FORCE_CONSTANTS": ("phonopy's FORCE_CONSTANTS", "Pass the displacements and forces instead."),
-    r".*\n(# Created by Octave|Octave-1-)": ("Octave's own", "In Octave, use save -v7 or -hdf5."),
-    r".*\n#!(TDV|SZPLT)": ("Tecplot's binary", "Save it as ASCII."),
-    r".*\n\$MeshFormat": ("Gmsh's", "Convert it to .vtu with `meshio convert`."),
-    r".*\n\s*1C\s": ("CalculiX's .frd", "Convert it to .vtu with ccx2paraview."),
-    r"(?i:.*\.(vc7|im7)\n)": ("DaVis's own", "Export it as Tecplot's .dat."),
-    r".*\.odb\n": ("Abaqus's .odb", "Write a field output report."),
+_PHONOPY = """phonopy's FORCE_SETS or .yaml. Open it with phonopy.load, and give numpy.savez its \
+displacements as u, its forces as f, and the supercell's points, cell, species and masses."""
+_UNREAD = {  # by a pattern for the file's name, a newline and its start
+    r"FORCE_SETS|.*\nphonopy:\s|.*\n(\d+\s*\n){2}\s*\n\d+\s*\n": _PHONOPY,
+    r"FORCE_CONSTANTS": "phonopy's FORCE_CONSTANTS. Pass the displacements and forces instead.",
+    r".*\n(# Created by Octave|Octave-1-)": "Octave's own. In Octave, use save -v7 or save -hdf5.",
+    r".*\n#!(TDV|SZPLT)": "Tecplot's binary one. Save it as ASCII.",
+    r".*\n\$MeshFormat": "Gmsh's. Convert it to .vtu with `meshio convert`.",
+    r".*\n\s*1C\s": "CalculiX's .frd. Convert it to .vtu with ccx2paraview.",
+    r"(?i:.*\.(vc7|im7)\n)": "DaVis's own. Export it as Tecplot's .dat.",
+    r".*\.odb\n": "Abaqus's .odb. Write a field output report.",
 }
 
 
@@ -141,9 +135,9 @@ def _text_variables(path: Path, options: Options) -> list[Any]:
     rest = _text(path)
     first = next(rest, "").lstrip("\ufeff")
     blocks: Iterator[str] = chain([first], rest)
-    for sign, (kind, remedy) in _UNREAD.items():
+    for sign, kind in _UNREAD.items():
         if re.match(sign, f"{path.name}\n{first[:200]}"):
-            raise ValueError(f"this is {kind} format, which is not read. {remedy}")
+            raise ValueError(f"this format is not read: {kind}")
     if atoms := atoms_format(path, first):
         return read_frames(path, atoms, blocks)
     if _NO_TABLE.search(first) or mesh_kind(first[:4096].encode()):

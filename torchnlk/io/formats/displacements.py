@@ -11,6 +11,7 @@ from torchnlk.io.names import natural, plays, set_name
 from torchnlk.io.variable import Variable, about, in_memory, require
 
 _AT_REST = 0.05  # of the other frames' forces: what a relaxed one may have
+_CENTRED = 0.7  # of the motion about the mean position: its offset, which is 1 from a random frame
 _FAR = 0.5  # of the distance between atoms: a step past which an atom is nearer another's site
 _ROUNDED = 2e-4  # relative: cells, or sites and atoms, that differ only in their printed digits
 _BALANCED = 1e-3  # of their norm: the sum of forces that obey Newton's third law
@@ -42,15 +43,16 @@ def _runs(files: list[_File]) -> tuple[Frame | None, list[tuple[list[str], list[
     if all(pattern == patterns[-1] for pattern in patterns[start:]):
         files[start:] = sorted(files[start:], key=lambda file: natural(file[0]))  # 20 before 100
     bare = [place for place, (_, frames) in enumerate(files) if "forces" not in frames[0].arrays]
-    given = None
+    given, name = None, ""
     if bare and len(files) > 1 and len(files[bare[0]][1]) == 1:
         apart = bare[0] == 0 and (start or len(files[1][1]) > 1)
         if len(bare) == 1 or (apart and not _continues(files[0][1], files[1][1])):
-            [given] = files.pop(bare[0])[1]
+            name, [given] = files.pop(bare[0])
     runs: list[tuple[list[str], list[Frame]]] = []
+    first = [name] * bool(name)
     for name, frames in files:
         if not (runs and (1 in (len(frames), len(runs[-1][1])) or _continues(runs[-1][1], frames))):
-            runs.append(([], []))
+            runs.append(([*first], []))
         runs[-1][0].append(name)
         runs[-1][1].extend(frames)
     return given, runs
@@ -81,10 +83,8 @@ def _own_sites(frames: Sequence[Frame]) -> tuple[Frame, str]:
     else:
         # A lattice has few distinct distances. Other sites show as the centre of the motion.
         blur = [np.quantile(np.diff(np.sort(_nearest(frames[i]))), 0.75) for i in (0, -1)]
-        if (
-            blur[0] <= blur[1] / 3
-            or mean.std(axis=0).sum() < 0.7 * (u - mean).std(axis=1).mean(0).sum()
-        ):
+        offset, swing = mean.std(axis=0).sum(), (u - mean).std(axis=1).mean(axis=0).sum()
+        if blur[0] <= blur[1] / 3 or offset < _CENTRED * swing:
             return first, ""
     swings = np.diff(u > mean, axis=0).sum(axis=0)[np.ptp(u, axis=0) > 0].mean()
     if swings < 3:  # too few for the mean to be nearer the sites
@@ -104,7 +104,7 @@ def _follow(sites: Frame, frames: Sequence[Frame]) -> tuple[list[Frame], np.ndar
     """Return the frames in the order of the sites, their displacements unwrapped, and the cell."""
     cell, reach = _cell(sites, frames), _FAR * np.median(_nearest(sites))
     inverse, lengths = np.linalg.inv(cell), np.linalg.norm(cell, axis=1)
-    ordered, jumps = [sites], [np.zeros(3)]
+    ordered = [sites]
     for number, frame in enumerate(frames, start=1):
         before, now = ordered[-1].arrays, frame.arrays
         if len(now["positions"]) != len(before["positions"]):
@@ -119,39 +119,25 @@ def _follow(sites: Frame, frames: Sequence[Frame]) -> tuple[list[Frame], np.ndar
             gap, order = scipy.spatial.cKDTree(new, boxsize=lengths).query(old)
             frame = frame.take(order) if gap.max() < reach and len({*order}) == len(gap) else frame
         key = "id" if named else "species" * (number > 1 and "id" not in before | now)
-        if key in before and not np.array_equal(before[key], frame.arrays.get(key)):
-            raise ValueError(
-                f"frame {number} has other atoms than the first. Save the same in all."
-            )
+        if key in before and not np.array_equal(before[key], frame.arrays.get(key, ())):
+            raise ValueError(f"frame {number} has other atoms than the first. Keep the same.")
         ordered.append(frame)
-        jumps.append(
-            jumps[-1] + np.round((frame.arrays["positions"] - before["positions"]) @ inverse)
-        )
     positions = np.array([frame.arrays["positions"] for frame in ordered])
-    return ordered[1:], positions[1:] - positions[0] - np.array(jumps[1:]) @ cell, cell
-
-
-def _periods(sites: Frame, frames: Sequence[Frame]) -> np.ndarray:
-    """Return the periodic lattice vectors, with all the digits that any frame gives them."""
-    cells = [frame.cell for frame in (*frames, sites) if frame.cell is not None] or [
-        np.zeros((3, 3))
-    ]
-    periodic = cells[0].any(axis=1, keepdims=True)
-    for number, cell in enumerate(cells, start=1):
-        if abs(cell * periodic - cells[0]).max() > _ROUNDED * abs(cells[0]).max():
-            if number > len(frames):
-                raise ValueError(
-                    "its cell is not the reference's. Relax the structure in this cell."
-                )
-            raise ValueError(f"the cell changes in frame {number}. Run at a constant volume.")
-    return periodic * max(cells[0], cells[-1], key=lambda cell: len(str(cell.tolist())))
+    jumps = np.cumsum(np.round(np.diff(positions, axis=0) @ inverse), axis=0)
+    return ordered[1:], positions[1:] - positions[0] - jumps @ cell, cell
 
 
 def _cell(sites: Frame, frames: Sequence[Frame]) -> np.ndarray:
-    periods = _periods(sites, frames)
-    far = _OPEN * max(np.ptp(sites.arrays["positions"], axis=0).max(), abs(periods).max())
-    axes = require("ase.cell", "atoms").Cell(periods).complete().array
-    return np.where(periods.any(axis=1, keepdims=True), periods, (far or 1) * axes)
+    """Return the cell, with the most digits that it is given. Open axes get a far period."""
+    cells = [frame.cell for frame in (*frames, sites) if frame.cell is not None] or [0 * np.eye(3)]
+    periodic = cells[0].any(axis=1, keepdims=True)
+    for number, cell in enumerate(cells, start=1):
+        if abs(cell * periodic - cells[0]).max() > _ROUNDED * abs(cells[0]).max():
+            place = f"in frame {number}" if number <= len(frames) else "from that of the reference"
+            raise ValueError(f"the cell changes {place}. Keep one cell, at a constant volume.")
+    cell = periodic * max(cells[0], cells[-1], key=lambda cell: len(str(cell.tolist())))
+    far = _OPEN * max(np.ptp(sites.arrays["positions"], axis=0).max(), abs(cell).max()) or 1
+    return np.where(periodic, cell, far * require("ase.cell", "atoms").Cell(cell).complete().array)
 
 
 def _nearest(frame: Frame) -> np.ndarray:
@@ -161,7 +147,11 @@ def _nearest(frame: Frame) -> np.ndarray:
 
 def _variables(sites: Frame, frames: Sequence[Frame]) -> list[Variable]:
     frames, u, cell = _follow(sites, frames)
-    own, periodic = sites.arrays | frames[-1].arrays, _periods(sites, frames).any()
+    own, box = (
+        sites.arrays | frames[-1].arrays,
+        sites.cell if frames[0].cell is None else frames[0].cell,
+    )
+    periodic = box is not None and bool(box.any())
     vectors = [name for name, v in frames[0].arrays.items() if v.ndim == 2 and name != "positions"]
     shared = (name for name in vectors if all(name in frame.arrays for frame in frames))
     fields = {name: np.array([frame.arrays[name] for frame in frames]) for name in shared}

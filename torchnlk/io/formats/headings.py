@@ -143,7 +143,7 @@ def _comsol(
     first, *others = settings.values()
     if any(other != first for other in others):
         raise ValueError("the fields are not all given at the same times. Export them together.")
-    keys = {}
+    keys: dict[str, np.ndarray] = {}
     for key in [key for key in first[0] if any(plays(role, key) for role in _KEYS)]:
         keys |= _across(key, [setting.pop(key, "") for setting in first], options)
     if any(first):

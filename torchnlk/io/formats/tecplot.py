@@ -18,9 +18,9 @@ def tecplot_variables(text: str, options: Options) -> list[Variable]:
     """Read the zones, in point or block order, as one table. Their times become a column."""
     text = re.sub(r"(?m)^\s*#.*", "", text)
     listed = re.split(r"(?i)\bVARIABLES\s*=", text, maxsplit=1)[1]
-    listed = re.match(rf"(?im)({_QUOTED}|(?!\b(ZONE|DATASETAUXDATA)\b|^\s*[-+.\d])[^\"])*", listed)[
+    listed = re.split(r'(?im)(?<![\w"])(?:ZONE|DATASETAUXDATA)\b|^\s*[-+.\d]', listed, maxsplit=1)[
         0
-    ]  # type: ignore[index]
+    ]
     names = [name.strip('"') for name in re.findall(rf'{_QUOTED}|[^\s,"]+', listed)]
     head, *zones = re.split(r"(?i)\bZONE\b", re.sub(_QUOTED, "", text))
     tables, times = [], []
@@ -37,10 +37,7 @@ def tecplot_variables(text: str, options: Options) -> list[Variable]:
             # Tecplot's default is blocks, but many writers leave the word out of rows of points.
             row = zone[start:].partition("\n")[0].replace(",", " ").split()
             packing = keys.get("DATAPACKING") or keys.get("F") or "POINT" * (len(row) == len(names))
-            by_point = "POINT" in packing
-            tables.append(
-                values.reshape(-1, len(names)).T if by_point else values.reshape(len(names), -1)
-            )
+            tables.append(values.reshape(len(names), -1, order="F" if "POINT" in packing else "C"))
             times.append(np.full(count // len(names), float(keys.get("SOLUTIONTIME", "nan"))))
     columns, time = list(np.hstack(tables)), np.concatenate(times)
     if np.isfinite(time).all():

@@ -6,10 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from torchnlk.io.interpretation.axis_inference import find_grid_axes, find_list_axes
-from torchnlk.io.interpretation.coordinates import Coordinate
-from torchnlk.io.interpretation.roles import NoTrajectory
-from torchnlk.io.interpretation.spacing import stored_steps
-from torchnlk.io.options import SHARED, SPACE, Options, hint, naming
+from torchnlk.io.interpretation.coordinates import Coordinate, stored_steps
+from torchnlk.io.options import SHARED, SPACE, NoTrajectory, Options, hint, naming
 from torchnlk.io.variable import Variable
 
 _Found = Mapping[str, Variable]

@@ -6,17 +6,8 @@ from itertools import zip_longest
 
 import numpy as np
 
-from torchnlk.io.names import (
-    ALIASES,
-    are_indexed,
-    are_lettered,
-    fits_pattern,
-    has_role,
-    listing,
-    parse,
-    plays,
-    stem,
-)
+from torchnlk.io import names as spelling
+from torchnlk.io.names import ALIASES, are_lettered, fits_pattern, listing, parse, stem
 from torchnlk.io.options import FIELDS, SCALARS, SHARED, Options, naming
 from torchnlk.io.variable import TEXT, Variable, stack
 
@@ -35,8 +26,12 @@ class Lookup:
             except ValueError:
                 if not options.borrowed or role in SHARED:
                     raise
-        others = [v for v in variables if v.size > 1 and not has_role(v.name, Options())]
-        if options.borrowed and len(others) == 1 and not any(plays("u", v.name) for v in variables):
+        others = [v for v in variables if v.size > 1 and not spelling.has_role(v.name, Options())]
+        if (
+            options.borrowed
+            and len(others) == 1
+            and not any(spelling.plays("u", v.name) for v in variables)
+        ):
             self._given.setdefault("u", self._take(others))
 
     def given(self, role: str) -> Variable | None:
@@ -112,7 +107,7 @@ class Lookup:
         if not components:
             members = sorted(members, key=lambda v: (parse(v.name).numbers, parse(v.name).family))
             names = [member.name for member in members]
-            components = are_lettered(names) or are_indexed(names)
+            components = are_lettered(names) or spelling.are_indexed(names)
         return stack([member.flat() for member in members], "component" * components)
 
 

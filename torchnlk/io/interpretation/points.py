@@ -8,9 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchnlk._checks import spacing
-from torchnlk.io.interpretation.coordinates import Coordinate, distinct, read_finite, uniform_step
-from torchnlk.io.interpretation.spacing import SAME_STEP, settle
-from torchnlk.io.options import PER_POINT, SPACE, Options, hint, naming
+from torchnlk.io.interpretation.coordinates import (
+    SAME_STEP,
+    Coordinate,
+    distinct,
+    read_finite,
+    settle,
+    uniform_step,
+)
+from torchnlk.io.options import CLOUD, PER_POINT, SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable
 
 if TYPE_CHECKING:
@@ -20,6 +26,8 @@ _SAME_PLANE = 1e-6  # of the extent: single precision moves a point this far off
 PRINTED = 1e-5  # of the extent: how far six printed digits move it
 _FILLED = 0.2  # the least share of its box that a specimen covers
 _COMPACT = 0.5  # the least share of its points that have a neighbour along each axis; 0 in fcc
+
+_Found = Mapping[str, Variable]
 
 
 @dataclass(frozen=True)
@@ -34,8 +42,18 @@ class Domain:
     slots: np.ndarray | None = None  # for a grid from a list: its shape, with each point's number
     note: str = ""
 
+    def has_cloud_of(self, other: "Domain") -> bool:
+        """Tell whether both are grids, or the same cloud up to its printed digits."""
+        for name in CLOUD:
+            ours, theirs = (np.asarray(getattr(own.cloud, name, None)) for own in (self, other))
+            if ours.shape == theirs.shape and ours.dtype.kind == theirs.dtype.kind == "f":
+                theirs = np.where(abs(ours - theirs) <= PRINTED * abs(ours).max(), ours, theirs)
+            if not np.array_equal(ours, theirs):
+                return False
+        return True
 
-def is_point_list(found: Mapping[str, Variable]) -> bool:
+
+def is_point_list(found: _Found) -> bool:
     """Tell whether x, y and z list the points, rather than span a grid."""
     u, space = found["u"], [found[letter].flat() for letter in SPACE if letter in found]
     if not space or "points" in found or "node" in space[0].dims:
@@ -48,9 +66,7 @@ def is_point_list(found: Mapping[str, Variable]) -> bool:
     return u.shape.count(len(points)) == 1 or len(np.unique(points)) < len(points)
 
 
-def locate_points(
-    found: Mapping[str, Variable], u: Callable[[], np.ndarray], options: Options, as_cloud: bool
-) -> Domain:
+def locate_points(found: _Found, u: Callable[[], np.ndarray], options: Options) -> Domain:
     """Return the grid that the points form, unless that would lose what else the file says.
 
     `u` loads the displacements, (frames, components, points), which the points may include.
@@ -72,15 +88,13 @@ def locate_points(
             f"the points span {len(columns)}-D, not {options.ndim}-D. Check {hint('ndim')}."
         )
 
-    own = {
-        role: _once(role, found[role], positions.shape[:1]) for role in PER_POINT if role in found
-    }
+    own = {r: _once(r, found[r], positions.shape[:1]) for r in PER_POINT if r in found}
     volumes, species, masses = (own.get(role) for role in PER_POINT)
     species = None if species is None or (species == species.flat[0]).all() else species
-    as_cloud |= species is not None or (masses is not None and bool((masses != 1).any()))
+    as_cloud = options.as_cloud or species is not None or np.any(own.get("masses", 1) != 1)
     # `points` describes a whole body, so a lattice that it does not fill has surfaces, not gaps.
     whole = "points" in found and not found["points"].locate
-    grid = None if as_cloud else _grid(found, columns, options, whole=whole)
+    grid = None if as_cloud else _grid(columns, options, whole)
     if grid and _says_the_same(grid, volumes, cell):
         given = spacing(options.dx, len(columns)) if options.dx is not None else (None,) * 3
         dx = tuple(map(settle, columns, [None] * 3, grid.dx, given))
@@ -89,10 +103,8 @@ def locate_points(
     if options.dx is not None:
         raise ValueError(f"the file lists points that form a cloud. Leave out {hint('dx')}.")
     if volumes is None and "mesh" in found and found["mesh"].volumes:
-        volumes, note = (
-            found["mesh"].volumes(positions),
-            "the volumes come from the cells of the mesh",
-        )
+        volumes = found["mesh"].volumes(positions)
+        note = "the volumes come from the cells of the mesh"
     else:
         note = "each volume is 1, so φ is a force constant per bond" * (volumes is None)
         if volumes is None and not (as_cloud or whole) and cell is None:
@@ -106,28 +118,23 @@ def locate_points(
     return Domain("".join(columns), cloud=cloud, periodic=cell is not None, note=note)
 
 
-def _undeformed(
-    found: Mapping[str, Variable], u: Callable[[], np.ndarray]
-) -> dict[str, np.ndarray]:
+def _undeformed(found: _Found, u: Callable[[], np.ndarray]) -> dict[str, np.ndarray]:
     """Return the coordinates of the body, which may be stored in each frame, and with u added."""
     letters = [letter for letter in SPACE if letter in found]
     columns = np.broadcast_arrays(*(read_finite(a, found[a].flat()) for a in letters))
-    frames = np.stack([column.reshape(-1, column.shape[-1]) for column in columns], axis=1)
-    candidates = [frames]
-    is_single = found["u"].size <= len(SPACE) * frames.shape[-1] and not _is_lattice(frames[0])
-    if (np.ptp(frames, axis=0).any() or is_single) and len(shift := u()) == len(frames):
-        missing = max(len(letters) - shift.shape[1], 0)
-        body = frames - np.pad(shift[:, : len(letters)], ((0, 0), (0, missing), (0, 0)))
-        candidates += [body] if not is_single or _is_lattice(body[0]) else []
-    best = min(
-        candidates[::-1], key=lambda own: np.nan_to_num(np.ptp(own, axis=0), nan=np.inf).max()
-    )
-    if np.ptp(best, axis=0).max() > PRINTED * abs(best).max():
+    stored = np.stack([column.reshape(-1, column.shape[-1]) for column in columns], axis=1)
+    body, change = stored, np.ptp(stored, axis=0).max()
+    is_single = found["u"].size <= len(SPACE) * stored.shape[-1] and not _is_lattice(stored[0])
+    if (change or is_single) and len(shift := u()[:, : len(letters)]) == len(stored):
+        moved = stored - np.pad(shift, ((0, 0), (0, len(letters) - shift.shape[1]), (0, 0)))
+        if np.ptp(moved, axis=0).max() < change or (is_single and _is_lattice(moved[0])):
+            body = moved
+    if np.ptp(body, axis=0).max() > PRINTED * abs(body).max():
         raise ValueError(
             "the points change between the frames, and not by u. Save the undeformed mesh in each; "
             "in ParaView, turn off Apply Displacements."
         )
-    return dict(zip(letters, best[0], strict=True))
+    return dict(zip(letters, body[0], strict=True))
 
 
 def _is_lattice(columns: np.ndarray) -> bool:
@@ -141,16 +148,14 @@ def _once(role: str, variable: Variable, shape: tuple[int, ...]) -> np.ndarray:
     values = (variable.stored() if role == "species" else variable.read()).squeeze()
     if values.ndim <= len(shape) or values.shape[-len(shape) :] != shape:
         return values
-    first, *others = values.reshape(-1, *shape)[int(not values[0].astype(bool).any()) :]
-    if not all(
-        np.array_equal(first, own) or role != "species" and np.allclose(first, own, SAME_STEP, 0)
-        for own in others
-    ):
+    frames = values.reshape(-1, *shape)[int(not values[0].astype(bool).any()) :]
+    real = frames.dtype.kind == "f"
+    if not (np.allclose(frames, frames[0], SAME_STEP, 0) if real else (frames == frames[0]).all()):
         raise ValueError(
             f"{variable.name} changes between the frames. Save that of the undeformed body, or "
             f"ignore it with {naming(role, '')}."
         )
-    return first
+    return frames[0]
 
 
 def _cell(variable: Variable, ndim: int) -> np.ndarray:
@@ -161,13 +166,7 @@ def _cell(variable: Variable, ndim: int) -> np.ndarray:
     return np.diag(np.resize(cell, ndim) if cell.size == 1 else cell) if cell.ndim < 2 else cell
 
 
-def _grid(
-    found: Mapping[str, Variable],
-    columns: Mapping[str, np.ndarray],
-    options: Options,
-    *,
-    whole: bool,
-) -> Domain | None:
+def _grid(columns: Mapping[str, np.ndarray], options: Options, whole: bool) -> Domain | None:
     """Return the grid on which the points lie, if there is one."""
     steps, indices = [], []
     for column in columns.values():
@@ -220,7 +219,7 @@ def is_period(cell: np.ndarray, shape: Sequence[int], dx: Sequence[float]) -> bo
     )
 
 
-def _refuse_graded_grid(found: Mapping[str, Variable], columns: Mapping[str, np.ndarray]) -> None:
+def _refuse_graded_grid(found: _Found, columns: Mapping[str, np.ndarray]) -> None:
     """Refuse rows of points with uneven steps, for which weights of 1 would be wrong."""
     levels = {letter: distinct(column, _SAME_PLANE)[0] for letter, column in columns.items()}
     count = next(map(len, columns.values()))

@@ -2,44 +2,28 @@
 
 import re
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 
 from torchnlk._errors import warn
 from torchnlk._limits import MAX_STREAMED, refuse_above
+from torchnlk.io import names
 from torchnlk.io.interpretation.lookup import Lookup
-from torchnlk.io.interpretation.masks import find_masks
-from torchnlk.io.names import (
-    OPERATOR_VALUE,
-    are_components,
-    is_called,
-    listing,
-    numbering,
-    pair_up,
-    parse,
-    pattern_of,
-    plays,
-)
-from torchnlk.io.options import FIELDS, PER_POINT, SPACE, Options, hint, naming
+from torchnlk.io.names import OPERATOR_VALUE, are_components, listing, parse, pattern_of, plays
+from torchnlk.io.options import FIELDS, PER_POINT, SPACE, NoTrajectory, Options, hint, naming
 from torchnlk.io.variable import TEXT, Variable, in_memory
-
-Kind = Literal["data", "state", "loads"]  # pairs or trajectories; u0 and v0; f to solve for
 
 _LABELS_AND_STEPS = ("sample", "channel", "dx", "dy", "dz", "horizon")
 _LIKE_A_FORCING = re.compile(r"forc|load|source|rhs|drive|^[bfgqs][xyz]?$")
 
 
-class NoTrajectory(ValueError):
-    """A file has u, but neither f nor enough times. It may be one frame of a series."""
-
-
-def find_roles(lookup: Lookup, options: Options, kind: Kind, alone: bool) -> dict[str, Variable]:
+def find_roles(lookup: Lookup, options: Options, alone: bool) -> dict[str, Variable]:
     """Return the variables by role. Data without "f" is a trajectory.
 
     A list of points comes as "x", "y" and "z", with the list itself as "points".
     A file that is not `alone` may be one frame, so its one time does not make it static.
     """
+    kind = options.kind
     found = _data_roles(lookup, options, alone) if kind == "data" else _lone_roles(lookup, kind)
     found |= _position_roles(lookup, found["u"], options)
     if frame := lookup.find("frame", fits=lambda variable: variable.size in found["u"].shape):
@@ -55,11 +39,11 @@ def find_roles(lookup: Lookup, options: Options, kind: Kind, alone: bool) -> dic
         field = found[role]
         _check_field(found["u"], field)
         # The headings u, f, u, f are two samples, but u and u0 alone are two different things.
-        if not (paired or lookup.is_given(role)) and len(set(map(len, numbering(field)))) > 1:
+        if not (paired or lookup.is_given(role)) and len(set(map(len, names.numbering(field)))) > 1:
             raise ValueError(
                 f"{field.name} could each be {role}. Choose with {naming(role, field.parts[0])}."
             )
-    found |= _shared_roles(lookup) | find_masks(lookup)
+    found |= _shared_roles(lookup)
     if kind == "data":
         found |= _further_components(lookup, found, dimensions)
         if not (found.keys() & {"f", "g"} or lookup.is_given("g")):
@@ -96,7 +80,7 @@ def _data_roles(lookup: Lookup, options: Options, alone: bool) -> dict[str, Vari
     return {"u": u, **({"g": g} if (g := lookup.find("g")) else {}), **times}
 
 
-def _lone_roles(lookup: Lookup, kind: Kind) -> dict[str, Variable]:
+def _lone_roles(lookup: Lookup, kind: str) -> dict[str, Variable]:
     """Find u0 and perhaps v0, or f and perhaps u, as "u" and "v". A lone array is the first."""
     first, second = "uv" if kind == "state" else "fu"
     found = {}
@@ -175,7 +159,7 @@ def _position_roles(lookup: Lookup, u: Variable, options: Options) -> dict[str, 
 def _lists_points(x: Variable, u: Variable) -> bool:
     """Tell points, as in x (n, 2) or the columns x1, x2, from one axis that is repeated."""
     if len(x.shape) == 3 and x.shape == u.shape and not x.parts:  # in each frame
-        return 1 < x.shape[2] <= len(SPACE) < x.shape[1] and not is_called(x, ("x", "xx"))
+        return 1 < x.shape[2] <= len(SPACE) < x.shape[1] and not names.is_called(x, ("x", "xx"))
     if len(x.shape) != 2 or x.fault or (x.shape == u.shape and not x.parts and x.shape[0] < 4):
         return False
     if not 1 < x.shape[not x.parts] <= len(SPACE) < x.shape[bool(x.parts)]:
@@ -192,7 +176,7 @@ def _numbered_components(role: str, found: dict[str, Variable], *, quiet: bool) 
     field = found[role]
     counted = [(float(number),) for number in range(len(SPACE) + 1)]
     count = len(field.parts)
-    numbered = count > 1 and numbering(field) in (counted[:count], counted[1 : count + 1])
+    numbered = count > 1 and names.numbering(field) in (counted[:count], counted[1 : count + 1])
     folders = {part.rpartition("/")[0] for part in field.parts}
     if not numbered or count > len(SPACE) or len(folders) > 1 or "component" in field.dims:
         return field
@@ -252,7 +236,7 @@ def _check_field(u: Variable, field: Variable) -> None:
     remedy = "Check the file, or fit a part of the data."
     refuse_above(MAX_STREAMED, field.size, f"values of {field.name}", 8.0 * field.size, remedy)
     series = u.parts and field.parts and not (are_components(u) or are_components(field))
-    if series and not pair_up(u, field):
+    if series and not names.pair_up(u, field):
         raise ValueError(
             f"{u.name} ({len(u.parts)} arrays) and {field.name} ({len(field.parts)} arrays) are "
             f"not named alike, so they do not pair up. Add the missing one, or choose with "

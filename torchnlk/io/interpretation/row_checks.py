@@ -8,11 +8,11 @@ import numpy as np
 from torchnlk._errors import warn
 from torchnlk.io.interpretation.coordinates import distinct, uniform_step
 from torchnlk.io.interpretation.ordered_array import not_finite
-from torchnlk.io.interpretation.value_checks import SAME_FRAME
 from torchnlk.io.names import listing
 from torchnlk.io.options import FIELDS, SHARED, SPACE, Options, hint, naming
 from torchnlk.io.variable import Variable
 
+SAME_FRAME = 1e-4  # of the largest value: frames that differ only in their printed digits
 ROUND_OFF = 1e-9  # of a column's range: values this close are one
 
 

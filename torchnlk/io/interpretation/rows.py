@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from itertools import zip_longest
 
 import numpy as np
 
@@ -63,14 +62,9 @@ def gather_rows(
     if space and point is not None and frames * (point.max() + 1) > count:
         # The points may differ in their last digit, or have u added.
         shifts = np.vstack([fields[role] for role in "uvw" if role in fields])
-        for body in (
-            space,
-            [x - u for x, u in zip_longest(space, shifts[: len(space)], fillvalue=0)],
-        ):
-            if (
-                np.isfinite(body).all()
-                and frames * ((loose := _points(body, PRINTED)).max() + 1) == count
-            ):
+        moved = [x - u for x, u in zip(space, np.nan_to_num(shifts), strict=False)]
+        for body in (space, moved + space[len(moved) :]):
+            if frames * ((loose := _points(body, PRINTED)).max() + 1) == count:
                 point = loose
                 columns |= zip((letter for letter in SPACE if letter in keys), body, strict=True)
                 break

@@ -1,38 +1,50 @@
-"""What only the values can tell: a velocity from a component, a period, a frame stored twice.
-
-Each function corrects the `fields` of one file in place, and says what it did in `notes`.
-"""
+"""What only the values can tell: a velocity from a component, a period, a frame stored twice."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from torchnlk._errors import warn
-from torchnlk.io.interpretation.ordered_array import OrderedArray
-from torchnlk.io.interpretation.points import Domain
+from torchnlk.io.interpretation.contents import Contents
+from torchnlk.io.interpretation.row_checks import SAME_FRAME
 from torchnlk.io.options import SPACE, hint, naming
 from torchnlk.io.variable import stack
 
 ALIKE = 0.95  # the correlation past which two fields are one quantity, despite coarse steps
-SAME_FRAME = 1e-4  # of the largest value: frames that differ only in their printed digits
 _ZERO = 1e-9  # of a field's largest value: round-off
 _REPEATED = 1e-3  # of the change between neighbours: two ends that are the same point
 _MOVING = 1e-2  # of the largest value: ends that change less are fixed, and so prove nothing
 
-_Fields = dict[str, OrderedArray]
+
+def check(file: Contents, *, may_be_flat: bool) -> None:
+    """Correct the fields. `may_be_flat` says that the body may lack an axis that u has."""
+    is_data = file.options.kind == "data"
+    if is_data:
+        _join_components(file)
+    if may_be_flat:
+        _drop_zero_components(file)
+    if is_data or file.options.boundary:
+        _drop_repeated_ends(file)
+    for role, array in file.fields.items():
+        if is_data and role in "uf":
+            _doubt_a_zero_end(file, role)
+        if array.variable.stored((slice(1),) * len(array.axes)).dtype.kind == "c":
+            name = array.variable.name
+            file.notes.append(f"the imaginary part of {name} is round-off, and is dropped")
 
 
-def distinct_frames(u: OrderedArray, stamps: np.ndarray, notes: list[str]) -> np.ndarray:
-    """Return the frames to keep: a run's in the order of their `stamps`, else the samples'."""
+def drop_repeated_frames(file: Contents, stamps: np.ndarray) -> np.ndarray:
+    """Keep each frame once, and a run's in the order of their `stamps`. Return those that stay."""
+    u, notes = file.fields["u"], file.notes
     moving, order = "t" in u.axes, np.argsort(stamps, kind="stable")
 
-    def read(frame: int) -> np.ndarray:
+    def read(frame: Any) -> np.ndarray:
         return np.nan_to_num(u.read(**{"times" if moving else "blocks": slice(frame, frame + 1)}))
 
     kept, times = np.ones(len(stamps), bool), stamps[order]
-    for place in np.flatnonzero(
-        np.diff(times) <= _ZERO * np.minimum(abs(times[1:]), np.ptp(times))
-    ):
+    close = _ZERO * np.minimum(abs(times[1:]), np.ptp(times))
+    for place in np.flatnonzero(np.diff(times) <= close):
         earlier, later = sorted(order[place : place + 2])
         old, new = read(earlier), read(later)
         # PeriLab starts with a frame of zeros, and then writes the true one for the same time.
@@ -43,21 +55,25 @@ def distinct_frames(u: OrderedArray, stamps: np.ndarray, notes: list[str]) -> np
                 "run a file of its own, or save the times with more digits."
             )
     notes += ["a frame that is stored twice counts once"] * (not kept.all())
-    if not moving and kept[1:].any() and not read(first := kept.argmax()).any():
-        kept[first] = kept.sum() == 1
+    if not moving and kept.sum() > 1 and not read(first := kept.argmax()).any():
+        kept[first] = False
         notes.append("the first frame has u = 0, and so is no sample")
-    return order[kept[order]] if moving else np.flatnonzero(kept)
+    order = order[kept[order]] if moving else np.flatnonzero(kept)
+    if not np.array_equal(order, range(len(stamps))):
+        file.keep("t" if moving else "s", order)
+    return stamps[order]
 
 
-def join_components(fields: _Fields, t: np.ndarray | None, notes: list[str]) -> None:
+def _join_components(file: Contents) -> None:
     """Make v and w further channels of u, unless v is its velocity or f has no place for it."""
+    fields, notes = file.fields, file.notes
     further = [fields.pop(role) for role in "vw" if role in fields]
     u, f = fields["u"], fields.get("f")
     if not further or "c" in u.axes:
         return
-    if t is not None:
+    if file.t is not None:
         window = u.probe_window()
-        rate, v = np.gradient(u.read(*window), t[window[1]], axis=1), further[0].read(*window)
+        rate, v = np.gradient(u.read(*window), file.t[window[1]], axis=1), further[0].read(*window)
         if correlation(rate, v) > ALIKE and 0.5 < np.nanstd(rate) / np.nanstd(v) < 2:
             notes.append(f"{further[0].variable.name} is the velocity, and is not used")
             return
@@ -73,9 +89,9 @@ def join_components(fields: _Fields, t: np.ndarray | None, notes: list[str]) -> 
         )
 
 
-def drop_zero_components(fields: _Fields, letters: str, notes: list[str]) -> None:
-    """Drop a component that is zero throughout, along an axis that is not among the `letters`."""
-    channels = fields["u"].shape[2]
+def _drop_zero_components(file: Contents) -> None:
+    """Drop a component that is zero throughout, along an axis that the body does not have."""
+    fields, letters, channels = file.fields, file.domain.letters, file.channels[0]
     alike = {role: array for role, array in fields.items() if array.shape[2] == channels}
     zero = np.array([letter not in letters for letter in SPACE[:channels]])
     if not len(letters) < channels <= len(SPACE):
@@ -89,16 +105,16 @@ def drop_zero_components(fields: _Fields, letters: str, notes: list[str]) -> Non
                 return
     fields |= {role: array.keep("c", np.flatnonzero(~zero)) for role, array in alike.items()}
     dropped = " and ".join(letter for letter, gone in zip(SPACE, zero, strict=False) if gone)
-    notes.append(f"u is zero along {dropped}, so it has no component there")
+    file.notes.append(f"u is zero along {dropped}, so it has no component there")
 
 
-def drop_repeated_ends(fields: _Fields, domain: Domain, told: str | None, notes: list[str]) -> bool:
-    """Drop each axis's last point if it is the first again, and return whether that is so."""
+def _drop_repeated_ends(file: Contents) -> None:
+    """Drop the last point of each axis of a periodic grid, if it is the first one again."""
+    domain, told, repeated, certain = file.domain, file.options.boundary, [], True
     if domain.cloud is not None or domain.periodic or told not in (None, "periodic"):
-        return False
-    window, repeated, certain = fields["u"].probe_window(), [], True
+        return
     # Noise in f hides its period, and f that is not periodic belongs to another boundary.
-    u, *f = (np.nan_to_num(fields[role].read(*window)) for role in "uf" if role in fields)
+    u, *f = (np.nan_to_num(file.probe(role)) for role in "uf" if role in file.fields)
     for axis in (axis for axis in range(3, u.ndim) if u.shape[axis] > 3):
         planes = np.moveaxis(u, axis, 0)
         if not _ends_agree(planes):
@@ -113,23 +129,23 @@ def drop_repeated_ends(fields: _Fields, domain: Domain, told: str | None, notes:
         repeated.append(axis)
         certain &= np.ptp(planes[0]) > _MOVING * abs(planes).max()
         certain &= all(_ends_agree(np.moveaxis(values, axis, 0)) for values in f)
-    if not (repeated and (told or (certain and len(repeated) == u.ndim - 3))):
-        advice = f"u is equal at both ends; {hint('boundary', 'periodic')} takes them for one point"
-        notes += [advice] * bool(repeated)
-        return False
-    for axis in repeated:
-        letter, kept = domain.letters[axis - 3], np.arange(u.shape[axis] - 1)
-        fields |= {role: array.keep(letter, kept, axis - 3) for role, array in fields.items()}
-    notes.append("the grid is periodic, and its repeated end point is dropped")
-    return True
+    if repeated and (told or (certain and len(repeated) == u.ndim - 3)):
+        for axis in repeated:
+            file.keep(domain.letters[axis - 3], np.arange(u.shape[axis] - 1), axis - 3)
+        file.domain = replace(domain, periodic=True)
+        file.notes.append("the grid is periodic, and its repeated end point is dropped")
+    elif repeated:
+        periodic = hint("boundary", "periodic")
+        file.notes.append(f"u is equal at both ends; {periodic} takes them for one point")
 
 
-def doubt_a_zero_end(array: OrderedArray | None) -> None:
+def _doubt_a_zero_end(file: Contents, role: str) -> None:
     """Notice a data set that was laid out on disk, and then not filled to its end."""
-    if not array or array.variable.chunks is None or array.shape[:2] == (1, 1):
+    array = file.fields[role]
+    if array.variable.chunks is None or array.shape[:2] == (1, 1):
         return
     last = array.read(slice(array.blocks - 1, None), slice(array.shape[1] - 1, None))
-    if last[-1].any() or not array.read(*array.probe_window()).any():
+    if last[-1].any() or not file.probe(role).any():
         return
     doubt = (
         f"{array.variable.name} ends in a {'frame' if 't' in array.axes else 'sample'} "
