@@ -92,11 +92,7 @@ def _fit_pairs(
     _leave_to_first_process()
     fit = fit_sums(*gathered)
     # The sums do not keep a material that differs from sample to sample.
-    if (
-        fit.material is None
-        and stream.on_one_body
-        and (own := stream.constant("material")) is not None
-    ):
+    if stream.on_one_body and (own := stream.constant("material")) is not None:
         return replace(fit, material=torch.from_numpy(own[:, 0]).squeeze(0))
     return fit
 

@@ -91,7 +91,10 @@ class Contents:
             species = f", species {labels}" if labels else ""
             where = f"{kind}cloud of {grid[0]:,} points in {domain.cloud.ndim}-D{species}"
         hidden = {"mesh", *(SPACE if "points" in named else "")}
-        used = ", ".join(f"{role} = {v.name}" for role, v in named.items() if role not in hidden)
+        true = {"u": "f", "v": "u"} if self.options.kind == "loads" else {}
+        used = ", ".join(
+            f"{true.get(r, r)} = {v.name}" for r, v in named.items() if r not in hidden
+        )
         lines = [f"{self.name}: {count} on a {where}", f"  variables: {used}"]
         lines += [f"  not used: {listing(unused)}"] * bool(unused)
         lines += [f"  note: {note}" for note in dict.fromkeys([domain.note, *self.notes]) if note]
