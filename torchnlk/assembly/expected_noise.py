@@ -16,6 +16,7 @@ from torch import Tensor
 from torchnlk.assembly import design, products
 from torchnlk.assembly.batch import Batch, NoiseTransfer
 from torchnlk.assembly.equations import Equations
+from torchnlk.assembly.examples import on_equations
 from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes
 from torchnlk.geometry.cloud import PointCloud, pair_blocks
 from torchnlk.geometry.grid import DERIVATIVE_REACH, Grid
@@ -39,6 +40,10 @@ def noise_equations(batch: Batch, nodes: Nodes, layout: Layout, count: float) ->
     cross = torch.zeros(layout.slots * nodes.size, len(sides), layout.columns, dtype=torch.float64)
     if not layout.linear:
         kernels = _linearized(batch, nodes, layout, batch.white_noise(transfer.channels))
+    elif layout.state:
+        drawn = _of_a_draw(batch, nodes, layout, transfer)
+        kernels = transfer.covariance[0, 0] * drawn.normal
+        cross = drawn.right[:, None] * torch.from_numpy(transfer.covariance[0, 1:, None])
     else:
         couplings = _couplings(layout)
         if isinstance(nodes, GridNodes):
@@ -206,6 +211,20 @@ def _overlaps_on_cloud(
     if batch.observed is None:
         nodes.cache["noise"] = cloud, (inner / total, own[:, None] / total)
     return inner / total, own[:, None] / total
+
+
+def _of_a_draw(batch: Batch, nodes: Nodes, layout: Layout, transfer: NoiseTransfer) -> Equations:
+    """For a linear term without stencils: the equations of one draw of the noise, as u and as f."""
+    draw = batch.white_noise(transfer.channels)
+    for axis, lags in enumerate(transfer.correlation or (), start=2):
+        waves = np.outer(np.fft.rfftfreq(draw.shape[axis]), 2 * np.pi * np.arange(len(lags)))
+        gain = torch.from_numpy(2 * np.cos(waves) @ lags - 1).clamp(min=0).sqrt()
+        spectrum = torch.fft.rfft(draw.movedim(axis, -1)) * gain.to(draw)
+        draw = torch.fft.irfft(spectrum, draw.shape[axis]).movedim(-1, axis)
+    noise = replace(batch, u=draw, f=on_equations(batch, draw), local=None)
+    size, folds = layout.slots * nodes.size, np.zeros((1, 1), int)
+    none = Equations(torch.zeros(size, size).double(), torch.zeros(size, 1).double(), 0.0, 0.0)
+    return products.normal_equations(noise, nodes, layout, folds).get(0, none)
 
 
 def _linearized(batch: Batch, nodes: Nodes, layout: Layout, draw: Tensor) -> Tensor:

@@ -24,7 +24,6 @@ from torchnlk.assembly.roughness import roughness_sums
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
-from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
 from torchnlk.kernel.terms import Term
 
 _FLAT = 1e-27  # a design below this share of Σ u² is the round-off of a constant
@@ -57,11 +56,14 @@ class Model:
         channels = batch.u.shape[1], batch.f.shape[1]
         return Layout.checked(self.terms, geometry.ndim, *channels, species, bool(self.local))
 
-    def rule_or_cloud(self, geometry: Geometry) -> Quadrature | PointCloud:
-        """What turns this model's integrals into sums."""
-        if isinstance(geometry, PointCloud):
-            return geometry
-        return quadrature_rule(self.quadrature, self.horizon, geometry.spacing)
+    @property
+    def state(self) -> bool:
+        """Whether the sums are those of a tangent. See `Layout.state`."""
+        return self.terms[0].hops > 1
+
+    def around(self, basis: Basis, coefficients: Tensor) -> "Model":
+        """The model linearized at these kernels."""
+        return replace(self, terms=tuple(term.at(basis, coefficients) for term in self.terms))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -251,7 +253,7 @@ class Collector:
             layout=layout,
             geometry=batch.geometry,
             nodes=nodes,
-            examples=Examples.of(batch.thinned(model.horizon)),
+            examples=Examples.of(batch.thinned(model.horizon * model.terms[0].hops)),
             folds=equations,
             blocked=blocked,
             noise=noise_equations(batch, nodes, layout, observed) if self.noise else None,

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 import torch
 
 from torchnlk import _checks
 from torchnlk.assembly import inputs
-from torchnlk.assembly.sums import Collector, Model
+from torchnlk.assembly.batch import Batch
+from torchnlk.assembly.sums import Collector, Model, Sums
 from torchnlk.fitting.describe import describe
 from torchnlk.fitting.fit_kernel import fit_sums
+from torchnlk.fitting.linearized import linearized_sums
 from torchnlk.fitting.result import KernelFit
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import BOUNDARIES, Grid
@@ -27,7 +30,8 @@ class KernelAccumulator:
 
     The arguments are those of `fit_kernel`. Batches may differ in their grid's size. Without dx
     they are on clouds, and each may bring its own. `species` lists all labels of those clouds, and
-    is needed only if the first cloud lacks some.
+    is needed only if the first cloud lacks some. The "state" term takes several passes over the
+    pairs, so for that one they are kept.
     """
 
     def __init__(
@@ -59,6 +63,7 @@ class KernelAccumulator:
         local = resolve_local(local, self._geometry)
         model = Model(resolve(terms, harmonics), horizon, quadrature, local, labels)
         self._collector = Collector(model, noise=noise_u != 0)
+        self._kept: list[Batch] = []
 
     @property
     def samples(self) -> int:
@@ -81,7 +86,10 @@ class KernelAccumulator:
         if geometry is None:
             raise TypeError("These pairs have no geometry. Pass cloud= here, or dx= beforehand.")
         local = self._collector.model.local
-        self._collector.add(inputs.batches(u, f, mask, geometry, local, material))
+        batches: Iterable[Batch] = inputs.batches(u, f, mask, geometry, local, material)
+        kept = [batch.copy() for batch in batches] if self._collector.model.state else []
+        self._collector.add(kept or batches)
+        self._kept += kept
         return self
 
     def merge(self, other: "KernelAccumulator") -> "KernelAccumulator":
@@ -95,18 +103,28 @@ class KernelAccumulator:
                     "Build both accumulators with the same arguments."
                 )
         self._collector.merge(other._collector.sums)
+        self._kept += other._kept
         return self
 
     def all_reduce(self, group: Any = None) -> "KernelAccumulator":
         """Sum over the processes of torch.distributed, once; each then holds all the statistics."""
         self._collector.all_reduce(group)
+        if self._collector.model.state:
+            everyone: list[Any] = [None] * torch.distributed.get_world_size(group)
+            torch.distributed.all_gather_object(everyone, self._kept, group)
+            self._kept = [batch for kept in everyone for batch in kept]
         return self
 
     def fit(self, **options: Any) -> KernelFit:
         """Solve, with `fit_kernel`'s options from `basis` to `wave_speed`, and `noise_u`."""
         options.setdefault("noise_u", self._noise_u)
         checked = Options(**options)
-        return fit_sums(self._collector.result(), checked)
+        sums = self._collector.result()
+        if self._kept:
+            sums = linearized_sums(
+                sums.model, self._summed, partial(closed_form.solve, options=checked)
+            )
+        return fit_sums(sums, checked)
 
     def assess(self, layer: NonlocalLayer, *, strength: float = 0.0) -> KernelFit:
         """Describe a trained layer's kernel on these pairs, to save, plot or compare it."""
@@ -138,7 +156,12 @@ class KernelAccumulator:
         strength = _checks.positive("strength", strength, or_zero=True)
         coefficients = layer.coefficients(torch.float64).detach().cpu()
         coefficients = coefficients.reshape(sums.layout.columns, sums.layout.slots, -1)
+        if self._kept:
+            sums = self._summed(sums.model.around(layer.basis, coefficients))
         return describe(closed_form.given(sums, layer.basis, coefficients, strength, self._noise_u))
+
+    def _summed(self, model: Model) -> Sums:
+        return Collector(model, noise=self._collector.noise).add(self._kept).result()
 
     def _settings(self) -> dict[str, Any]:
         model, grid = self._collector.model, self._geometry

@@ -138,10 +138,9 @@ def gather(
     checked = Options(**options)  # a mistake in them should not wait for the pass over the data
     quadrature = _checks.choice("quadrature", quadrature, QUADRATURES)
     model = Model(resolve(terms), 1.0, quadrature, local, species)
-    state = model.terms[0].hops > 1
     if horizon is None:
         # A solid's forces are like those of springs along and across bonds of twice its horizon.
-        searched = replace(model, terms=resolve("bond,shear")) if state else model
+        searched = replace(model, terms=resolve("bond,shear")) if model.state else model
         horizon, reach = estimate_horizon(batches, searched, checked.noise_u, distributed)
         model = replace(model, reach=reach)
     model = replace(model, horizon=_checks.positive("horizon", horizon))
@@ -159,7 +158,7 @@ def gather(
             collector.all_reduce()
         return collector.result()
 
-    if state:
+    if model.state:
         solved = partial(solve, options=checked, order=order)
         return linearized_sums(model, partial(summed, options=checked), solved), checked
     sums = summed(model, checked)

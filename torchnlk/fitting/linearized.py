@@ -1,7 +1,6 @@
 """The sums of the "state" term, which is not linear in its kernels, taken at the best ones."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -25,13 +24,9 @@ def linearized_sums(
 
     `summed` makes one pass over the data. The first is for a cone without dilatation.
     """
-
-    def around(basis: Basis, kernels: Tensor) -> Sums:
-        return summed(replace(model, terms=(model.terms[0].at(basis, kernels),)))
-
     estimate = solve(summed(model))
     basis, here = estimate.basis, estimate.kernels
-    sums = around(basis, here)
+    sums = summed(model.around(basis, here))
     for _ in range(_STEPS):
         estimate = solve(sums)
         here, basis = _in_basis(here, basis, estimate.basis), estimate.basis
@@ -42,7 +37,7 @@ def linearized_sums(
             return sums
         for length in (0.5**halvings for halvings in range(_HALVINGS)):
             there = here + length * step
-            trial, point = around(basis, there), there.reshape(-1, 1)
+            trial, point = summed(model.around(basis, there)), there.reshape(-1, 1)
             shortfall = _equations(trial, basis).loss(point) - tangent.loss(point)
             if shortfall <= (1 - _KEPT) * length * (2 - length) * gain + length * slack:
                 break

@@ -153,7 +153,7 @@ class _Hypothesis:
         if not sums.layout.linear or sums.layout.inputs != sums.layout.outputs:
             return None
         nodes = replace(sums.nodes, basis=self.basis)
-        batch = sums.examples.batch.thinned(nodes.horizon)
+        batch = sums.examples.batch.thinned(nodes.horizon * sums.layout.terms[0].hops)
         q = Instrument.of(batch, nodes, sums.layout, sums.model.local, self.channels)
         if q is None or self.room == math.inf:
             return None
