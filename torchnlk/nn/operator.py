@@ -188,7 +188,7 @@ class _Product(nn.Module):
         super().__init__()
         self.value = _Pointwise(width, layer.in_channels)
         self.layer = layer
-        self.output = _Pointwise(layer.out_channels // 2, width)
+        self.output = nn.Linear(layer.out_channels // 2, width, bias=False)
         with torch.no_grad():
             layer.coordinates.scale.copy_(_even_steps(layer))
             layer.weight.normal_(std=_FIRST_KERNELS / _KERNEL_GAIN)

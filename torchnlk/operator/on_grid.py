@@ -12,9 +12,9 @@ from torchnlk.operator.mixing import Stencil, joined, pointwise
 from torchnlk.operator.plan import Integral
 
 # Measured on a CPU: the reach up to which a direct convolution wins, and the padded length up to
-# which transforms are quicker as matrix products, with and without mixing channels.
+# which transforms are quicker as matrix products.
 _DIRECT_REACH = 6
-_MATRIX_LENGTH = {True: 80, False: 40}
+_MATRIX_LENGTH = 80
 
 
 def bind(
@@ -80,7 +80,7 @@ def choose_path(
         return convolution.direct
     longest = max([points + m for points, m in zip(grid, reach, strict=True)])
     # Export cannot follow the matrices' layouts with a dynamic batch.
-    if len(grid) > 1 and longest <= _MATRIX_LENGTH[mixes] and not torch.compiler.is_exporting():
+    if mixes and len(grid) > 1 and longest <= _MATRIX_LENGTH and not torch.compiler.is_exporting():
         return convolution.by_matrices
     return convolution.by_fft
 
