@@ -38,7 +38,7 @@ def build(name: str, problem: Problem, grid: torch.Size) -> nn.Module:
         options = {"boundary": "periodic", "coordinates": False} if problem.periodic else {}
         if name == "gated" and problem.periodic:
             options["terms"] = "difference,drift"
-        horizon = 0.5 if name == "product" and problem.periodic else 0.25
+        horizon = 0.5 if name == "product" else 0.25
         return nlk.NonlocalOperator(1, 1, horizon=horizon, ndim=len(grid), block=name, **options)
     from neuralop import models
 

@@ -196,9 +196,9 @@ class _Product(nn.Module):
     def forward(self, hidden: Tensor, dx: Where) -> Tensor:
         value = self.value(hidden)
         a, b = value.add(self.layer(value, dx), alpha=_KERNEL_GAIN).chunk(2, 1)
-        return hidden + self.output(
-            torch.addcmul(a, a, hardtanh(b, -_LARGEST_FACTOR, _LARGEST_FACTOR))
-        )
+        product = torch.addcmul(a, a, hardtanh(b, -_LARGEST_FACTOR, _LARGEST_FACTOR)).flatten(2)
+        weight = self.output.weight.expand(hidden.shape[0], -1, -1)
+        return torch.baddbmm(hidden.flatten(2), weight, product).view_as(hidden)
 
 
 def _even_steps(layer: NonlocalLayer) -> Tensor:
