@@ -102,7 +102,9 @@ def test_relaxed_moduli_speeds_and_branches_agree_with_the_dynamical_matrix():
         varied = replace(operator, coefficients=operator.coefficients.clone().requires_grad_())
         exact = varied.dispersion(k, torch.tensor(along).expand(2, 2), label)[:, 0]
         np.testing.assert_allclose(value, exact.detach(), rtol=1e-6)
-        torch.testing.assert_close(slopes[1], torch.autograd.grad(exact[1], varied.coefficients)[0])
+        torch.testing.assert_close(
+            slopes([1])[0], torch.autograd.grad(exact[1], varied.coefficients)[0]
+        )
         assert waves.speeds(along[None])[label] ** 2 == pytest.approx(value[0] * 1e6, rel=1e-5)
     assert waves.moduli[0, 0] == pytest.approx(2 * found[0].value[0] * 1e6, rel=1e-5)
     change = 1e-6 * torch.randn_like(operator.coefficients)
@@ -168,7 +170,7 @@ def test_rock_salts_optical_branch(shared):
     masses = np.where(data["species"] == 11, 22.99, 35.45)
     cloud = PointCloud(data["points"], cell=data["cell"], species=data["species"], masses=masses)
     u, f = (data[name].transpose(0, 2, 1) for name in "uf")
-    fit = nlk.fit_kernel(u, f, cloud=cloud, horizon=6.0, terms="bond,shear")
+    fit = nlk.fit_kernel(u, f, cloud=cloud, horizon=9.9, terms="bond,shear")
     first = [np.flatnonzero(data["species"] == name)[0] for name in (11, 17)]
     cell = (1 - np.eye(3)) * data["cell"][0, 0] / 4
     pair = PointCloud(data["points"][first], cell=cell, species=[11, 17], masses=masses[first])

@@ -6,9 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnlk.geometry.cloud import PointCloud
 from torchnlk.operator.core import Operator
 from torchnlk.operator.dispersion import acoustic_branches
 from torchnlk.solver.posterior import Solution
+
+_FEW = 12  # wavenumbers between which the deviation is interpolated, where each takes long
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +26,7 @@ class Branch:
 def branches(
     operator: Operator, solution: Solution, k: np.ndarray, direction: np.ndarray | None = None
 ) -> list[Branch]:
-    """The acoustic branches along a unit direction, by default the first axis.
+    """The acoustic branches at evenly spaced k along a unit direction, by default the first axis.
 
     There are none if L is not linear, or does not map u to its own kind.
     """
@@ -31,8 +34,13 @@ def branches(
     if not layout.linear or layout.inputs != layout.outputs:
         return []
     direction = np.eye(layout.ndim)[0] if direction is None else direction
-    found = acoustic_branches(operator, k, direction)
-    return [Branch(label, value, deviation(solution, slopes)) for label, value, slopes in found]
+    costly = layout.state or isinstance(operator.geometry, PointCloud)
+    some = np.linspace(0, len(k) - 1, min(len(k), _FEW) if costly else len(k)).round().astype(int)
+    found = []
+    for label, value, slopes in acoustic_branches(operator, k, direction):
+        roots = np.sqrt(deviation(solution, slopes(some)))  # which are straight for long waves
+        found.append(Branch(label, value, np.interp(range(len(k)), some, roots) ** 2))
+    return found
 
 
 def deviation(solution: Solution, slopes: Tensor) -> np.ndarray:

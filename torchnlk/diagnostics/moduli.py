@@ -45,7 +45,7 @@ class Limit:
             spans = np.ptp(cloud.points @ np.linalg.inv(cloud.cell), axis=0)
             wraps = spans + in_cell_widths(horizon, cloud.cell) >= 1
             seen &= bool((in_cell_widths(2 * horizon, cloud.cell)[wraps] < 1).all())
-        return waves and cls(waves, solution, seen)
+        return None if waves is None else cls(waves, solution, seen)
 
     @property
     def value(self) -> np.ndarray | None:
@@ -75,7 +75,7 @@ class Limit:
             return {}
         moduli, found = torch.from_numpy(self.value), {}
         for name, formula in self._formulas().items():
-            value, gradient = float(formula(moduli)), torch.func.grad(formula)(moduli)
+            value, gradient = float(formula(moduli)), _gradient(formula, moduli)
             std = deviation(self.solution, torch.tensordot(gradient, self.waves.slopes, 2))
             found[name] = value, math.hypot(std, self.waves.scatter * value)
         return {name: pair for name, pair in found.items() if math.isfinite(pair[0])}
@@ -114,13 +114,13 @@ class Limit:
     def _formulas(self) -> dict[str, Callable[[Tensor], Tensor]]:
         d, normal = self._ndim, self._normal
         if not self._solid or d == 1:
-            return {"E" if self._solid else "D": lambda moduli: moduli.trace() / d}
+            return {"E" if self._solid else "D": lambda moduli: moduli.diagonal().sum() / d}
 
         def bulk(moduli: Tensor) -> Tensor:
-            return normal @ moduli @ normal / d**2
+            return (normal[:, None] * moduli * normal).sum() / d**2
 
         def shear(moduli: Tensor) -> Tensor:
-            return (moduli.diagonal() @ (2 - normal) - d * bulk(moduli)) / (d * (d + 1) - 2)
+            return ((moduli.diagonal() * (2 - normal)).sum() - d * bulk(moduli)) / (d * (d + 1) - 2)
 
         def young(moduli: Tensor) -> Tensor:
             return 1 / (1 / (d**2 * bulk(moduli)) + (d - 1) / (2 * d * shear(moduli)))
@@ -129,3 +129,10 @@ class Limit:
             return young(moduli) / (2 * shear(moduli)) - 1
 
         return {"E": young, "nu": poisson, "bulk": bulk, "shear": shear}
+
+
+def _gradient(formula: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
+    """By a complex step, which is exact and, unlike autograd, works in every grad mode."""
+    step = 1e-20 * (float(at.abs().max()) or 1)
+    units = torch.eye(at.numel(), dtype=at.dtype).view(-1, *at.shape)
+    return torch.stack([formula(at + 1j * step * unit).imag / step for unit in units]).view_as(at)

@@ -1,8 +1,9 @@
 """The frequencies of plane waves: every branch of a grid or a cell, or the acoustic ones alone."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,11 +24,11 @@ _VALUES = 2**20  # of the matrices that are formed at once
 
 
 class Acoustic(NamedTuple):
-    """One branch: the real part of ω² (waves,), and its slopes (waves, *coefficients.shape)."""
+    """One branch: the real part of ω² (waves,), and the `slopes` of those at some places."""
 
     label: str
     value: np.ndarray
-    slopes: Tensor
+    slopes: Callable[[Any], Tensor]
 
 
 def dispersion(operator: "Operator", k: Tensor, along: Tensor, branch: str | None) -> Tensor:
@@ -90,14 +91,15 @@ def acoustic_branches(operator: "Operator", k: np.ndarray, direction: np.ndarray
     values, right = solve(torch.from_numpy(np.stack(matrices)))
     left = right if symmetric else torch.linalg.pinv(right).mH
     along = torch.tensor(direction).expand(len(k), -1) if is_vector(operator.layout) else None
-    found, waves = [], torch.arange(len(k))
-    for label, place in named(values, right[:, :channels], along).items():
-        fields = (
-            trials @ modes[waves, :, place].T.resolve_conj().numpy() for modes in (left, right)
-        )
-        slopes = bulk.slopes(np.outer(k, direction), *fields)
-        found.append(Acoustic(label, values[waves, place].real.numpy(), slopes))
-    return found
+
+    def slopes(place: Tensor, waves: Any) -> Tensor:
+        chosen = (modes[waves, :, place[waves]].T.resolve_conj().numpy() for modes in (left, right))
+        return bulk.slopes(np.outer(k[waves], direction), *(trials @ each for each in chosen))
+
+    return [
+        Acoustic(label, values[range(len(k)), place].real.numpy(), partial(slopes, place))
+        for label, place in named(values, right[:, :channels], along).items()
+    ]
 
 
 def _in_cell(operator: "Operator", cloud: PointCloud, k: Tensor) -> Iterator[Tensor]:

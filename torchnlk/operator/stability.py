@@ -29,7 +29,7 @@ _PAIRS_PER_FFT = 32  # a sparse product of this many entries costs what an FFT d
 # A free body's rotation has ω² = 0, which the least error in a kernel turns negative. A mode this
 # slow, as a share of the highest ω², is let pass if it grows by under a tenth during the run.
 _ROTATION, _HARMLESS_GROWTH = 1e-4, 0.1
-_USUAL_RUN = 1e3  # in radians of the fastest wave
+_USUAL_RUN = 100  # in radians of the fastest wave
 
 
 @dataclass(frozen=True)

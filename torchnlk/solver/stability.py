@@ -165,8 +165,8 @@ class Family:
 
     @cached_property
     def _own_symbols(self) -> Symbol:
-        each = {"coefficients": self.kernels.flatten(0, 1), "groups": len(self.kernels)}
-        return replace(self.operator, local={}, **each).symbol
+        kernels, count = self.kernels.flatten(0, 1), len(self.kernels)
+        return replace(self.operator, coefficients=kernels, groups=count, local={}).symbol
 
     def _bodies(self, operator: Operator) -> list[tuple[int, ...]]:
         shapes = bodies(operator, self.order, None) + bodies(operator, self.order, self.shape)
@@ -193,9 +193,9 @@ class Family:
     def _modes(self, operator: Operator, c0: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Cut at the growing modes of a finite body."""
         found = modes(operator, shape, count=_CUTS_PER_BODY, cost=search_cost(operator))
-        growing = [] if found is None else found.growing(round_off(c0.dtype), 1)[: len(found.right)]
-        if found is None or not np.any(growing):
+        if found is None or not (growing := found.growing(round_off(c0.dtype), 1)).any():
             return c0.new_empty(0, len(c0)), c0.new_empty(0)
+        growing = growing[: len(found.right)]
         left, right = found.left[growing], found.right[growing]
         rows = slopes(replace(operator, local={}), left, right).flatten(1)
         norms = (left.conj() * crop(right, operator.rim)).real.flatten(1).sum(1)

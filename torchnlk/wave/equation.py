@@ -90,6 +90,7 @@ class Equation:
         and all tensors of the operator. `times` increase, and the first is that of u0.
         """
         times = [float(time) for time in times]
+        advance: Callable[[float, Tensor, float], Tensor]
         if self._diagonal:
             start, advance = self._spectrum(u0), self._exponential
         else:
