@@ -349,3 +349,9 @@ def test_an_opendocument_sheet_is_not_to_be_unpacked(tmp_path):
         archive.writestr("content.xml", "<office/>")
     with pytest.raises(ValueError, match="Save it as .xlsx"):
         read_data(tmp_path / "data.ods")
+
+
+@pytest.mark.parametrize("name", ["run.DAT", "run.out", "run.xyz", "run.res", "run.data"])
+def test_a_table_with_a_suffix_that_ase_knows(name, table, line):
+    data = read_data(table("x,u,f", line.x, line.u[0], line.f[0], name=name))
+    np.testing.assert_array_equal(data.u, line.u[:1])

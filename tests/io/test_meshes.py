@@ -326,3 +326,16 @@ def test_vtkhdf_is_named_and_not_read_transposed(tmp_path):
         file.update({f"VTKHDF/PointData/{role}": np.ones((3, 4, 5)) for role in "uf"})
     with pytest.raises(ValueError, match="VTKHDF.*ParaView"):
         read_data(tmp_path / "image.h5", dx=1, ndim=3)
+
+
+def test_pairs_on_displaced_nodes_share_their_body(tmp_path):
+    rng = np.random.default_rng(0)
+    points, (u, f) = rng.random((20, 2)), 0.01 * rng.random((2, 3, 20, 2))
+    for sample in range(3):
+        triangles(points + u[sample], u=u[sample], f=f[sample]).write(tmp_path / f"{sample}.vtu")
+    data = read_data(tmp_path)
+    assert_allclose(data.cloud.points, points)
+    assert_array_equal([data.u, data.f], [u.mT, f.mT])
+    triangles(points[::-1], u=u[0], f=f[0]).write(tmp_path / "0.vtu")
+    with pytest.raises(ValueError, match="points differ"):
+        read_data(tmp_path)

@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from glob import glob
 from pathlib import Path
@@ -52,15 +53,22 @@ def understand(files: Sequence[_File], options: Options) -> list[Contents]:
     except NoTrajectory:
         if alone:
             raise
-        with about(name := set_name([name for name, _ in files])):
-            series = name, join_files(files)
-        return understand([series], options)
+        return _as_frames(files, options)
+    single = all(file.fields["u"].shape[:2] == (1, 1) for file in contents)
+    if single and not all(contents[0].domain.has_cloud_of(file.domain) for file in contents):
+        with suppress(ValueError):  # they may be one body, with each file's u added to its points
+            return _as_frames(files, options)
     if len({file.domain.cloud is None for file in contents}) > 1 and not options.as_cloud:
         return understand(files, replace(options, as_cloud=True))
     for file in contents[1:]:
         with about(file.name):
             _require_alike(contents[0], file)
     return contents
+
+
+def _as_frames(files: Sequence[_File], options: Options) -> list[Contents]:
+    with about(name := set_name([name for name, _ in files])):
+        return [interpret(name, join_files(files), options, alone=True)]
 
 
 def _in_memory(item: Any) -> bool:

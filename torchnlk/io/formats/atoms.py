@@ -36,7 +36,7 @@ def atoms_format(path: Path, start: str) -> str | None:
     """Return the format of a file of atoms that begins with the text `start`, or None."""
     if own := next((kind for kind, sign in _SIGNS.items() if re.match(sign, start)), None):
         return own
-    is_table = {".csv", ".tsv", ".txt", ".dat"} & set(path.suffixes)
+    is_table = {".csv", ".tsv", ".txt", ".dat"} & set(map(str.lower, path.suffixes))
     if is_table or not (find_spec("ase") or _USUAL.search(path.name)):
         return None
     formats = require("ase.io.formats", "atoms")
@@ -45,7 +45,7 @@ def atoms_format(path: Path, start: str) -> str | None:
     except (formats.UnknownFileTypeError, KeyError):
         return None
     # ASE also guesses from suffixes that any program uses, and from a first line that is a number.
-    guessed = path.suffix in (".out", ".log", ".json", ".data")
+    guessed = path.suffix.lower() in (".out", ".log", ".json", ".data", ".res", ".ascii")
     sure = not guessed or known.match_magic(start.encode())
     return known.name if known.can_read and sure and "xyz" not in known.name else None
 

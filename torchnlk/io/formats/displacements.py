@@ -133,8 +133,9 @@ def _cell(sites: Frame, frames: Sequence[Frame]) -> np.ndarray:
     periodic = cells[0].any(axis=1, keepdims=True)
     for number, cell in enumerate(cells, start=1):
         if abs(cell * periodic - cells[0]).max() > _ROUNDED * abs(cells[0]).max():
-            place = f"in frame {number}" if number <= len(frames) else "from that of the reference"
-            raise ValueError(f"the cell changes {place}. Keep one cell, at a constant volume.")
+            if number > len(frames):
+                raise ValueError("the reference has another cell. Pass the frames' own supercell.")
+            raise ValueError(f"the cell changes in frame {number}. Run at a constant volume.")
     cell = periodic * max(cells[0], cells[-1], key=lambda cell: len(str(cell.tolist())))
     far = _OPEN * max(np.ptp(sites.arrays["positions"], axis=0).max(), abs(cell).max()) or 1
     return np.where(periodic, cell, far * require("ase.cell", "atoms").Cell(cell).complete().array)
