@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
-from functools import partial
 from typing import Any
 
 import torch
@@ -121,9 +120,7 @@ class KernelAccumulator:
         checked = Options(**options)
         sums = self._collector.result()
         if self._kept:
-            sums = linearized_sums(
-                sums.model, self._summed, partial(closed_form.solve, options=checked)
-            )
+            sums = linearized_sums(sums.model, self._summed, checked)
         return fit_sums(sums, checked)
 
     def assess(self, layer: NonlocalLayer, *, strength: float = 0.0) -> KernelFit:

@@ -159,8 +159,7 @@ def gather(
         return collector.result()
 
     if model.state:
-        solved = partial(solve, options=checked, order=order)
-        return linearized_sums(model, partial(summed, options=checked), solved), checked
+        return linearized_sums(model, partial(summed, options=checked), checked, order), checked
     sums = summed(model, checked)
     projected = checked.num_basis is not None and sums.nodes.basis is not None
     if projected and checked.noise_u is None and not estimate_noise(sums).deviation:

@@ -17,9 +17,9 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchnlk.geometry.bulk import bulk_weights
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import crop, require_interior
+from torchnlk.geometry.interior import bulk_weights
 from torchnlk.kernel.basis import Array, Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.terms import FIRST_MOMENT
