@@ -20,7 +20,8 @@ def findings(optimum: Optimum, held_out: float | None = None) -> Iterator[Findin
         message = (
             f"The fit has not converged after {counted(optimum.steps, 'step')}, at a residual of "
             f"{percent(residual)}, so neither the kernel nor its band can be trusted. Start from a "
-            "kernel and parameters of about the right size, or check that the model suits the data."
+            "better guess, such as a fit to the first part of each run, or check that the model "
+            "suits the data."
         )
         yield Finding("converged", message)
     if not optimum.explained:

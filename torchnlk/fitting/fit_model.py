@@ -59,6 +59,7 @@ def fit_model(
             problem.spaces,
             options,
             smooth=problem.smooth,
+            search=True,
             distributed=distributed,
             max_steps=max_steps,
             watch=watch,

@@ -80,8 +80,11 @@ class Fields:
         scalings = torch.cat([self._masks * self._constant, self._masks * x[self._first :]])
         self.span = _orthonormal(torch.cat([scalings, responses]))
 
-    def adapt(self, x: Tensor, inverse: Tensor, variance: float) -> None:
-        """MacKay's update of each field's weight. `inverse` is that of the Hessian in the span."""
+    def adapt(self, x: Tensor, inverse: Tensor, variance: float) -> bool:
+        """Give each field's weight MacKay's update, and tell if any has changed.
+
+        `inverse` is that of the Hessian in the span.
+        """
         if self.dense:
             from_prior = self._masks @ (inverse.diagonal() * self.precision)
         else:
@@ -93,6 +96,7 @@ class Fields:
         # A weight that leaves the field no freedom has nowhere further to go.
         moving = (factors < 1 / _STEADY) | ((factors > _STEADY) & (freedom > 1))
         self.precision = self.precision * (factors.where(moving, 1.0) @ self._masks)
+        return bool(moving.any())
 
     def draws(self, x: Tensor) -> Tensor:
         """D (draws, unknowns). For unit noise and fixed kernels, DᵀD is about the covariance."""

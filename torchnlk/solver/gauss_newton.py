@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from torchnlk.solver.misfit import Misfit, Observations, Residual
 from torchnlk.solver.optimum import Optimum
 from torchnlk.solver.options import Options
 from torchnlk.solver.ridge import Ridge
+from torchnlk.solver.start import better_start
 from torchnlk.solver.strength import Choice, select
 from torchnlk.solver.unknowns import Unknowns, Values
 
@@ -25,9 +27,9 @@ MAX_STEPS = 40
 _HALVINGS = 30
 _KEPT = 0.25  # the share of its promise that a step must keep
 _SETTLED = 0.1  # in χ²: a step of under a third of a deviation, in all directions together
-_CURVED = 1e-3  # the share of a step's gain that counts as noise, since the model is not linear
+_PATIENCE, _CLOSE = 12, 100  # after so many steps, one of a smaller χ² fixes the priors
 _ROUND_OFF = 4  # machine epsilons, that a prediction may be off by
-_SOLVER_ERROR = 1e-5  # of the data: a smaller step may fail on the tolerance of a model's solver
+_SOLVER_ERROR = 1e-5  # of the data: a step that moves the prediction less may be a solver's error
 
 
 @serial_numpy()
@@ -40,6 +42,7 @@ def gauss_newton(
     *,
     smooth: Mapping[str, int] | None = None,
     constrain: Callable[[Ridge, float], Tensor] = Ridge.amplitudes,
+    search: bool = False,
     distributed: bool = False,
     max_steps: int = MAX_STEPS,
     watch: Callable[[Optimum], None] | None = None,
@@ -54,6 +57,7 @@ def gauss_newton(
         options: choose the norm and λ.
         smooth: for a field that is smooth on a grid, the number of its last axes that span it.
         constrain: the amplitudes (rank, 1) for a ridge and a λ, if not all are allowed.
+        search: first look for a better size and width of each kernel, as the start is a guess.
         distributed: sum over the processes of torch.distributed, which start from equal values.
         watch: is shown the result of each step.
     """
@@ -63,31 +67,35 @@ def gauss_newton(
     refuse_above(MAX_UNKNOWNS, unknowns.kernels, "coefficients", 80.0 * unknowns.kernels**2, remedy)
     misfit, x = Misfit(batches, unknowns, distributed), unknowns.start
     first = _first_residual(misfit, x)
+    x = better_start(misfit, spaces, first) if search else x
     round_off = (_ROUND_OFF * unknowns.round_off) ** 2 * first.signal
     hidden, fields = _unseen(misfit, x, unknowns.places, round_off), Fields(misfit, x)
     if set(hidden) & set(spaces):  # as when an unknown initial state starts flat
-        x = _step_of_the_others(misfit, fields, first)
+        x = _step_of_the_others(misfit, x, fields, first.loss / first.count)
         _require_seen(_unseen(misfit, x, spaces, round_off))
-    optimum = None
+    optimum, kept = None, None
     for steps in progress(range(1, max_steps + 1), "Gauss-Newton", "steps"):
         spaces = spaces if x is unknowns.start else kernels(unknowns.values(x))
+        solve = partial(_tangent_optimum, x, misfit, fields, spaces, options, constrain, kept)
         if not fields.dense:
-            optimum = optimum or _tangent_optimum(x, misfit, fields, spaces, options, constrain)
+            optimum = optimum or solve()
             fields.respond(x, optimum.seen_directions, math.sqrt(optimum.variance))
-        optimum = _tangent_optimum(x, misfit, fields, spaces, options, constrain)
+        optimum = solve()
         linear, noise = optimum.linear, max(optimum.variance, round_off)
         length = _step_length(misfit, linear, optimum.step, _SETTLED * noise)
         x, gain = x + length * optimum.step @ linear.tangents, linear.gain(optimum.step)
         if steps == 1:  # not before, since a kernel that starts at 0 may hide the others
             _require_seen(_unseen(misfit, x, [*unknowns.numbers, *unknowns.fields], 0.0))
-        enough = _SETTLED * noise if length else max(noise, _SOLVER_ERROR**2 * first.signal)
-        optimum = replace(optimum, x=x, steps=steps, converged=gain < enough)
+        inverse = linear.inverse[linear.numbers :, linear.numbers :]
+        reweighed = length == 1 and not kept and fields.adapt(x, inverse, optimum.variance)
+        enough = max(noise * (_SETTLED if length else 1), _SOLVER_ERROR**2 * first.signal)
+        optimum = replace(optimum, x=x, steps=steps, converged=gain < enough and not reweighed)
         if watch:
             watch(optimum)
         if optimum.converged or not length:
             break
-        if length == 1:
-            fields.adapt(x, linear.inverse[linear.numbers :, linear.numbers :], optimum.variance)
+        if steps >= _PATIENCE and gain < _CLOSE * noise:  # the evidence may waver between priors
+            kept = optimum
     assert optimum is not None
     return optimum
 
@@ -130,9 +138,8 @@ def _require_seen(unseen: list[str]) -> None:
         )
 
 
-def _step_of_the_others(misfit: Misfit, fields: Fields, first: Residual) -> Tensor:
-    """From the start, with the kernels held."""
-    x, variance = misfit.unknowns.start, first.loss / first.count
+def _step_of_the_others(misfit: Misfit, x: Tensor, fields: Fields, variance: float) -> Tensor:
+    """Where one step leads with the kernels held."""
     if not fields.dense:
         fields.respond(x, x.new_zeros(1, misfit.unknowns.explicit), math.sqrt(variance))
     linear = Linearization.at(x, misfit, fields)
@@ -147,19 +154,17 @@ def _tangent_optimum(
     spaces: Mapping[str, KernelSpace],
     options: Options,
     constrain: Callable[[Ridge, float], Tensor],
+    kept: Optimum | None,
 ) -> Optimum:
-    """The paper's estimate for the model's tangent at x."""
+    """The paper's estimate for the model's tangent at x; with the norm and λ of `kept`, if any."""
     own = list(spaces.values())
     linear = Linearization.at(x, misfit, fields).with_sizes_fixed(places(own))
-    equations, here = linear.for_kernels, x[: linear.kernels, None]
-    # Far from the optimum, the tangent's error would pass for fine detail of the kernel.
-    gain = equations.loss(here) - equations.without_last(linear.kernels).total
-    allowance = _CURVED * max(gain, 0) * equations.count / linear.kernels
-    norm = Norm.chosen(own, replace(equations, total=equations.total + allowance), options)
-    if options.strength is None:
-        choice = select(norm.ridge, options.selector)
+    if kept:
+        norm, choice = kept.norm.for_loss(linear.for_kernels), kept.choice
     else:
-        choice = Choice(float(options.strength), math.nan, None)
+        norm = Norm.chosen(own, linear.for_kernels, options)
+        given = options.strength is not None and Choice(float(options.strength), math.nan, None)
+        choice = given or select(norm.ridge, options.selector)
     amplitudes = constrain(norm.ridge, choice.strength)
     return Optimum(misfit, fields, spaces, options, linear, norm, choice, amplitudes, x)
 

@@ -136,6 +136,10 @@ class Norm:
             alternatives.append(best.alternative)
         return replace(norm, alternatives=alternatives)
 
+    def for_loss(self, equations: Equations) -> "Norm":
+        """The same norm, for another loss."""
+        return replace(self._of(self.spaces, equations, self.roots), alternatives=self.alternatives)
+
     def marginal(self, own: slice, strength: float) -> Equations:
         """The least penalized loss over all other rows of coefficients, for each of `own`."""
         whole, root = self.equations, _joined(self.spaces, self.roots)
