@@ -272,3 +272,10 @@ def test_labels_in_xyz_need_not_be_elements(tmp_path):
     text = path.read_text(encoding="utf-8")
     path.write_text(re.sub(r"Cu(.*\n)Cu", r"A1\1bead", text), encoding="utf-8")
     assert read_data(path).cloud.labels == ("A1", "bead")
+
+
+def test_a_reference_before_an_equilibration_and_a_repeat_are_no_frames(write, tmp_path):
+    data = read_data(swinging([0, *range(20, 26)], write), dt=1)
+    assert_allclose(data.u[0], SWINGS[20:26].mT, atol=1e-10)
+    ase.io.write(tmp_path / "run.traj", crystals(SWINGS[[0, 1, 2, 2, 3]], ()))
+    assert_allclose(read_data(tmp_path / "run.traj", dt=1).u[0], SWINGS[:4].mT, atol=1e-10)

@@ -168,6 +168,13 @@ def _variables(sites: Frame, frames: Sequence[Frame]) -> list[Variable]:
         elif len(u) > 2 and (still := ~np.ptp(u, axis=0).any(axis=1)).mean() < 0.5:
             pushes = np.diff(u, 2, axis=0) * (1 if masses is None else masses[:, None])
             u[:, held := still & _unbalanced(pushes).any()] = np.nan
+        stamps = [max(frame.stamps.values(), default=0) for frame in frames]
+        if not any(
+            stamps
+        ):  # without times, a frame that a restart repeats shows only by its values
+            kept[1:] &= (np.nan_to_num(np.diff(u, axis=0)) != 0).any(axis=(1, 2))
+        elif forces is None and len(u) > 3:  # an equilibration may follow the reference
+            kept[0] = stamps[1] - stamps[0] < 2 * max(np.diff(stamps[1:]))
     if held.any():
         note += "; " * bool(note) + "atoms that are held, with a force of exactly 0, are left out"
     dims = ("frame", "node", "component")
@@ -176,8 +183,8 @@ def _variables(sites: Frame, frames: Sequence[Frame]) -> list[Variable]:
         variables.append(in_memory("internal force", forces[kept], dims=dims, gappy=held.any()))
     for key in ("time", "timestep"):
         if all(key in frame.stamps for frame in frames):
-            stamps = np.array([frame.stamps[key] for frame in frames])
-            variables.append(in_memory(key, stamps[kept], dims=("frame",)))
+            times = np.array([frame.stamps[key] for frame in frames])
+            variables.append(in_memory(key, times[kept], dims=("frame",)))
     fixed = {"species": own.get("species"), "masses": masses, "cell": cell if periodic else None}
     variables += [in_memory(name, values) for name, values in fixed.items() if values is not None]
     return [*variables, in_memory("points", sites.arrays["positions"], note=note)]
