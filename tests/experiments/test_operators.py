@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 import torch
 
@@ -9,6 +10,8 @@ from experiments.darcy import checkpoint as darcy_checkpoint
 from experiments.darcy import penalty as darcy_penalty
 from experiments.darcy import scattered
 from experiments.darcy import training as darcy_training
+from experiments.operators import __main__ as operators
+from experiments.operators import problems
 from experiments.reaction import __main__ as reaction
 from tests.oracles import distance
 
@@ -77,3 +80,30 @@ def test_our_shortcuts_leave_the_result_of_gnoblock_unchanged():
     shipped = gno.GNOBlock(3, 3, 2, 0.3, **options)
     shipped.load_state_dict(block.state_dict())
     torch.testing.assert_close(block(points, field), shipped(points, points, field))
+
+
+def test_the_comparison_with_the_fno_runs(tmp_path, capsys):
+    pytest.importorskip("neuralop")
+    operators.main(
+        ["--quick", "--problems", "Burgers", "--models", "FNO", "product", "--out", str(tmp_path)]
+    )
+    assert "| Burgers | product | 0.01 |" in capsys.readouterr().out
+
+
+def test_the_exact_burgers_solution_matches_small_explicit_steps():
+    u, f = (field[0, 0].double().numpy() for field in problems.burgers(1, 0))
+    ik, u, steps = 2j * np.pi * np.arange(65), u[::4], 2000
+    for _ in range(steps):
+        change = problems.BURGERS_VISCOSITY * ik**2 * np.fft.rfft(u) - ik * np.fft.rfft(u**2 / 2)
+        u = u + problems.BURGERS_TIME / steps * np.fft.irfft(change)
+    assert np.linalg.norm(u - f[::4]) < 2e-3 * np.linalg.norm(u)
+
+
+def test_the_flow_loses_energy_only_to_viscosity(monkeypatch):
+    monkeypatch.setattr(problems, "FLOW_VISCOSITY", 0.0)
+    k = np.fft.fftfreq(problems.SQUARE)
+    squares = (k[:, None] ** 2 + k**2).ravel()[1:]
+    first, last = (field[0, 0].numpy() for field in problems.navier_stokes(1, 0))
+    energies = [(abs(np.fft.fft2(w)).ravel()[1:] ** 2 / squares).sum() for w in (first, last)]
+    assert energies[1] == pytest.approx(energies[0], rel=1e-3)
+    assert np.linalg.norm(last - first) > 0.3 * np.linalg.norm(first)

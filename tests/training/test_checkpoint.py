@@ -126,6 +126,14 @@ def test_the_sample_of_format_2_opens():
     assert module(torch.ones(1, 2, 30)).abs().max() < 1e-12  # a shift of all points costs nothing
 
 
+def test_the_sample_of_format_3_opens():
+    path = ROOT / "tests/samples/checkpoint-v3.ckpt"
+    module = nlk.OperatorRegression.load_from_checkpoint(path)
+    assert (module.model.block, module.loss) == ("product", "relative")
+    wave = torch.sin(2 * torch.pi * torch.arange(32) / 32)[None, None]
+    assert distance(module(wave), wave.roll(3, -1)) < 0.03  # the shift that it was trained on
+
+
 def test_a_checkpoint_of_format_1_resumes(trainer, loader, pairs):
     path = ROOT / "tests/samples/checkpoint-v1.ckpt"
     module = nlk.OperatorRegression.load_from_checkpoint(path)

@@ -7,6 +7,7 @@ import pytest
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.data import DataLoader
 
 import torchnlk as nlk
 from tests.oracles import distance
@@ -141,3 +142,42 @@ def test_bad_geometry_and_noise_are_named(trainer, loader):
     module = nlk.OperatorRegression(new_layer(ndim=2), cloud=BARE)
     with pytest.raises(ValueError, match=r"\(samples, channels, points\)"):
         trainer(max_steps=1).fit(module, loader(*torch.randn(2, 3, 70, 2)))
+
+
+def test_harmonics_and_a_material_reach_the_closed_form_the_monitor_and_the_checkpoint(
+    trainer, tmp_path
+):
+    options = {"horizon": 0.3, "ndim": 2, "num_basis": 3, "harmonics": 2, "boundary": "free"}
+    truth, u = nlk.NonlocalLayer(**options).double(), torch.randn(4, 1, 12, 12).double()
+    material = 0.5 + torch.rand(4, 12, 12).double()
+    f = truth(u, DX, material).detach()
+    f = f + 0.01 * f.std() * torch.randn_like(f)
+    fit = nlk.fit_kernel(u, f, dx=DX, material=material, noise_u=0, **options)
+    rows = [{"x": a, "y": b, "material": c} for a, b, c in zip(u, f, material, strict=True)]
+    module = nlk.OperatorRegression(nlk.NonlocalLayer(**options), dx=DX, lr=1, noise_u=0)
+    monitor = nlk.KernelMonitor(fit, lambda r: truth.kernel(r))
+    run = trainer(max_epochs=1, callbacks=[monitor], logger=TensorBoardLogger(tmp_path))
+    run.fit(module, DataLoader(rows, 2))
+    assert run.callback_metrics["baseline_distance"] < 1e-3
+    assert run.callback_metrics["truth_error"] < 0.02
+    run.save_checkpoint(tmp_path / "fibres.ckpt")
+    loaded = nlk.OperatorRegression.load_from_checkpoint(tmp_path / "fibres.ckpt")
+    assert distance(loaded(u, material=material).double(), truth(u, DX, material)) < 0.01
+
+
+@pytest.mark.parametrize("loss", ["squared", "relative"])
+def test_a_state_based_solid_trains_and_reloads(trainer, loader, tmp_path, loss):
+    options = {"horizon": 0.25, "ndim": 2, "num_basis": 3, "terms": "state", "boundary": "free"}
+    truth, u = nlk.NonlocalLayer(2, 2, **options).double(), torch.randn(4, 2, 9, 9).double()
+    truth.set_kernel(lambda r: 300 * (0.1 + r), poisson=0.2)
+    f = truth(u, DX).detach()
+    f = f + 0.002 * f.std() * torch.randn_like(f)
+    layer = nlk.NonlocalLayer(2, 2, **options)
+    module = nlk.OperatorRegression(layer, dx=DX, loss=loss, lr=1e-3)
+    monitor = nlk.KernelMonitor(truth=lambda r: 300 * (0.1 + r))
+    run = trainer(max_epochs=3, callbacks=[monitor], logger=TensorBoardLogger(tmp_path))
+    run.fit(module, loader(u, f))
+    assert run.callback_metrics["truth_error"] < 0.01
+    run.save_checkpoint(tmp_path / "solid.ckpt")
+    loaded, new = nlk.OperatorRegression.load_from_checkpoint(tmp_path / "solid.ckpt"), u.flip(-1)
+    assert distance(loaded(new).double(), truth(new, DX)) < 0.005

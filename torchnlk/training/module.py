@@ -305,7 +305,10 @@ class OperatorRegression(LightningModule):
             problems, self._noise_found = data.regressions(layer, self.noise_u, calibrate)
         if self.strength is None:
             self.strength = self.hparams["strength"] = choose_strength(problems)
-        self._minimize(Quadratic(layer, problems, self.strength))
+        quadratic = Quadratic(layer, problems, self.strength)
+        if layer.layout.state:
+            quadratic.minimize()  # this loss is a tangent, which holds only near its minimum
+        self._minimize(quadratic)
 
     def _minimize(self, quadratic: Quadratic) -> None:
         self._quadratic = quadratic

@@ -70,14 +70,19 @@ class Preparation:
 
     def calibrate_network(self, penalized: bool, resumed: bool) -> None:
         """Calibrate the layers inside a model, unless they are or a resumed run has no need to."""
-        done = [layer.calibrated for layer in self.objective.layers]
+        model, done = self.objective.model, [layer.calibrated for layer in self.objective.layers]
         if all(done) or (resumed and (any(done) or not penalized)):
+            return
+        # The product block's own scales suit training better than those of a norm.
+        product = isinstance(model, NonlocalOperator) and model.block == "product"
+        if product and not penalized:
             return
         batches = self.batches() if penalized else self.glimpse()
         inputs = ({"x": b.u, "dx": b.where[0], "material": b.material} for b in batches)
         # Without a penalty, a layer whose first inputs are constant can train all the same.
         with nullcontext() if penalized else suppress(ValueError):
-            calibrate(self.objective.model, inputs, distributed=self.processes > 1)
+            size = 1.0 if product else None
+            calibrate(model, inputs, distributed=self.processes > 1, size=size)
         if penalized:
             self._require_finite_norm()
         self._share_calibration()
@@ -91,8 +96,8 @@ class Preparation:
                 self.objective.measure(batch)
         # A cast to the layer's float32 would add noise to u.
         precise = Objective(layer, self.objective.where, dtype=torch.float64)
-        batches = Preparation(precise, self.trainer).batches()
-        problems, found = quadratic.regressions(layer, batches, noise_u, self.processes > 1)
+        epoch = Preparation(precise, self.trainer).batches
+        problems, found = quadratic.regressions(layer, epoch, noise_u, self.processes > 1)
         if calibrate:
             if not layer.calibrated:
                 # The minimum is unique, and unlike a random kernel, 0 is near it in any units.

@@ -1,8 +1,8 @@
 """A single layer's loss over all the training data: the closed form's, as a function of weight."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cache, reduce
 from itertools import chain
 from operator import add
 from typing import Any
@@ -16,12 +16,15 @@ from torchnlk.assembly import batch as rkhs
 from torchnlk.assembly import inputs
 from torchnlk.assembly.equations import Equations
 from torchnlk.assembly.nodes import WIDE
-from torchnlk.assembly.sums import Collector, Model
+from torchnlk.assembly.sums import Collector, Model, Sums
+from torchnlk.fitting.linearized import linearized_sums
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import quadrature_rule
 from torchnlk.nn.layer import NonlocalLayer
+from torchnlk.solver.minimizer import Minimizer, minimize
+from torchnlk.solver.options import Options
 from torchnlk.solver.problem import Problem
 from torchnlk.solver.ridge import Regression, Ridge
 from torchnlk.solver.strength import select
@@ -46,26 +49,37 @@ def is_quadratic(model: torch.nn.Module, loss: Loss) -> bool:
 
 
 def regressions(
-    layer: NonlocalLayer, batches: Iterable[Batch], noise_u: float | None, distributed: bool
+    layer: NonlocalLayer,
+    epoch: Callable[[], Iterable[Batch]],
+    noise_u: float | None,
+    distributed: bool,
 ) -> tuple[list[Regression], float]:
-    """Each group's least-squares problem, from one pass; and the most noise in u that one has."""
-    # The sums of all clouds add, and those of each grid. Their problems add in the layer's basis.
-    collectors: dict[Grid | None, list[Collector]] = {}
-    for batch in batches:
-        geometry = layer.geometry(batch.where[0])
-        grid = geometry if isinstance(geometry, Grid) else None
-        if grid not in collectors:
-            collectors[grid] = _collectors(layer, grid, noise_u)
-        for group, part in zip(collectors[grid], batch.by_group(layer.groups), strict=True):
-            group.add(inputs.batches(part.u, part.f, part.observed, geometry, (), part.material))
-    if distributed:
-        everyone: list[Any] = [None] * torch.distributed.get_world_size()
-        torch.distributed.all_gather_object(everyone, list(collectors))
-        grids = dict.fromkeys(chain(*everyone))
-        collectors = {g: collectors.get(g) or _collectors(layer, g, noise_u) for g in grids}
-        for group in chain(*collectors.values()):
-            group.all_reduce()
-    problems = [[Problem.of(c.result(), noise_u) for c in own] for own in collectors.values()]
+    """Each group's least-squares problem, and the most noise in u that one has.
+
+    That takes one pass over the data. The problem of "state" is its tangent at the closed form,
+    which takes one for each Gauss–Newton step.
+    """
+    layout, settings = layer.layout, (layer.horizon, layer.quadrature)
+    model = _LayerModel(layout.terms, *settings, species=layout.species, stacked=layout.stacked)
+
+    def summed(model: Model) -> Sums:
+        (sums,), *others = _summed(layer, model, epoch(), noise_u, distributed)
+        if others:
+            raise ValueError(
+                'A single layer with the "state" term trains on one spacing, or on clouds. Give '
+                "each grid as a PointCloud with its cell volume."
+            )
+        return sums
+
+    def solve(sums: Sums) -> Minimizer:
+        problem = Problem.of(sums, noise_u).regression(layer.basis)
+        return minimize(problem, layer.basis, sums.nodes.step, options=Options(adapt=False))
+
+    if layout.state:
+        by_geometry = [[linearized_sums(model, summed, solve)]]
+    else:
+        by_geometry = _summed(layer, model, epoch(), noise_u, distributed)
+    problems = [[Problem.of(sums, noise_u) for sums in groups] for groups in by_geometry]
     found = max(problem.noise_u for problem in chain(*problems))
     if found and not layer.layout.linear:
         warn(
@@ -75,16 +89,35 @@ def regressions(
     return [_mean(group, layer.basis) for group in zip(*problems, strict=True)], found
 
 
-def _collectors(layer: NonlocalLayer, grid: Grid | None, noise_u: float | None) -> list[Collector]:
-    """One for each group."""
-    layout, settings = layer.layout, (layer.horizon, layer.quadrature)
-    model = _LayerModel(layout.terms, *settings, species=layout.species, stacked=layout.stacked)
-    shells = (
-        quadrature_rule(layer.quadrature, layer.horizon, grid.spacing).num_shells if grid else 0
-    )
-    # Sums by shell tell noise in u from signal best.
-    basis = layer.basis if noise_u == 0 or layout.slots * shells > WIDE else None
-    return [Collector(model, basis, noise=noise_u != 0) for _ in range(layer.groups)]
+def _summed(
+    layer: NonlocalLayer,
+    model: Model,
+    batches: Iterable[Batch],
+    noise_u: float | None,
+    distributed: bool,
+) -> list[list[Sums]]:
+    """The sums of each group: for each grid, and for all clouds together."""
+
+    @cache
+    def collectors(grid: Grid | None) -> list[Collector]:
+        rule = grid and quadrature_rule(layer.quadrature, layer.horizon, grid.spacing)
+        wide = rule is not None and layer.layout.slots * rule.num_shells > WIDE
+        basis = layer.basis if noise_u == 0 or wide else None  # shells tell noise from signal best
+        return [Collector(model, basis, noise=noise_u != 0) for _ in range(layer.groups)]
+
+    grids: dict[Grid | None, None] = {}  # in a fixed order
+    for batch in batches:
+        geometry = layer.geometry(batch.where[0])
+        grids[grid := geometry if isinstance(geometry, Grid) else None] = None
+        for group, part in zip(collectors(grid), batch.by_group(layer.groups), strict=True):
+            group.add(inputs.batches(part.u, part.f, part.observed, geometry, (), part.material))
+    if distributed:
+        everyone: list[Any] = [None] * torch.distributed.get_world_size()
+        torch.distributed.all_gather_object(everyone, list(grids))
+        grids = dict.fromkeys(chain(*everyone))
+        for group in chain(*map(collectors, grids)):
+            group.all_reduce()
+    return [[group.result() for group in collectors(grid)] for grid in grids]
 
 
 def _mean(problems: Sequence[Problem], basis: Basis) -> Regression:
