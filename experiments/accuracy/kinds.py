@@ -138,7 +138,7 @@ def power(exponent: float) -> Function:
 def with_noise(rng: Generator, pairs: Pairs, in_u: Any = 0.0, in_f: Any = (0.01, 0.03)) -> Pairs:
     """Add white noise, of a size that is drawn from those given."""
     level = rng.choice(np.atleast_1d(in_u))
-    u, f = _noisy(rng, pairs.u, level), _noisy(rng, pairs.f, rng.choice(in_f))
+    u, f = _noisy(rng, pairs.u, level), _noisy(rng, pairs.f, rng.choice(np.atleast_1d(in_f)))
     return replace(pairs, u=u, f=f, noise_u=level * pairs.u.std())
 
 

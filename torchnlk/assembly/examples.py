@@ -1,7 +1,5 @@
 """The samples that are kept beside the sums, and a fitted equation's value on them."""
 
-import itertools
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchnlk.assembly.batch import Batch
-from torchnlk.geometry.grid import Grid, crop
+from torchnlk.geometry.grid import crop
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.operator.core import Operator
@@ -17,7 +15,6 @@ from torchnlk.operator.core import Operator
 _FIRST = 3  # samples that are kept whatever their size
 _VALUES = 2**18  # of u, up to which more are kept
 _STRONGER = 2  # the factor in f at which later samples go before the kept ones
-_PATTERN = 4  # deviations by which neighbours must agree, for a residual not to be white
 
 
 @dataclass(frozen=True)
@@ -89,20 +86,6 @@ def on_equations(batch: Batch, field: Tensor) -> Tensor:
         field = filtered.movedim(0, -axes - 2)
     sizes = zip(field.shape[-axes:], batch.f.shape[2:], strict=True)
     return crop(field, [(outer - inner) // 2 for outer, inner in sizes])
-
-
-def misfit(batch: Batch, prediction: Tensor) -> float:
-    """The size of the residual's part that neighbours on a grid share, over the prediction's."""
-    residual = batch.f - prediction
-    residual = residual if batch.observed is None else residual * batch.observed
-    shared, signal = 0.0, float(prediction.square().sum())
-    axes = range(2, residual.ndim) if isinstance(batch.geometry, Grid) else ()
-    for axis, lag in itertools.product(axes, (1, 2)):  # a mask may hide lag 1
-        length = max(residual.shape[axis] - lag, 0)
-        products = residual.narrow(axis, 0, length) * residual.narrow(axis, -length, length)
-        if abs(products.sum()) > _PATTERN * products.norm():
-            shared = max(shared, abs(float(products.sum())))
-    return math.sqrt(shared / signal) if signal else math.inf
 
 
 def _room(batch: Batch) -> int:

@@ -1,12 +1,13 @@
 """The choice of the basis."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from torchnlk.assembly.batch import Geometry
-from torchnlk.assembly.nodes import GRADING, CloudNodes, Nodes, choose_nodes
+from torchnlk.assembly.nodes import GRADING, Nodes, choose_nodes
 from torchnlk.assembly.sums import Model
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.kernel.basis import Basis
@@ -57,6 +58,13 @@ def adapted_basis(
         if not _explains_more(candidate := assemble(finer), regression):
             break
         basis, regression = finer, candidate
+    if nodes.basis is None and nodes.pointwise and basis.size < nodes.size <= 2 * FIRST_SIZE:
+        # The force constants of many shells need not lie on a curve.
+        finer = replace(
+            basis, size=int(min(_gaps(nodes), _LARGEST // 2)) + basis.degree, grading=1.0
+        )
+        if finer.size > basis.size and _explains_more(candidate := assemble(finer), regression):
+            return finer, candidate
     return basis, regression
 
 
@@ -84,19 +92,27 @@ def plain_basis(
 
 def shell_by_shell(nodes: Nodes, layout: Layout) -> bool:
     """Whether the default basis gives each shell a value of its own."""
-    few = (layout.ndim > 1 or not layout.plain) and len(nodes.radii) <= _FEW_SHELLS
-    return nodes.pointwise and (few or isinstance(nodes, CloudNodes))
+    # The paper's term on evenly spaced shells has that anyway, from as many splines as cells.
+    special = not layout.plain or len(nodes.radii) > nodes.horizon / nodes.step + 1e-6
+    return nodes.pointwise and (
+        bool(layout.species) or (special and len(nodes.radii) <= _FEW_SHELLS)
+    )
 
 
 def _resolved(nodes: Nodes, layout: Layout) -> float:
     """How many values of the kernel the geometry can tell apart."""
     cells = nodes.horizon / nodes.step
     if shell_by_shell(nodes, layout):
-        return nodes.horizon / np.diff(nodes.radii).min(initial=nodes.horizon)
-    if isinstance(nodes, CloudNodes):
+        return _gaps(nodes)
+    if not nodes.lattice:
         return nodes.size / 2  # coarser than the nodes, on which other bases are projected
     # In 2-D and 3-D a Riemann sum meets radii between multiples of dx; an interpolant blurs them.
     return min(len(nodes.radii), 2 * cells) if nodes.pointwise else cells
+
+
+def _gaps(nodes: Nodes) -> float:
+    """The horizon over the distance between the closest two shells."""
+    return nodes.horizon / np.diff(nodes.radii).min(initial=nodes.horizon)
 
 
 def _explains_more(finer: Regression, coarser: Regression) -> bool:

@@ -6,9 +6,7 @@ from functools import cached_property
 from torch import Tensor
 
 from torchnlk._threads import serial_numpy
-from torchnlk.assembly import examples
 from torchnlk.assembly.sums import Sums
-from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.operator.core import Operator
 from torchnlk.solver.basis_size import adapted_basis, default_basis, plain_basis
@@ -81,18 +79,9 @@ def _minimized(
     regression: Regression,
     order: int | None = None,
 ) -> Estimate:
-    sums, head = problem.sums, problem.sums.examples.head
-
-    def misfit(kernels: Tensor) -> float:
-        if not isinstance(head.geometry, Grid):
-            return 0.0
-        model = sums.layout, basis, sums.model.quadrature, problem.completed(basis, kernels)
-        return examples.misfit(head, examples.predict(head, *model))
-
+    sums = problem.sums
     # The paper's operator on exact u keeps the prior of the first release, which has no parity.
     noisy = bool(problem.noise_u)
     parities = [0] if sums.layout.plain and not noisy else sums.layout.parities
-    best = minimize(
-        regression, basis, sums.nodes.step, parities, options, noisy=noisy, misfit=misfit
-    )
+    best = minimize(regression, basis, sums.nodes.step, parities, options, noisy=noisy)
     return Estimate(**vars(best), problem=problem, options=options, order=order)

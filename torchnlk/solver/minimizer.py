@@ -1,7 +1,7 @@
 """From the triplet (A, b, B) to coefficients: the prior, λ and the posterior."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,14 +11,14 @@ from torch import Tensor
 
 from torchnlk.kernel.basis import Basis
 from torchnlk.solver.options import Options
-from torchnlk.solver.prior import gentle_kernels, learn, parts_of, smooth_kernels
+from torchnlk.solver.prior import gentle_kernels, learn, parts_of, singular_kernels, smooth_kernels
 from torchnlk.solver.ridge import Regression, Ridge
 from torchnlk.solver.strength import DECISIVE, select
 
 _MODEL_ERRORS = (1e-3, 2e-2)  # relative to f
-_SHOWS = 1e-3  # the least share of such an error that is left in the residual
 _FAR = 2.5  # posterior deviations between two kernels that disagree
-_LARGER = 1.3  # the ratio of norms at which a kernel is suspect without a pattern in the residual
+_FAVOURED = 4.0  # in −2 log evidence, for a power law where the kernel is steep already
+_RESOLVED = 6  # steps in a horizon, from which a kernel's shape near r = 0 shows
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,6 @@ def minimize(
     options: Options | None = None,
     *,
     noisy: bool = False,
-    misfit: Callable[[Tensor], float] = lambda _: 0.0,
 ) -> Minimizer:
     """Choose the norm and λ as the options ask, by default by the evidence, and minimize.
 
@@ -104,7 +103,6 @@ def minimize(
         step: the distance between the data's points.
         parities: for each family of kernels, or one for all. See `smooth_kernels`.
         noisy: u had noise, which hides the short waves and leaves a spike at r = 0 to chance.
-        misfit: the relative size of the pattern that coefficients leave in the residual.
     """
     options, overruled, alternative = options or Options(), None, None
     if options.adapted:
@@ -112,14 +110,19 @@ def minimize(
         smooth = torch.stack([smooth_kernels(t, cell, parity) for parity in parities])
         parts = parts_of(regression, smooth)
         ridge = learn(regression, parts)
+        if not noisy and _is_steep(ridge, basis, step):
+            singular = singular_kernels(t, cell).expand(len(smooth), -1, -1, -1)
+            more = parts_of(regression, torch.cat([smooth, singular], 1))
+            if _evidence(richer := learn(regression, more)) < _evidence(ridge) - _FAVOURED:
+                parts, ridge = more, richer
         if noisy:
             gentle = torch.stack([gentle_kernels(t, parity) for parity in parities])
             fewer = parts_of(regression, gentle)[:, :-1]
             simpler = learn(regression, fewer)
-            against = select(simpler, "evidence").score - select(ridge, "evidence").score
+            against = _evidence(simpler) - _evidence(ridge)
             if against < DECISIVE:
                 parts, ridge, alternative = fewer, simpler, _alternative(ridge, simpler, against)
-        guarded = _guarded(ridge, regression, parts, misfit)
+        guarded = _guarded(ridge, regression, parts)
         overruled = None if guarded is ridge else _posterior(ridge)[0]
         ridge = _on_sida_scale(guarded, regression)
     else:
@@ -144,9 +147,21 @@ def minimize(
     )
 
 
-def _guarded(
-    ridge: Ridge, regression: Regression, parts: Tensor, misfit: Callable[[Tensor], float]
-) -> Ridge:
+def _evidence(ridge: Ridge) -> float:
+    return select(ridge, "evidence").score
+
+
+def _is_steep(ridge: Ridge, basis: Basis, step: float) -> bool:
+    """Whether a kernel is twice as large at one step as from three on, as a singular one is."""
+    if basis.horizon < _RESOLVED * step:
+        return False
+    kernels = _posterior(ridge)[0].T.reshape(-1, basis.size).numpy()
+    radii = np.arange(step, basis.horizon, step)
+    sizes = np.linalg.norm(basis.dense(radii) @ kernels.T, axis=1)
+    return bool(sizes[0] > 2 * sizes[2:].max())
+
+
+def _guarded(ridge: Ridge, regression: Regression, parts: Tensor) -> Ridge:
     """The same ridge, or one that allows for an error in the model.
 
     Such an error, as from a tail past the horizon, does not average out as noise does. In nearly
@@ -154,12 +169,11 @@ def _guarded(
     """
     per_error = ridge.explained.sum() * ridge.count / ridge.right.size
     if per_error * _MODEL_ERRORS[0] ** 2 > ridge.floor:
-        seen = misfit(_posterior(ridge)[0])
         for error in _MODEL_ERRORS:
             total = regression.total + per_error * error**2
             tolerant = learn(replace(regression, total=total), parts)
-            # A fit absorbs most of such an error, but some of it shows.
-            if _is_spurious(ridge, tolerant, regression, error_shows=seen > _SHOWS * error):
+            (mean, spread), (kernel, _) = _posterior(tolerant), _posterior(ridge)
+            if regression.norm(kernel - mean) > _FAR * regression.norm(spread):
                 ridge = tolerant
     return ridge
 
@@ -186,11 +200,3 @@ def _posterior(ridge: Ridge) -> tuple[Tensor, Tensor]:
     variance = ridge.floor / ridge.count * ridge.right.shape[1]
     spread = ridge.directions * ridge.spread(strength) * math.sqrt(variance)
     return ridge.directions @ ridge.amplitudes(strength), spread
-
-
-def _is_spurious(strict: Ridge, tolerant: Ridge, regression: Regression, error_shows: bool) -> bool:
-    """Whether the strict fit's kernel lies far outside the tolerant fit's posterior, in L²(ρ)."""
-    (mean, spread), (kernel, _) = _posterior(tolerant), _posterior(strict)
-    norm = regression.norm
-    far = norm(kernel - mean) > _FAR * norm(spread)
-    return far and (error_shows or norm(kernel) > _LARGER * norm(mean))

@@ -61,11 +61,12 @@ def estimate_noise(sums: Sums) -> Noise:
     if isinstance(sums.nodes, GridNodes) and layout.linear and batch.volume:
         least_squares = best.directions.vectors @ best.fitted
         model = layout, best.basis, sums.model.quadrature
-        more = correlated_noise(sums, predict(batch, *model, least_squares))
+        more, hump = correlated_noise(sums, predict(batch, *model, least_squares))
         most = _MOST_CORRELATED * float(batch.u.std())
         if more.unit is not None and _MORE * noise.deviation < more.deviation < most:
             gain = replace(best, unit=more.unit).gain(more.deviation**2)
-            if gain > max(best.gain(noise.deviation**2), 0) + DECISIVE:
+            # Its free spectrum gains some evidence by chance, so the residual has a say.
+            if gain > max(best.gain(noise.deviation**2), 0) + DECISIVE * (0.5 if hump else 2):
                 return more
     return noise
 

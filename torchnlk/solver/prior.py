@@ -31,8 +31,15 @@ def smooth_kernels(positions: np.ndarray, step: float, parity: int = 0) -> Tenso
     Their `positions` (n,) and the `step` between the data's points are shares of the horizon. A
     `parity` of ±1 adds kernels that stay smooth through r = 0 as even or odd functions.
     """
-    t, finest = torch.from_numpy(positions), max(0.7 * step, 0.4 / len(positions))
+    t, finest = torch.from_numpy(positions), _finest(positions, step)
     return torch.stack([*_smooth_kernels(t, finest), *_mirrored_kernels(t, parity)])
+
+
+def singular_kernels(positions: np.ndarray, step: float) -> Tensor:
+    """Like `smooth_kernels`, for smooth multiples of 1/r, 1/r² and 1/r³."""
+    t = torch.from_numpy(positions)
+    r = t.clamp(min=_finest(positions, step) / 2)
+    return torch.stack([_bell(t, 1.0, r**-power) for power in (1, 2, 3)])
 
 
 def gentle_kernels(positions: np.ndarray, parity: int) -> Tensor:
@@ -41,6 +48,11 @@ def gentle_kernels(positions: np.ndarray, parity: int) -> Tensor:
     envelopes = ((scale, (-decay * t).exp()) for scale, decay in _GENTLE)
     bells = (_bell(t, scale, envelope) for scale, envelope in envelopes)
     return torch.stack([*bells, *_mirrored_kernels(t, parity)])
+
+
+def _finest(positions: np.ndarray, step: float) -> float:
+    """The shortest length that both the data and the basis resolve."""
+    return max(0.7 * step, 0.4 / len(positions))
 
 
 def _mirrored_kernels(t: Tensor, parity: int) -> Iterator[Tensor]:
