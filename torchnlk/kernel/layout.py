@@ -60,6 +60,8 @@ class Layout:
                 f"harmonics={resolved[0].harmonics} needs 2-D or 3-D: a line has only two "
                 'directions. Leave it out, and add the "drift" term if they differ.'
             )
+        if ndim < inputs == outputs <= 3:
+            resolved = tuple(term.with_components(inputs) for term in resolved)
         for term in resolved:
             term.check(ndim, inputs, outputs)
         labels = () if species is None else tuple(sorted(set(map(_plain, species))))

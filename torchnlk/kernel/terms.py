@@ -22,7 +22,7 @@ from torchnlk.kernel.harmonics import KAPPA, count, harmonics, powers_of, produc
 from torchnlk.kernel.quadrature import Powers
 
 # A polynomial in e: for each monomial, its coefficients (parts, size, size). Size 1 acts on each
-# channel alone, and size ndim on a vector field.
+# channel alone, and a larger one on a vector field.
 Coupling = dict[Powers, np.ndarray]
 
 _FUNCTION = "function:"  # marks a user's function among the names in a file
@@ -73,6 +73,10 @@ class Term(ABC):
     def with_harmonics(self, highest: int) -> "Term":
         """The term with the harmonics up to this order."""
         return replace(self, harmonics=highest)
+
+    def with_components(self, size: int) -> "Term":
+        """The term for a sheet or a chain, whose displacement has more components than x."""
+        return self
 
     def at(self, basis: Basis, coefficients: Tensor) -> "Term":
         """The term linearized at these kernels: itself, if it is linear in them."""
@@ -159,6 +163,15 @@ class LinearTerm(StencilTerm):
         """See `Term.orders`. An odd term is a difference times odd harmonics."""
         first = int(self.parity < 0)
         return tuple(range(first, max(first, self.harmonics) + 1, 2))
+
+    def with_components(self, size: int) -> "Term":
+        """See `Term.with_components`. A solid with a state has no such form."""
+        if self.mixes or self.hops > 1:
+            return self
+        plain = TERMS[self.name]
+        assert isinstance(plain, LinearTerm)
+        embedded = replace(plain, coupling=_Embedded(plain.coupling, size))
+        return embedded.with_harmonics(self.harmonics)
 
     def check(self, ndim: int, inputs: int, outputs: int) -> None:
         """See `Term.check`."""
@@ -327,6 +340,18 @@ class _TimesHarmonics:
 
     def __call__(self, ndim: int) -> Coupling:
         return _times_harmonics(self.coupling, self.orders, ndim)
+
+
+@dataclass(frozen=True)
+class _Embedded:
+    """A coupling of `size` components, for bonds that lie along the first ndim axes."""
+
+    coupling: Callable[[int], Coupling]
+    size: int
+
+    def __call__(self, ndim: int) -> Coupling:
+        whole = self.coupling(max(self.size, ndim))
+        return {powers[:ndim]: each for powers, each in whole.items() if not any(powers[ndim:])}
 
 
 @cache
