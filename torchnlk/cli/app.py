@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from torchnlk import __version__
-from torchnlk.cli import console, demo, demo_plate, demo_wave, fit, report, simulate, train
+from torchnlk.cli import console, demo, demo_plate, demo_wave, fit, report, simulate, solve, train
 
 # Without rich, brackets in a user's text are never taken for markup.
 app = typer.Typer(
@@ -24,6 +24,7 @@ app.add_typer(demo_app, name="demo")
 app.command()(fit.fit)
 app.command()(train.train)
 app.command()(simulate.simulate)
+app.command()(solve.solve)
 app.command()(report.report)
 
 

@@ -10,6 +10,7 @@ from torchnlk._text import printable
 from torchnlk.cli import console, options
 from torchnlk.cli.output import Output
 from torchnlk.cli.printing import table
+from torchnlk.cli.saved import kernel_file
 from torchnlk.cli.startup import loading
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ def report(
         from torchnlk.fitting.summary import compare
         from torchnlk.report.page import render
 
-    paths = [path / "kernel.pt" if path.is_dir() else path for path in kernels]
+    paths = list(map(kernel_file, kernels))
     fits = dict(zip(_labels(paths), map(load, paths), strict=True))
     summaries = compare(fits, validation=_scores(fits, data, reading) if data else None)
     with output.writing() as scratch:
