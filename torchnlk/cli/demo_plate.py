@@ -1,7 +1,7 @@
-"""`torchnlk demo plate`: learn the bonds of a peridynamic plate, and send a wave through it."""
+"""`torchnlk demo plate`: fit a peridynamic plate, read its moduli, and solve a new load."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -24,9 +24,10 @@ Seed = Annotated[int, Option(metavar="N", min=0, help="The seed of the data and 
 def plate(
     out: Out = None, seed: Seed = 0, force: options.Force = False, as_json: options.Json = False
 ) -> None:
-    """Learn a 2-D peridynamic kernel from displacements and forces, and draw a wave in it.
+    """Fit a peridynamic plate to displacements and forces, and solve a new load.
 
-    Compares the long-wave speeds with the exact ones, draws plate.png, and saves kernel.pt.
+    Compares the moduli, the wave speeds, a wave and the response to a load with the exact ones.
+    Draws plate.png, and saves kernel.pt.
 
     \b
     Example:
@@ -34,7 +35,7 @@ def plate(
     """
     output = Output(out or _FOLDER, FILES, force=force or out is None)
 
-    from torchnlk.datasets.plate import DX, HORIZON, PlateTest, pairs
+    from torchnlk.datasets.plate import DENSITY, DX, HORIZON, MODULUS, POISSON, PlateTest, pairs
     from torchnlk.fitting import fit_kernel
     from torchnlk.report import demos
     from torchnlk.report.style import png
@@ -58,18 +59,24 @@ def plate(
     with output.writing() as scratch:
         fit.save(scratch / "kernel.pt")
         (scratch / "plate.png").write_bytes(png(demos.plate(test)))
+    assert fit.limit is not None
+    constants = fit.limit.constants
+    moduli = {"E": (MODULUS, DENSITY * constants["E"][0]), "nu": (POISSON, constants["nu"][0])}
+    compared = {"Young's modulus, GPa": moduli["E"], "Poisson's ratio": moduli["nu"]}
+    compared |= {f"{name.capitalize()} speed, km/s": pair for name, pair in test.speeds.items()}
     rows = [
-        (name, f"{1e3 * learned:.0f}", f"{1e3 * exact:.0f}", f"{learned / exact - 1:+.2%}")
-        for name, (exact, learned) in test.speeds.items()
+        (name, f"{learned:#.4g}", f"{exact:#.4g}", f"{learned / exact - 1:+.2%}")
+        for name, (exact, learned) in compared.items()
     ]
     text = (
-        f"{fit.summary()}\n\n{table([('Long waves, m/s', 'Learned', 'Exact', 'Error'), *rows])}\n\n"
-        f"After {test.time:g} µs, a pushed wave is within {test.error:.2%} of the continuum's.\n"
+        f"{fit.summary()}\n\n{table([('', 'Learned', 'Exact', 'Error'), *rows])}\n\n"
+        f"Under a new load, the plate's displacement is within {test.stretch_error:.2%} of the "
+        f"continuum's.\nAfter {test.time:g} µs, a pushed wave is within {test.error:.2%}.\n"
         f"Wrote {', '.join(FILES)} to {output}"
     )
-    speeds = {
-        name: dict(zip(("exact", "learned"), pair, strict=True))
-        for name, pair in test.speeds.items()
+    summary: dict[str, Any] = {
+        key: {name: {"exact": exact, "learned": learned} for name, (exact, learned) in own.items()}
+        for key, own in (("moduli", moduli), ("wave_speeds", test.speeds))
     }
-    summary = {"wave_speeds": speeds, "wave_error": test.error, "stable": fit.stable}
+    summary |= {"load_error": test.stretch_error, "wave_error": test.error, "stable": fit.stable}
     console.conclude(text, summary, as_json)

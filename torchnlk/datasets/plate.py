@@ -1,6 +1,7 @@
 """A peridynamic plate of aluminium, in mm and µs. Its forces are those of the continuum."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,16 +14,17 @@ from torchnlk.kernel.interpolation import gauss
 
 HORIZON, DX = 4.0, 0.5
 
-_MODULUS, _DENSITY = 70.0, 2.7  # GPa and g/cm³, whose ratio is in (mm/µs)²
-# Bonds alone give Poisson's ratio 1/3 in plane stress.
+MODULUS, DENSITY = 70.0, 2.7  # GPa and g/cm³, whose ratio is in (mm/µs)²
+POISSON = 1 / 3  # which bonds alone give in plane stress
 SPEEDS = {
-    "longitudinal": math.sqrt(9 / 8 * _MODULUS / _DENSITY),
-    "transverse": math.sqrt(3 / 8 * _MODULUS / _DENSITY),
+    "longitudinal": math.sqrt(9 / 8 * MODULUS / DENSITY),
+    "transverse": math.sqrt(3 / 8 * MODULUS / DENSITY),
 }
 
 _WAVES = 40  # in each sample
 _HIGHEST = 4.0  # wavenumber in the data: about three points to a wavelength
 _PUSH, _HALF_WIDTH, _TIME = 4.5, 96, 7.0  # the test's bump, its plate in cells, and its duration
+_GRIP, _PULL = 15.0, 0.05  # the distance of each force from the centre, and its peak
 
 
 def kernel(r: np.ndarray) -> np.ndarray:
@@ -71,11 +73,13 @@ class PlateTest:
     time: float
     wave: np.ndarray  # |u| at that time after a push, on the grid x by x
     error: float  # of that wave, relative to the continuum's
+    stretch: np.ndarray  # u along x at rest, between two forces that pull apart
+    stretch_error: float
 
     @classmethod
     @torch.no_grad()
     def of(cls, fit: Any) -> "PlateTest":
-        """Compare a fit of the bond and shear terms, and run a wave in it."""
+        """Compare a fit of the bond and shear terms, run a wave in it, and load it."""
         layer = fit.layer("periodic")
         r, k = np.linspace(DX, HORIZON, 100), np.linspace(0, _HIGHEST, 100)
         exact = {"bond": kernel(r), "shear": 0 * r}
@@ -92,19 +96,26 @@ class PlateTest:
         x = DX * np.arange(-_HALF_WIDTH, _HALF_WIDTH)
         push = np.exp(-(x[:, None] ** 2 + x**2) / _PUSH**2)
         u = fit.forecast([push, 0 * push], [0, _TIME], boundary="periodic")[-1].numpy()
-        truth = _continuum_wave(push)
-        error = float(np.linalg.norm(u - truth) / np.linalg.norm(truth))
-        return cls(r, kernels, bands, k, frequencies, speeds, x, _TIME, np.hypot(*u), error)
+        error = _distance(u, _continuum(push, lambda squared: np.cos(_TIME * squared**0.5)))
+        shift = round(_GRIP / DX)
+        load = _PULL * (np.roll(push, shift, 0) - np.roll(push, -shift, 0))
+        rest = fit.solve([-load, 0 * load], boundary="periodic").numpy()
+        truth = _continuum(load, lambda squared: 1 / np.where(squared > 0, squared, np.inf))
+        runs = (x, _TIME, np.hypot(*u), error, rest[0], _distance(rest, truth))
+        return cls(r, kernels, bands, k, frequencies, speeds, *runs)
 
 
-def _continuum_wave(push: np.ndarray) -> np.ndarray:
-    """u after a displacement along x is let go, one Fourier mode at a time."""
+def _distance(u: np.ndarray, truth: np.ndarray) -> float:
+    return float(np.linalg.norm(u - truth) / np.linalg.norm(truth))
+
+
+def _continuum(push: np.ndarray, gain: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The response to a field along x, where each Fourier mode is multiplied by gain(ω²)."""
     vectors = np.stack(np.meshgrid(*[2 * np.pi * np.fft.fftfreq(len(push), DX)] * 2, indexing="ij"))
     k = np.hypot(*vectors)
     distinct, index = np.unique(k, return_inverse=True)
     along, across = (
-        np.cos(_TIME * squared**0.5)[index].reshape(k.shape)
-        for squared in omega_squared(distinct).values()
+        gain(squared)[index].reshape(k.shape) for squared in omega_squared(distinct).values()
     )
     response = (along - across) * vectors * vectors[0] / np.where(k > 0, k**2, 1)
     response[0] += across

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from torchnlk.datasets.bar_packets import Prediction
 from torchnlk.datasets.plate import PlateTest
-from torchnlk.report.style import INK, canvas, colour, colour_bar, legend, tidy
+from torchnlk.report.style import INK, canvas, colour, colour_bar, legend, peak, signed, tidy
 
 _VISIBLE = 0.03  # of the peak displacement
 
@@ -20,20 +20,16 @@ def packets(prediction: Prediction, title: str) -> Figure:
         axes.plot(prediction.x, model, color=colour(0), linewidth=1, label="nonlocal model")
         packet = prediction.x[np.abs(exact) >= _VISIBLE * np.abs(exact).max()]
         axes.set_xlim(packet[0], packet[-1])
-        tidy(
-            axes,
-            "x" * (j == 3),
-            "u",
-            f"Frequency {j}: relative error {prediction.errors[j - 1]:.3f}",
-        )
+        title = f"Frequency {j}: relative error {prediction.errors[j - 1]:.3f}"
+        tidy(axes, "x" * (j == 3), "u", title)
     legend(figure)
     return figure
 
 
 def plate(test: PlateTest) -> Figure:
-    """Draw a learned plate's kernels and dispersion over the exact ones, and a wave in it."""
-    figure = canvas(13, 4.1)
-    kernels, dispersion, wave = figure.subplots(1, 3, width_ratios=(1, 1, 1.15))
+    """Draw a learned plate's kernels and dispersion over the exact ones, a wave and a load."""
+    figure = canvas(10, 7.6)
+    (kernels, dispersion), (wave, rest) = figure.subplots(2, 2, height_ratios=(1, 1.25))
     for axes, x, curves in (
         (kernels, test.r, test.kernels),
         (dispersion, test.k, test.frequencies),
@@ -43,17 +39,9 @@ def plate(test: PlateTest) -> Figure:
             axes.plot(x, learned, color=colour(index), linewidth=1.3, label=name)
         axes.legend(frameon=False, fontsize="small")
     for index, (name, band) in enumerate(test.bands.items()):
-        learned = test.kernels[name][1]
-        kernels.fill_between(
-            test.r,
-            learned - band,
-            learned + band,
-            color=colour(index),
-            alpha=0.15,
-            linewidth=0,
-            zorder=3,
-        )
-    tidy(kernels, "r (mm)", "r φ(r)", "Learned kernels, with 95% bands")
+        low, high = test.kernels[name][1] + [-band, band]
+        kernels.fill_between(test.r, low, high, color=colour(index), alpha=0.15, lw=0, zorder=3)
+    tidy(kernels, "r (mm)", "r φ(r)", "Learned kernels with 95% bands; exact in grey")
     tidy(dispersion, "k (1/mm)", "ω (1/µs)", "Dispersion")
 
     mesh = wave.pcolormesh(test.x, test.x, test.wave.T, cmap="Blues", vmin=0, rasterized=True)
@@ -68,5 +56,11 @@ def plate(test: PlateTest) -> Figure:
             name, (label.real, label.imag), shift, textcoords="offset points", size=8, ha=side
         )
     wave.set_aspect("equal")
-    tidy(wave, "x (mm)", "y (mm)", f"A push along x after {test.time:g} µs, and the exact fronts")
+    tidy(wave, "x (mm)", "y (mm)", f"A push after {test.time:g} µs, and the exact fronts")
+
+    colours = signed(peak(test.stretch))
+    mesh = rest.pcolormesh(test.x, test.x, test.stretch.T, rasterized=True, **colours)
+    colour_bar(rest, mesh, "u along x (mm)")
+    rest.set_aspect("equal")
+    tidy(rest, "x (mm)", "y (mm)", "At rest between two forces that pull apart")
     return figure
