@@ -11,6 +11,7 @@ from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator
 
 from torchnlk.diagnostics.preview import Preview
+from torchnlk.diagnostics.verdict.findings import LEFT_SIDES
 from torchnlk.report.style import GREY, INK, colour, dots, legend, peak, signed, tidy, zero_line
 
 if TYPE_CHECKING:
@@ -63,14 +64,17 @@ def draw_selection(figure: FigureBase, fits: Mapping[int, "KernelFit"]) -> None:
     legend(figure)
 
 
-def draw_sample(figure: FigureBase, preview: Preview, sample: int, ink: str, side: str) -> None:
-    """One sample's u, its `side` of the equation against the prediction, and the residual."""
+def draw_sample(figure: FigureBase, fit: "KernelFit", sample: int, ink: str) -> None:
+    """What one sample of the preview was given, its data against the fit, and the residual."""
+    preview = fit.preview
+    assert preview is not None
+    given, side = ("f", "u") if fit.method == "solutions" else ("u", LEFT_SIDES[fit.order])
     if len(preview.coordinates) == 1:
-        _on_line(figure, preview, sample, ink, side)
+        _on_line(figure, preview, sample, ink, given, side)
     elif preview.scattered:
         _on_points(figure, preview, sample, ink, side)
     else:
-        _on_plane(figure, preview, sample, side)
+        _on_plane(figure, preview, sample, given, side)
     legend(figure)
 
 
@@ -78,16 +82,18 @@ def _fields(preview: Preview, sample: int) -> list[np.ndarray]:
     return [field[sample].numpy() for field in (preview.u, preview.f, preview.prediction)]
 
 
-def _on_line(figure: FigureBase, preview: Preview, sample: int, ink: str, side: str) -> None:
+def _on_line(
+    figure: FigureBase, preview: Preview, sample: int, ink: str, given: str, side: str
+) -> None:
     x = preview.coordinates[0].numpy()
     x, u, f, fitted = (values[x.argsort()] for values in (x, *_fields(preview, sample)))
-    given, both, residual = figure.subplots(3, sharex=True, height_ratios=(1, 2.2, 1))
-    given.plot(x, u, color=INK, linewidth=1)
+    first, both, residual = figure.subplots(3, sharex=True, height_ratios=(1, 2.2, 1))
+    first.plot(x, u, color=INK, linewidth=1)
     dots(both, x, f, label=f"data {side}")
     both.plot(x, fitted, color=ink, linewidth=1.3, label="fit")
     zero_line(residual)
     dots(residual, x, f - fitted)
-    tidy(given, "", "u")
+    tidy(first, "", given)
     tidy(both, "", side)
     tidy(residual, "x" if preview.scattered else "x, from the grid's first point", "residual")
     figure.align_ylabels()
@@ -106,10 +112,10 @@ def _on_points(figure: FigureBase, preview: Preview, sample: int, ink: str, side
     figure.align_ylabels()
 
 
-def _on_plane(figure: FigureBase, preview: Preview, sample: int, side: str) -> None:
+def _on_plane(figure: FigureBase, preview: Preview, sample: int, given: str, side: str) -> None:
     u, f, fitted = _fields(preview, sample)
     planes = [
-        ("u", u, peak(u)),
+        (given, u, peak(u)),
         (f"data {side}", f, peak(f, fitted)),
         ("residual", f - fitted, peak(f - fitted)),
         ("fit", fitted, peak(f, fitted)),

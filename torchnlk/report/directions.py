@@ -2,18 +2,24 @@
 
 import math
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from torchnlk.diagnostics.profiles import Name
 from torchnlk.fitting.result import KernelFit
+from torchnlk.geometry.cloud import pair_blocks
+from torchnlk.geometry.pairs import EDGE
+from torchnlk.kernel.terms import Term
 from torchnlk.report import style
 from torchnlk.report.kernels import title
 
-_PIXELS = 200  # along each side of a map
-_RING = 0.025  # half the width of a shell on a map, in horizons
+_RINGS = 60
+_DOT = 60  # points: the width of a bond's dot, if neighbours were a horizon apart
+_MOST_PAIRS = 2**14  # of a cloud, which are enough to meet each bond of its lattice
 _MOST_MAPS = 6
 _ANGLES = np.linspace(0, 2 * np.pi, 181)
 
@@ -27,26 +33,28 @@ def map_figure(fit: KernelFit) -> Figure | None:
     kernels = list(product(layout.terms, range(len(layout.pairs))))[: _MOST_MAPS // len(planes)]
     names = [Name(term.name, layout.pairs[pair]) for term, pair in kernels]
     columns = min(len(kernels) * len(planes), 3)
+    reach = 1.2 * fit.horizon
     rows = math.ceil(len(kernels) * len(planes) / columns)
     figure = style.canvas(10 if columns > 1 else 5.4, rows * (2.8 if columns > 2 else 4))
-    along = np.linspace(-fit.horizon, fit.horizon, _PIXELS)
-    across, up = (part.ravel() for part in np.meshgrid(along, along))
-    r, seen = _seen_radii(fit, np.hypot(across, up))
     for (term, pair), name in zip(kernels, names, strict=True):
         coefficients = fit.solution.coefficients.flatten(0, 1)[layout.places(term)[pair, :, 0, 0]]
-        radial, maps = fit.solution.basis.evaluate(coefficients, torch.from_numpy(r)), []
-        for plane in planes:
-            xi = np.eye(fit.ndim)[:, plane] @ [across, up]
-            maps.append((radial * term.angular(torch.from_numpy(xi))).sum(0).numpy() * seen)
-        for plane, values in zip(planes, maps, strict=True):
-            axes = figure.add_subplot(rows, columns, len(figure.axes) // 2 + 1)
-            look = style.signed(style.peak(*maps)) | {"origin": "lower", "interpolation": "none"}
-            extent = (along[0], along[-1], along[0], along[-1])
-            opaque = seen.reshape(_PIXELS, -1).astype(float)
-            image = axes.imshow(values.reshape(_PIXELS, -1), extent=extent, alpha=opaque, **look)
-            style.colour_bar(axes, image)
-            x, y = (f"ξ along {'xyz'[axis]}" for axis in plane)
-            style.tidy(axes, x, y, title(name, names) or "φ(ξ)")
+        places = [_places(fit, pair, plane) for plane in planes]
+        maps = [_kernel_at(fit, term, coefficients, xi) for xi in places]
+        look = style.signed(style.peak(*maps))
+        for plane, xi, values in zip(planes, places, maps, strict=True):
+            axes = figure.add_subplot(rows, columns, len(figure.axes) // 2 + 1, aspect="equal")
+            x, y = xi[list(plane)]
+            if fit.solution.shells is None:
+                painted: Any = axes.pcolormesh(
+                    x, y, values, shading="gouraud", rasterized=True, **look
+                )
+            else:
+                area = (_DOT * fit.geometry().step / fit.horizon) ** 2 / (1 + (columns > 2))
+                painted = axes.scatter(x, y, area, values, edgecolors=style.GREY, lw=0.4, **look)
+            axes.set(xlim=(-reach, reach), ylim=(-reach, reach))
+            style.colour_bar(axes, painted)
+            labels = [f"ξ along {'xyz'[axis]}" for axis in plane]
+            style.tidy(axes, labels[0], labels[1], title(name, names) or "φ(ξ)")
     return figure
 
 
@@ -59,15 +67,15 @@ def speed_figure(fit: KernelFit) -> Figure | None:
         return None
     planes = list(combinations(range(fit.ndim), 2))
     figure = style.canvas(10 if len(planes) > 1 else 5.4, 3.6 if len(planes) > 1 else 4)
-    circle = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
     panels = figure.subplots(1, len(planes), sharex=True, sharey=True, squeeze=False)[0]
     what = "diffusivity" if fit.order == 1 else "speed"
     for axes, plane in zip(panels, planes, strict=True):
         style.zero_line(axes)
         axes.axvline(0, color=style.GREY, linewidth=0.5)
-        speeds = limit.speeds((np.eye(fit.ndim)[:, plane] @ circle).T)
+        circle = _circle(fit.ndim, plane)
+        speeds = limit.speeds(circle.T)
         for index, (name, speed) in enumerate(speeds.items()):
-            x, y = circle * (speed**2 if fit.order == 1 else speed)
+            x, y = circle[list(plane)] * (speed**2 if fit.order == 1 else speed)
             axes.plot(x, y, color=style.colour(index), label=name * (len(speeds) > 1))
         axes.set_aspect("equal")
         style.tidy(axes, "xyz"[plane[0]], "xyz"[plane[1]], f"{what} by direction")
@@ -75,11 +83,30 @@ def speed_figure(fit: KernelFit) -> Figure | None:
     return figure
 
 
-def _seen_radii(fit: KernelFit, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The radius to show at each of these, and whether the data has bonds of about that length."""
-    radii = fit.radii.numpy()
-    radii = radii[radii > 0]
+def _places(fit: KernelFit, pair: int, plane: tuple[int, int]) -> np.ndarray:
+    """ξ (ndim, ...) in a plane: a lattice's own bonds, or else rings from the shortest bond on."""
     if fit.solution.shells is None:
-        return r, (r >= radii[0]) & (r <= fit.horizon)
-    nearest = radii[abs(r[:, None] - radii).argmin(1)]
-    return nearest, abs(r - nearest) < _RING * fit.horizon
+        radii = np.linspace(float(fit.radii[fit.radii > 0][0]), fit.horizon, _RINGS)
+        return np.multiply.outer(_circle(fit.ndim, plane), radii)
+    if fit.cloud is None:
+        spacing = np.atleast_1d(fit.geometry().dx)
+        reach = (fit.horizon / spacing).astype(int) + 1
+        xi = ((np.argwhere(np.ones(2 * reach + 1)) - reach) * spacing).T
+    else:
+        blocks = pair_blocks(fit.cloud, fit.horizon, fit.species, sample=_MOST_PAIRS)
+        xi = np.hstack([pairs.xi[:, pairs.label == pair] for pairs in blocks])
+        xi = xi[:, np.unique((xi / fit.cloud.step).round(2), axis=1, return_index=True)[1]]
+    r = np.linalg.norm(xi, axis=0)
+    in_plane = np.hypot(*xi[list(plane)]) > (1 - EDGE) * r
+    return xi[:, in_plane & (r <= (1 + EDGE) * fit.horizon)]
+
+
+def _kernel_at(fit: KernelFit, term: Term, harmonics: Tensor, xi: np.ndarray) -> np.ndarray:
+    flat = torch.from_numpy(xi).flatten(1)
+    radial = fit.solution.basis.evaluate(harmonics, flat.norm(dim=0).clamp(max=fit.horizon))
+    return (radial * term.angular(flat)).sum(0).reshape(xi.shape[1:]).numpy()
+
+
+def _circle(ndim: int, plane: tuple[int, int]) -> np.ndarray:
+    """Unit vectors (ndim, angles) all around a plane."""
+    return np.eye(ndim)[:, plane] @ [np.cos(_ANGLES), np.sin(_ANGLES)]

@@ -1,4 +1,4 @@
-"""Pictures of fields: a run in space and time, and the response to a load.
+"""Pictures of fields: a run in space and time, the response to a load, and a material.
 
 `coordinates` holds a vector for each axis of a grid, or for each coordinate of `scattered` points.
 """
@@ -71,11 +71,25 @@ def solution_figure(
     figure = canvas(10, rows * (0.9 + 3.2 * np.clip(height / (width or 1), 0.35, 1)))
     for place, (title, values) in enumerate(maps, start=1):
         grey = " (grey where u is held)" * bool(np.isnan(values).any())
-        plane.paint(figure.add_subplot(rows, 2, place), values, title + grey)
+        plane.paint(figure.add_subplot(rows, 2, place), values, title + grey, title == "|f|")
     if vector:
         factor = float(f"{_DEFORMATION * max(width, height) / peak(size):.1g}")
         axes = figure.add_subplot(rows, 2, len(maps) + 1)
-        plane.paint(axes, size, f"|u|, on the body deformed × {factor:g}", factor * u)
+        plane.paint(axes, size, f"|u|, on the body deformed × {factor:g}", True, factor * u)
+    return figure
+
+
+def material_figure(coordinates: Sequence[np.ndarray], a: np.ndarray, *, scattered: bool) -> Figure:
+    """Draw a material (*points)."""
+    figure = canvas(6.2, 2.4 if len(coordinates) == 1 else 3.8)
+    axes = figure.subplots()
+    if len(coordinates) == 1:
+        order = coordinates[0].argsort()
+        axes.plot(coordinates[0][order], a[order], color=colour(0))
+        axes.set_ylim(bottom=0)
+        tidy(axes, "x", "material a")
+    else:
+        _Plane(coordinates, a, scattered).paint(axes, a, "material a", size=True)
     return figure
 
 
@@ -106,11 +120,13 @@ class _Plane:
             self.shown, self.cut = slab if scattered else (..., at[-1]), f", at z ≈ {z[0][at]:.4g}"
         self.x, self.y = x[self.shown], y[self.shown]
 
-    def paint(self, axes: Axes, values: np.ndarray, title: str, shift: Any = None) -> None:
-        """Colour the points by their values, after moving them by `shift` (ndim, *points)."""
+    def paint(
+        self, axes: Axes, values: np.ndarray, title: str, size: bool = False, shift: Any = None
+    ) -> None:
+        """Colour the points, moved by `shift` (ndim, *points). A `size` has no sign."""
         x, y, values = self.x, self.y, values[self.shown]
         look = signed(peak(values)) | {"rasterized": True}
-        if title.startswith("|"):
+        if size:
             look |= {"cmap": _SIZES, "vmin": 0}
         if shift is not None:
             x, y = x + shift[0][self.shown], y + shift[1][self.shown]

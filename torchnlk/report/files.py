@@ -12,6 +12,7 @@ from torchnlk.diagnostics.profiles import BAND, Name, Truth, profiles
 from torchnlk.diagnostics.verdict.findings import Summary, validation_warnings
 from torchnlk.fitting.result import KernelFit
 from torchnlk.fitting.summary import compare
+from torchnlk.kernel.layout import Layout
 from torchnlk.report import page
 
 _COLUMNS = ("r", "phi", "std", "lower", "upper", "rho", "identified")
@@ -49,8 +50,8 @@ def write_results(
 
 def kernel_table(fit: KernelFit) -> str:
     """A header, and a row for each kernel and radius. Columns that would not vary are left out."""
-    kernels = profiles(fit.solution, fit.radii)
-    labels = [_labels(kernel.name, fit.solution.layout.plain) for kernel in kernels]
+    kernels = profiles(fit.solution, fit.radii, harmonics=True)
+    labels = [_labels(kernel.name, fit.solution.layout) for kernel in kernels]
     named = list(dict.fromkeys(key for own in labels for key in own))
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -63,10 +64,14 @@ def kernel_table(fit: KernelFit) -> str:
     return text.getvalue()
 
 
-def _labels(name: Name, released: bool) -> dict[str, Any]:
-    labels: dict[str, Any] = {} if released else {"term": name.term}
+def _labels(name: Name, layout: Layout) -> dict[str, Any]:
+    labels: dict[str, Any] = {} if layout.plain else {"term": name.term}
     labels |= zip(("species_a", "species_b"), name.species or (), strict=False)
-    labels |= {} if name.axis is None else {"axis": name.axis}
+    if layout.harmonics:
+        orders, part = layout.term(name.term).order_of(layout.ndim).tolist(), name.axis or 0
+        labels |= {"order": orders[part], "harmonic": part - orders.index(orders[part])}
+    elif name.axis is not None:
+        labels["axis"] = name.axis
     return labels | dict(zip(("out_channel", "in_channel"), name.channels or (), strict=False))
 
 

@@ -5,17 +5,22 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jinja2
+import numpy as np
 from matplotlib.figure import Figure
 
 from torchnlk._text import plain
 from torchnlk.diagnostics.profiles import BAND, Profile, Truth
-from torchnlk.diagnostics.verdict.findings import LEFT_SIDES, Summary
+from torchnlk.diagnostics.verdict.findings import Summary
 from torchnlk.diagnostics.verdict.printout import settings
 from torchnlk.diagnostics.verdict.wording import percent, with_band
 from torchnlk.fitting.result import KernelFit
+from torchnlk.operator.moduli import VOIGT
+from torchnlk.operator.physics import is_vector
 from torchnlk.report import style
 from torchnlk.report.diagnostics import curve_kind, draw_sample, draw_selection, draw_spectra
+from torchnlk.report.directions import map_figure, speed_figure
 from torchnlk.report.dynamics import dispersion_figure, forecast_figure
+from torchnlk.report.fields import material_figure
 from torchnlk.report.kernels import kernel_figure, title, trace_of
 
 _TEMPLATES = jinja2.Environment(
@@ -41,6 +46,9 @@ def render(
         figure, samples = kernel_figure(traces, truth), _samples(listed)
         images = {
             "kernel": _image(figure),
+            "map": _image(map_figure(first)),
+            "speeds": _image(speed_figure(first)),
+            "material": _image(_material(first)),
             "forecast": _image(forecast_figure(first)),
             "dispersion": _image(dispersion_figure(first)),
             "spectrum": _half_page(3.3, draw_spectra, spectra),
@@ -57,9 +65,45 @@ def render(
         wide=figure.get_figwidth() > 1.5 * _HALF_PAGE,
         cut=len(figure.axes) < len(traces[0].drawn),
         shells=_shell_table(traces[0].drawn),
+        moduli=_moduli_table(first),
+        wide_map=first.ndim == 3 or len(first.terms) > 1 or len(first.species) > 1,
         percent=percent,
     )
     return plain(page)
+
+
+def _moduli_table(fit: KernelFit) -> dict[str, Any] | None:
+    """The tensor of the moduli with its bands. In 1-D it is one number, which the verdict gives."""
+    limit = fit.limit
+    if fit.ndim == 1 or limit is None or limit.value is None or limit.std is None:
+        return None
+    solid = is_vector(fit.solution.layout)
+    heads = ["xyz"[i] + "xyz"[j] for i, j in VOIGT[fit.ndim]] if solid else [*"xyz"[: fit.ndim]]
+    # An entry that symmetry forbids is left with round-off in both its value and its band.
+    zero = np.maximum(abs(limit.value), limit.std) < 1e-12 * abs(limit.value).max()
+    rows = [
+        [
+            head,
+            *(
+                "0" if none else with_band(value, BAND * std)
+                for value, std, none in zip(*row, strict=True)
+            ),
+        ]
+        for head, *row in zip(heads, limit.value, limit.std, zero, strict=True)
+    ]
+    return {"corner": "C" if solid else "D", "heads": heads, "rows": rows, "seen": limit.seen}
+
+
+def _material(fit: KernelFit) -> Figure | None:
+    """That of the first sample, if each has its own."""
+    if fit.material is None:
+        return None
+    geometry = fit.geometry()
+    a = fit.material.reshape(-1, *fit.material.shape[-geometry.axes :])[0].numpy()
+    if fit.cloud is not None:
+        return material_figure(list(fit.cloud.points.T), a, scattered=True)
+    axes = [step * np.arange(size) for step, size in zip(geometry.dx, a.shape, strict=True)]
+    return material_figure(axes, a, scattered=False)
 
 
 def _shell_table(kernels: Sequence[Profile]) -> dict[str, Any] | None:
@@ -77,7 +121,8 @@ def _shell_table(kernels: Sequence[Profile]) -> dict[str, Any] | None:
     names = [kernel.name for kernel in kernels]
     rows = [[f"{r:.5g}", *(column.get(r, "") for column in columns)] for r in radii]
     heads = [title(name, names) or "φ" for name in names]
-    return {"heads": heads, "rows": rows} if len(rows) <= _MOST_TABULATED[0] else None
+    table = {"corner": "Radius", "heads": heads, "rows": rows}
+    return table if len(rows) <= _MOST_TABULATED[0] else None
 
 
 def _selectors(fits: Sequence[KernelFit]) -> dict[str, str]:
@@ -93,9 +138,7 @@ def _samples(fits: Sequence[KernelFit]) -> list[list[str]]:
     shown = [0, *(i for i in range(1, len(fits)) if not _look_alike(fits[0], fits[i]))]
     return [
         [
-            _half_page(
-                4.4, draw_sample, fit.preview, sample, style.colour(index), LEFT_SIDES[fit.order]
-            )
+            _half_page(4.4, draw_sample, fit, sample, style.colour(index))
             for sample in range(min(len(fit.preview.u), 2 if len(shown) == 1 else 1))
         ]
         if index in shown and fit.preview is not None
