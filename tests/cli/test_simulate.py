@@ -126,9 +126,12 @@ def test_a_cloud_runs_and_goes_to_other_programs(tmp_path):
     np.testing.assert_allclose(last.point_data["u"][:, :2].T, expected[-1], atol=1e-3)
 
 
-def test_the_plate_demo_finds_the_speeds_of_aluminium(tmp_path, capsys):
+def test_the_plate_demo_finds_aluminium_and_solves_a_new_load(tmp_path, capsys):
     assert main(["demo", "plate", "--out", str(tmp_path), "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["wave_error"] < 0.03
+    summary = json.loads(capsys.readouterr().out)
+    assert summary["wave_error"] < 0.03 and summary["load_error"] < 0.02
+    moduli = {name: pair["learned"] for name, pair in summary["moduli"].items()}
+    assert moduli == pytest.approx({"E": 70, "nu": 1 / 3}, rel=0.02)
     speeds = nlk.load(tmp_path / "kernel.pt").wave_speeds
     assert speeds == pytest.approx({"longitudinal": 5.40, "transverse": 3.118}, rel=0.01)
     assert (tmp_path / "plate.png").exists()

@@ -30,7 +30,8 @@ def layer_of(terms, ndim=1, boundary="zeros", channels=None, **options):
     )
     sizes = {"drift": 0.2, "convolution": -0.3, "shear": 0.1}
     for term in layer.terms:
-        layer.set_kernel(lambda r, term=term: sizes.get(term, 1) * (2 - r), term)
+        solid = {"poisson": 0.2} if term == "state" else {}
+        layer.set_kernel(lambda r, term=term: sizes.get(term, 1) * (2 - r), term, **solid)
     return layer
 
 
@@ -73,6 +74,8 @@ CASES = [
     ("difference,drift", (7, 6), "cloud"),
     ("bond", (7, 6), "cloud"),
     ("bond", (7, 6), "periodic cloud"),
+    ("state", (12, 11), "valid"),
+    ("state", (7, 6), "cloud"),
 ]
 
 
@@ -109,7 +112,7 @@ def test_a_chain_between_two_walls_sags_as_a_parabola():
     [
         ("difference", (20,), "periodic", 1),
         ("difference,drift", (12,), "free", 1),
-        ("bond", (7, 6), "free", 3),
+        ("state", (7, 6), "free", 3),
         ("bond", (7, 6), "periodic", 2),
         ("bond", (4, 3, 3), "cloud", 6),
     ],
@@ -162,6 +165,29 @@ def test_derivatives_in_both_modes_and_of_second_order(where):
     everything = tuple(range(len(inputs)))
     modes = (mode(solve, everything)(*inputs) for mode in (torch.func.jacfwd, torch.func.jacrev))
     torch.testing.assert_close(*modes)
+
+
+def test_a_solid_with_harmonics_is_differentiated_although_it_is_not_linear_in_its_kernel():
+    operator, f = layer_of("state", 2, "free", harmonics=2).operator(DX), random(1, 2, 5, 4)
+    held = (torch.arange(5) < 2)[:, None].expand(5, 4)
+
+    def solve(coefficients):
+        return replace(operator, coefficients=coefficients).solve(f, held)
+
+    inputs = [operator.coefficients.detach().requires_grad_()]
+    assert torch.autograd.gradcheck(solve, inputs, check_forward_ad=True, fast_mode=True)
+
+
+def test_a_fitted_shear_kernel_warns_on_a_cantilever_but_not_on_a_clamped_plate():
+    u, beam = random(3, 2, 12, 12), (torch.arange(12) < 2)[:, None].expand(12, 12)
+    f = layer_of("bond,shear", 2)(u, DX).detach()
+    options = {"terms": "bond,shear", "boundary": "zeros", "noise_u": 0}
+    fit = nlk.fit_kernel(u, f, dx=DX, ndim=2, horizon=0.6, **options)
+    assert_near(fit.solve(f), u, 4)
+    with pytest.warns(nlk.KernelWarning, match="resists rotation"):
+        fit.solve(f, boundary="free", held=beam)
+    with pytest.warns(nlk.KernelWarning, match="resists rotation"):
+        fit.layer("free").solve(f, DX, held=beam)
 
 
 def test_all_derivatives_share_one_factorization_and_kernels_can_be_mapped_over(monkeypatch):

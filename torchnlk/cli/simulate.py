@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from torchnlk._checks import choice, integer
+from torchnlk._checks import integer
 from torchnlk._limits import MAX_ARRAY, refuse_above
 from torchnlk._text import strict_json
 from torchnlk.cli import console, options
 from torchnlk.cli.output import Output
+from torchnlk.cli.saved import Export, Kernel, exports_of, kernel_file, places
 
 if TYPE_CHECKING:
     import numpy as np
@@ -21,17 +22,15 @@ if TYPE_CHECKING:
 
 FILES = ("wave.npz", "wave.png", "wave.json")
 _EXPORTS = {"paraview": ("wave.pvd", "wave_frames"), "netcdf": ("wave.nc",)}
-_CLOUD = ("points", "volumes", "cell", "species")
 
 # The times, the fields by name as (frames, samples, channels, *points), and the summary's entries.
 Run = tuple["np.ndarray", dict[str, "np.ndarray"], dict[str, Any]]
 
-Kernel = Annotated[
-    Path, Argument(metavar="KERNEL", help="A kernel file, or a folder with a kernel.pt.")
-]
 State = Annotated[
     Path | None,
-    Argument(metavar="STATE", help="A file with u0 and maybe v0. Default: a bump at rest."),
+    Argument(
+        metavar="STATE", help="A file with u0, maybe v0 and material. Default: a bump at rest."
+    ),
 ]
 Time = Annotated[
     float | None,
@@ -57,10 +56,6 @@ Unstable = Annotated[
 Order = Annotated[
     int | None,
     Option("--order", metavar="N", help="The order in time, 1 or 2, for a fit of pairs."),
-]
-Export = Annotated[
-    list[str] | None,
-    Option("--export", metavar="NAME", help="Also write paraview or netcdf. Repeatable."),
 ]
 
 
@@ -94,8 +89,7 @@ def simulate(
       torchnlk simulate results/mine/kernel.pt start.npz --time 50 --out results/run
       torchnlk simulate results/plate --export paraview --out results/movie
     """
-    wanted = [name.strip().lower() for names in export or () for name in names.split(",")]
-    exports = dict.fromkeys(choice("--export", name, tuple(_EXPORTS)) for name in wanted)
+    exports = exports_of(export)
     files = [*FILES, *(file for name in exports for file in _EXPORTS[name])]
     output = Output(out, files, force=force)
     frames = integer("--frames", frames, 2)
@@ -114,8 +108,8 @@ def simulate(
 
     for name in exports:
         require_writer(name)
-    fit = load(kernel / "kernel.pt" if kernel.is_dir() else kernel)
-    order, v0 = order_of(fit, order), None
+    fit = load(kernel_file(kernel))
+    order, v0, material = order_of(fit, order), None, None
     if state is None:
         operator = operator_of(fit, options.parse_dx(dx), boundary=boundary)
         u0, coordinates = bump(operator)
@@ -126,7 +120,7 @@ def simulate(
         start = read_state(state, ndim=fit.ndim, cloud=cloud, channels=channels, **reading)
         console.note(start.description)
         operator = operator_of(fit, start.dx, start.cloud, boundary)
-        u0, coordinates = start.u0, start.coordinates
+        u0, coordinates, material = start.u0, start.coordinates, start.material
         if order == 2:
             v0 = start.v0
         elif start.v0.any():
@@ -136,7 +130,9 @@ def simulate(
     if state is not None or not on_grid:  # the bump's grid is a uniform body of its own
         shape = u0.shape[-geometry.axes :]
         runs = u0.size // (operator.channels * math.prod(shape))
-        operator = replace(operator, material=fit.material_for(None, shape, runs))
+        operator = replace(operator, material=fit.material_for(material, shape, runs))
+    elif fit.material is not None:
+        console.note("The bump runs in a uniform body. To use the material, pass a state.")
     length = float(np.ptp(coordinates[0]))
     timing = {"length": length, "frames": frames, "dt": dt, "steps": steps, "duration": time}
     layout, edges = operator.layout, geometry.boundary if on_grid else None
@@ -148,13 +144,10 @@ def simulate(
     summary: dict[str, Any] = {"order": order, "boundary": edges, "dx": spacing}
     summary |= {"time": float(t[-1]), "shape": list(fields["u"].shape), **facts}
 
-    places: dict[str, Any] = dict(zip("xyz", coordinates, strict=False))
-    if not on_grid:
-        places = {name: getattr(geometry, name) for name in _CLOUD}
-    places = {name: array for name, array in (places | fields).items() if array is not None}
+    where = places(coordinates, None if on_grid else geometry)
     named = {"velocity" if name == "v" else name: field for name, field in fields.items()}
     with output.writing() as scratch:
-        np.savez(scratch / "wave.npz", t=t, **places)
+        np.savez(scratch / "wave.npz", t=t, **where, **fields)
         figure = run_figure(t, coordinates, fields["u"][:, 0, 0], scattered=not on_grid)
         (scratch / "wave.png").write_bytes(png(figure))
         (scratch / "wave.json").write_text(strict_json(summary), encoding="utf-8")

@@ -1,5 +1,6 @@
 """`torchnlk solve`: the state of rest of a saved fit under new loads."""
 
+import math
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any
@@ -118,4 +119,10 @@ def _describe(summary: dict[str, Any]) -> str:
         f"Solved L[u] = f for {count} load{'s' * (count > 1)}, with {summary['unknowns']:,} "
         f"unknowns and boundary {summary['boundary']}. The largest |u| is {summary['largest']:.4g}."
     )
-    return text if error is None else f"{text}\nIt differs from the file's u by {100 * error:.2g}%."
+    if error is None:
+        return text
+    loose = summary["boundary"] != "zeros" and summary["unknowns"] == math.prod(
+        summary["shape"][1:]
+    )
+    rigid = ", counting any rigid motion that the file's has" * loose
+    return f"{text}\nIt differs from the file's u by {100 * error:.2g}%{rigid}."

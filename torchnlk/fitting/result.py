@@ -26,6 +26,8 @@ from torchnlk.nn import NonlocalLayer
 from torchnlk.operator.core import Operator
 from torchnlk.operator.material import checked_material
 from torchnlk.operator.physics import is_elastic
+from torchnlk.operator.rotation import warn_if_free_to_rotate
+from torchnlk.operator.solve import held_entries
 from torchnlk.operator.stability import Stability
 from torchnlk.solver.posterior import Solution
 from torchnlk.solver.strength import Curve
@@ -250,7 +252,9 @@ class KernelFit:
         operator, f = self._posed("f", given, self.operator(dx, cloud, boundary), material)
         if values.ndim == given.ndim == f.ndim - 1 and f.shape[1] == 1:  # (samples, *points)
             values = values[:, None]
-        return _shaped_as(given, operator.solve(f, held, values), operator.channels)
+        u = operator.solve(f, held, values)
+        warn_if_free_to_rotate(operator, u.shape[2:], held_entries(operator, u.shape[1:], held))
+        return _shaped_as(given, u, operator.channels)
 
     def forecast(
         self,

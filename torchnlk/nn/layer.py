@@ -24,6 +24,8 @@ from torchnlk.operator.core import Operator
 from torchnlk.operator.material import checked_material
 from torchnlk.operator.plan import plan_of
 from torchnlk.operator.precision import working_dtype
+from torchnlk.operator.rotation import warn_if_free_to_rotate
+from torchnlk.operator.solve import held_entries
 from torchnlk.operator.tables import stencil_table
 
 Spacing = float | Sequence[float] | Tensor
@@ -209,6 +211,8 @@ class NonlocalLayer(Kernels):
         material = None if material is None else checked_material(material, f.shape[2:], len(f))
         operator = self.operator(dx, working_dtype(torch.float64, f.device), material)
         u = operator.solve(f, held, values).to(torch.promote_types(f.dtype, self.weight.dtype))
+        if self.fitted:
+            warn_if_free_to_rotate(operator, u.shape[2:], held_entries(operator, u.shape[1:], held))
         self.acted_on(operator, u)
         return u
 

@@ -104,7 +104,7 @@ class Stiffness:
 
     def price_of_band(self) -> float:
         """How many steps of an iteration cost as much as a `Band`. Infinite if it is too large."""
-        geometry, count, reach = self.operator.geometry, len(self.free), self.operator.basis.horizon
+        geometry, count, reach = self.operator.geometry, len(self.free), self.operator.radius
         along = np.sort(self.sweep)
         width = float((np.searchsorted(along, along + reach, "right") - np.arange(count)).max())
         entries = min(self.shape[0] * (1.7 * reach / geometry.step) ** geometry.ndim, 2 * width)
@@ -232,8 +232,8 @@ def _inverse_symbol(stiffness: Stiffness) -> Preconditioner:
     grid, box, axes = operator.geometry, shape, tuple(range(-len(shape), 0))
     assert isinstance(grid, Grid)
     if grid.boundary != "periodic":
-        gaps = [2 * math.ceil(operator.basis.horizon / step) for step in grid.spacing]
-        box = [scipy.fft.next_fast_len(n + m, real=True) for n, m in zip(shape, gaps, strict=True)]
+        gaps = zip(shape, operator.reach, strict=True)
+        box = [scipy.fft.next_fast_len(n + 2 * m, real=True) for n, m in gaps]
     bulk = replace(operator, geometry=replace(grid, boundary="periodic"), material=None)
     impulses = torch.zeros(channels, channels, *box, dtype=torch.float64, device="cpu")
     impulses.flatten(2)[..., 0].diagonal().fill_(-1 / stiffness.scale)
