@@ -45,6 +45,21 @@ def crystal(labels=("Cl", "Na")):
     return nlk.fit_kernel(u.transpose(0, 2, 1), f, cloud=cloud, horizon=2.1, terms="bond,shear")
 
 
+@functools.cache
+def fibres(horizon, graded=False):
+    """A periodic sheet of unit spacing with φ = 1 + 0.8 sin 2θ, summed bond by bond."""
+    random = np.random.default_rng(0)
+    u, f = random.standard_normal((3, 24, 24)), 0
+    a = 2 + np.cos(np.pi * np.arange(24) / 12) * np.ones((24, 1)) if graded else np.ones((24, 24))
+    for xi in np.argwhere(np.ones((17, 17))) - 8:
+        if 0 < xi @ xi <= horizon**2:
+            weight = (1 + 1.6 * xi.prod() / (xi @ xi)) * (a + np.roll(a, -xi, (0, 1))) / 2
+            f = f + weight * (np.roll(u, -xi, (1, 2)) - u)
+    f = f + 0.002 * f.std() * random.standard_normal(f.shape)
+    options = {"harmonics": 2, "material": a if graded else None, "noise_u": 0}
+    return nlk.fit_kernel(u, f, dx=1, ndim=2, horizon=horizon, boundary="periodic", **options)
+
+
 def squared(u_x, u_y, xi):
     return u_y**2 - u_x**2
 

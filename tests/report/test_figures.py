@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import torchnlk as nlk
-from tests.report.fits import crystal, decay, fitted, of_terms, squared, trajectory
+from tests.report.fits import crystal, decay, fibres, fitted, of_terms, squared, trajectory
 from torchnlk.diagnostics.profiles import Name, Profile
 from torchnlk.report import style
+from torchnlk.report.directions import map_figure, speed_figure
 from torchnlk.report.dynamics import dispersion_figure
 from torchnlk.report.kernels import Trace, kernel_figure, trace_of
 from torchnlk.report.layers import layer_figures
@@ -30,7 +31,8 @@ def labels(figure):
 def test_plot_draws_the_kernel_and_a_notebook_can_show_it(case):
     fit = fitted(**case)
     figure = fit.plot(truth=lambda r: 1)
-    _, learned, *_, true = figure.axes[0].lines
+    lines = {line.get_label(): line for line in figure.axes[0].lines}
+    learned, true = lines["learned φ"], lines["true φ"]
     r, phi = learned.get_data()
     expected = fit.kernel(r).reshape(-1, len(r))[0].numpy()
     np.testing.assert_allclose(phi[np.isfinite(phi)], expected[np.isfinite(phi)])
@@ -88,6 +90,31 @@ def test_the_dispersion_is_the_exact_one_and_a_guess_outside_the_excited_waves()
     assert (k[known].min(), k[known].max()) == pytest.approx((2, 12), abs=0.2)
     assert omega[known] == pytest.approx(decay(k[known]) ** 0.5, rel=0.01)
     assert labels(figure) == ["fit", "a guess", "95% band", "excited by the data"]
+
+
+@pytest.mark.parametrize("horizon", [2.1, 7.5], ids=["bonds", "rings"])
+def test_the_map_shows_the_kernel_where_its_fibres_run(horizon):
+    painted = map_figure(fibres(horizon)).axes[0].collections[0]
+    xi = painted.get_offsets() if horizon < 3 else painted.get_coordinates()
+    exact = 1 + 2 * xi.prod(-1) / (xi**2).sum(-1) * 0.8
+    assert abs(painted.get_array() - exact).mean() < 0.03
+    assert horizon > 3 or len(xi) == 12
+    assert map_figure(fitted()) is None
+
+
+def test_the_curve_of_speeds_follows_the_second_moment_of_the_kernel():
+    curve = speed_figure(fibres(2.1)).axes[0].lines[-1].get_xydata()
+    speed = np.linalg.norm(curve, axis=1)
+    x, y = curve.T / speed
+    assert speed**2 == pytest.approx(7 + 3.2 * x * y, rel=0.01)
+    assert speed_figure(fitted(grid=(20, 16))) is None
+
+
+def test_ticks_give_whole_values_in_any_unit():
+    axes = style.canvas().add_subplot(xlim=(300.001, 300.003), ylim=(-2e-9, 2e-9))
+    style.tidy(axes)
+    assert "300.002" in [text.get_text() for text in axes.get_xticklabels()]
+    assert {"−2e−9", "0", "1e−9"} < {text.get_text() for text in axes.get_yticklabels()}
 
 
 def test_labels_are_plain_text():

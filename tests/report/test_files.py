@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import torchnlk as nlk
-from tests.report.fits import crystal, fitted, of_terms, squared
+from tests.report.fits import crystal, fibres, fitted, of_terms, squared
 from torchnlk.report.files import kernel_table, write_results
 
 
@@ -50,6 +50,13 @@ def test_the_table_names_terms_and_axes():
     np.testing.assert_allclose(along_y, fit.kernel(fit.radii, "drift")[1], rtol=1e-10)
     at_centre = [row["term"] for row in rows(of_terms("convolution", "drift")) if row["r"] == "0.0"]
     assert at_centre == ["convolution"]
+
+
+def test_the_table_has_every_harmonic():
+    table = [row for row in rows(fibres(2.1)) if float(row["r"]) == pytest.approx(2**0.5)]
+    phi = {(row["order"], row["harmonic"]): float(row["phi"]) for row in table}
+    assert list(phi) == [("0", "0"), ("2", "0"), ("2", "1")]
+    assert (phi["0", "0"], 2**0.5 * phi["2", "1"]) == pytest.approx((1, 0.8), rel=0.02)
 
 
 def test_a_poor_score_on_other_data_is_warned_of_everywhere(tmp_path):

@@ -1,18 +1,22 @@
+from contextlib import nullcontext
 from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
+from unittest import mock
 
 import matplotlib
 import pytest
 
 import torchnlk as nlk
-from tests.report.fits import crystal, fitted, of_terms, squared, trajectory
+from tests.report.fits import crystal, fibres, fitted, of_terms, squared, trajectory
 from torchnlk.fitting.summary import compare
 from torchnlk.report import page as report
 
 
-def render(fits):
-    return report.render(fits, compare(fits))
+def render(fits, drawn=True):
+    """Laying out the figures takes most of a page's time."""
+    with nullcontext() if drawn else mock.patch("torchnlk.report.style.svg", lambda _: b""):
+        return report.render(fits, compare(fits))
 
 
 class Page(HTMLParser):
@@ -63,16 +67,18 @@ def test_unlike_kernels_are_compared_and_names_stay_text():
         (crystal, ["e (e · δu)", "no curve is claimed", "bond, Cl–Na"], ["Dispersion"]),
         (lambda: trajectory(2), ["u_tt = L[u]", "Forecast", "Dispersion"], ["Decay"]),
         (lambda: trajectory(1), ["Diffusivity", "Forecast", "Decay"], ["Dispersion"]),
+        (lambda: fibres(2.1, True), ["φ(ξ) δu", "∇·(D ∇u)", "by direction", "Material"], []),
         (lambda: of_terms("mean_field"), ["∇·(u (K ∗ u))"], ["Stability"]),
         (lambda: nlk.load(Path(__file__).parents[1] / "samples/kernel-v1.pt"), ["Own data"], []),
     ],
-    ids=["crystal", "waves", "diffusion", "mean field", "format 1"],
+    ids=["crystal", "waves", "diffusion", "fibres", "mean field", "format 1"],
 )
 def test_the_page_shows_what_the_fit_has(make, present, absent):
-    text = Page(render({"a": make()})).text
+    text = Page(render({"a": make()}, drawn="Dispersion" in present or "Material" in present)).text
     assert [word for word in present + absent if word in text] == present
 
 
 def test_a_saved_function_term_is_reported_without_its_code(tmp_path):
     of_terms("drift", squared, ndim=2).save(tmp_path / "kernel.pt")
-    assert "squared(u(x), u(y), ξ)" in Page(render({"a": nlk.load(tmp_path / "kernel.pt")})).text
+    html = render({"a": nlk.load(tmp_path / "kernel.pt")}, drawn=False)
+    assert "squared(u(x), u(y), ξ)" in Page(html).text

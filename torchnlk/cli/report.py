@@ -42,6 +42,8 @@ def report(
     mask_missing: options.MaskMissing = False,
     force: options.Force = False,
     as_json: options.Json = False,
+    material: options.Material = None,
+    mask: options.Mask = None,
 ) -> None:
     """Rebuild a kernel's report, compare kernels, or score them on other data.
 
@@ -64,6 +66,8 @@ def report(
         columns=columns,
         decimal=decimal,
         mask_missing=mask_missing,
+        material=material,
+        mask=mask,
     )
     if not data and any(reading.values()):
         raise ValueError("The flags for reading files apply to --data. Pass it, or leave them out.")

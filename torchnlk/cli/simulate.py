@@ -78,6 +78,7 @@ def simulate(
     as_json: options.Json = False,
     order: Order = None,
     export: Export = None,
+    material: options.Material = None,
 ) -> None:
     """Run a saved fit in time, at its own order and with its local terms.
 
@@ -109,18 +110,20 @@ def simulate(
     for name in exports:
         require_writer(name)
     fit = load(kernel_file(kernel))
-    order, v0, material = order_of(fit, order), None, None
+    order, v0, factors = order_of(fit, order), None, None
     if state is None:
         operator = operator_of(fit, options.parse_dx(dx), boundary=boundary)
         u0, coordinates = bump(operator)
     else:
-        reading = options.reading(dx=dx, names=names, axes=axes, columns=columns, decimal=decimal)
+        reading = options.reading(
+            dx=dx, names=names, axes=axes, columns=columns, decimal=decimal, material=material
+        )
         cloud = fit.cloud if dx is None else None
         channels = fit.solution.layout.inputs
         start = read_state(state, ndim=fit.ndim, cloud=cloud, channels=channels, **reading)
         console.note(start.description)
         operator = operator_of(fit, start.dx, start.cloud, boundary)
-        u0, coordinates, material = start.u0, start.coordinates, start.material
+        u0, coordinates, factors = start.u0, start.coordinates, start.material
         if order == 2:
             v0 = start.v0
         elif start.v0.any():
@@ -130,7 +133,7 @@ def simulate(
     if state is not None or not on_grid:  # the bump's grid is a uniform body of its own
         shape = u0.shape[-geometry.axes :]
         runs = u0.size // (operator.channels * math.prod(shape))
-        operator = replace(operator, material=fit.material_for(material, shape, runs))
+        operator = replace(operator, material=fit.material_for(factors, shape, runs))
     elif fit.material is not None:
         console.note("The bump runs in a uniform body. To use the material, pass a state.")
     length = float(np.ptp(coordinates[0]))

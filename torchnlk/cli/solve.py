@@ -42,6 +42,7 @@ def solve(
     decimal: options.Decimal = None,
     force: options.Force = False,
     as_json: options.Json = False,
+    material: options.Material = None,
 ) -> None:
     """Find the u with L[u] = f, for a saved fit. A body at rest under a load b has f = −b.
 
@@ -57,7 +58,9 @@ def solve(
     exports = exports_of([*["paraview"] * bool(find_spec("meshio")), *(export or ())])
     files = [*FILES, *(_EXPORTS[name] for name in exports)]
     output = Output(out, files, force=force)
-    reading = options.reading(dx=dx, names=names, axes=axes, columns=columns, decimal=decimal)
+    reading = options.reading(
+        dx=dx, names=names, axes=axes, columns=columns, decimal=decimal, material=material
+    )
 
     with loading():
         import numpy as np

@@ -54,6 +54,9 @@ def train(
     mask_missing: options.MaskMissing = False,
     force: options.Force = False,
     as_json: options.Json = False,
+    harmonics: fit.Harmonics = 0,
+    material: options.Material = None,
+    mask: options.Mask = None,
 ) -> None:
     """Train a layer under Lightning, with TensorBoard logs.
 
@@ -82,13 +85,15 @@ def train(
         decimal=decimal,
         mask_missing=mask_missing,
         boundary=boundary,
+        material=material,
+        mask=mask,
     )
     with _stoppable(checkpoint), console.plain_warnings() as doubts:
         from torchnlk.cli.data import closed_form, equations, score
         from torchnlk.io import open_data
 
         stream = open_data(data, **reading)
-        others = open_data(validation, **reading) if validation else None
+        others = open_data(validation, borrowed=True, **reading) if validation else None
         if not as_json:
             console.say(f"Read {stream.description}\n")
 
@@ -98,6 +103,7 @@ def train(
             quadrature,
             boundary=boundary,
             terms=terms,
+            harmonics=harmonics,
             local=local,
             noise_u=noise_u,
             order=order,

@@ -80,7 +80,7 @@ def _moduli_table(fit: KernelFit) -> dict[str, Any] | None:
     solid = is_vector(fit.solution.layout)
     heads = ["xyz"[i] + "xyz"[j] for i, j in VOIGT[fit.ndim]] if solid else [*"xyz"[: fit.ndim]]
     # An entry that symmetry forbids is left with round-off in both its value and its band.
-    zero = np.maximum(abs(limit.value), limit.std) < 1e-12 * abs(limit.value).max()
+    zero = np.maximum(abs(limit.value), limit.std) < 1e-8 * abs(limit.value).max()
     rows = [
         [
             head,

@@ -162,15 +162,31 @@ def _rendering() -> Iterator[io.BytesIO]:
 
 def _number(axis: Axis) -> None:
     """Few ticks. Powers of ten are plain text, since loading the parser of formulas is slow."""
-    axis.get_offset_text().set(size=FONT, color=INK)
     locator = axis.get_major_locator()
     if isinstance(locator, ticker.AutoLocator):
         locator.set_params(steps=[1, 2, 5, 10])
+        axis.set_major_formatter(_WholeNumbers())
     elif axis.get_scale() != "linear":
         low, high = axis.get_view_interval()
         if isinstance(locator, ticker.LogLocator):
             locator.set_params(numticks=7, subs=[1] if high > 30 * low else [1, 2, 5])
         axis.set_major_formatter(_power_of_ten)
+
+
+class _WholeNumbers(ticker.Formatter):
+    """Each label is its whole value. matplotlib's common factor would stand where the title is."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:.6g}"
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        """All in decimals, or all with an exponent."""
+        top, labels = peak(np.asarray(values)), []
+        for value in values:
+            digits, power = f"{value:.9e}".split("e")
+            text = f"{value:.10g}" if 1e-3 <= top < 1e5 else f"{float(digits):.10g}e{int(power)}"
+            labels.append("0" if abs(value) < 1e-12 * top else text.replace("-", "−"))
+        return labels
 
 
 def _power_of_ten(value: float, _: Any) -> str:
