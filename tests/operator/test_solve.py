@@ -136,6 +136,12 @@ def test_a_free_body_needs_balanced_loads_and_has_no_rigid_motion(
         layer.solve(f, dx)
 
 
+def test_a_sheet_that_moves_out_of_its_plane_is_solved():
+    layer = layer_of("bond,shear", 2, "periodic", channels=3)
+    u = random(1, 3, 6, 5)
+    assert_near(layer.solve(layer(u, DX), DX), u - u.mean((2, 3), keepdim=True))
+
+
 def test_a_plate_on_one_pin_takes_a_pull_through_it_but_no_moment():
     layer, held = layer_of("bond", 2, "free"), torch.zeros(7, 5, dtype=torch.bool)
     held[0, 2], f = True, torch.zeros(2, 2, 7, 5).double()

@@ -70,14 +70,14 @@ def test_each_term_and_axis_has_a_panel_in_a_fit_and_in_a_layer():
     titles = ["drift, along x", "drift, along y", "squared"]
     assert list(panels(fit)) == titles
     for baseline in (fit, None):
-        figure = layer_figures(fit.layer(), baseline)["kernel"]
+        figure = layer_figures(fit.layer(), baseline=baseline)["kernel"]
         assert [axes.get_title("left") for axes in figure.axes] == titles
         r, phi = figure.axes[2].lines[1].get_data()
         np.testing.assert_allclose(phi, fit.kernel(r, squared), atol=1e-8)
 
 
 def test_a_layer_on_a_crystal_and_a_grouped_layer_are_drawn():
-    assert len(layer_figures(crystal().layer(), crystal())["kernel"].axes) == 6
+    assert len(layer_figures(crystal().layer(), baseline=crystal())["kernel"].axes) == 6
     grouped = nlk.NonlocalLayer(6, 6, horizon=1, groups=3, terms="difference,convolution")
     figures = layer_figures(grouped)
     assert list(figures) == ["kernel"] and len(figures["kernel"].axes) == 2

@@ -68,6 +68,7 @@ def solve(
         from torchnlk.fitting import load
         from torchnlk.io import read_loads
         from torchnlk.io.export import require_writer, write_netcdf, write_vtu
+        from torchnlk.operator.physics import is_vector
         from torchnlk.operator.solve import held_entries
         from torchnlk.report.fields import solution_figure
         from torchnlk.report.style import png
@@ -92,7 +93,8 @@ def solve(
     with output.writing() as scratch:
         np.savez(scratch / FILES[0], **fields, held=held, **places(given.coordinates, given.cloud))
         first = fields["f"][0], u[0]
-        figure = solution_figure(given.coordinates, *first, scattered=given.cloud is not None)
+        kind = {"scattered": given.cloud is not None, "vector": is_vector(operator.layout)}
+        figure = solution_figure(given.coordinates, *first, **kind)
         (scratch / FILES[1]).write_bytes(png(figure))
         (scratch / FILES[2]).write_text(strict_json(summary), encoding="utf-8")
         where = given.cloud or given.coordinates

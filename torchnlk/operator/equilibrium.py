@@ -177,6 +177,7 @@ def _rigid_motions(stiffness: Stiffness, held: np.ndarray) -> np.ndarray:
     x = (x - x.mean(0)) / (np.ptp(x, axis=0).max() or 1.0)
     candidates = [np.outer(shift, np.ones(len(x))) for shift in np.eye(channels)]
     if is_vector(operator.layout):
+        x = x @ np.eye(x.shape[1], operator.layout.inputs)  # a sheet may move out of its plane
         for first in range(0, channels, x.shape[1]):
             for a, b in combinations(range(x.shape[1]), 2):
                 candidates.append(np.zeros((channels, len(x))))

@@ -64,11 +64,15 @@ def draw_selection(figure: FigureBase, fits: Mapping[int, "KernelFit"]) -> None:
     legend(figure)
 
 
-def draw_sample(figure: FigureBase, fit: "KernelFit", sample: int, ink: str) -> None:
-    """What one sample of the preview was given, its data against the fit, and the residual."""
-    preview = fit.preview
-    assert preview is not None
-    given, side = ("f", "u") if fit.method == "solutions" else ("u", LEFT_SIDES[fit.order])
+def sample_names(fit: "KernelFit") -> tuple[str, str]:
+    """What a fit's preview predicts, and from what."""
+    return ("u", "f") if fit.method == "solutions" else (LEFT_SIDES[fit.order], "u")
+
+
+def draw_sample(
+    figure: FigureBase, preview: Preview, sample: int, ink: str, side: str, given: str = "u"
+) -> None:
+    """What one sample was `given`, its `side` of the equation against the fit, and the residual."""
     if len(preview.coordinates) == 1:
         _on_line(figure, preview, sample, ink, given, side)
     elif preview.scattered:

@@ -50,16 +50,21 @@ def run_figure(
 
 
 def solution_figure(
-    coordinates: Sequence[np.ndarray], f: np.ndarray, u: np.ndarray, *, scattered: bool
+    coordinates: Sequence[np.ndarray],
+    f: np.ndarray,
+    u: np.ndarray,
+    *,
+    scattered: bool,
+    vector: bool,
 ) -> Figure:
-    """Draw f and u (channels, *points), and the deformed body if u is a displacement.
+    """Draw f and u (channels, *points), and the deformed body if u is a `vector`.
 
     f is NaN where u is held.
     """
     if len(coordinates) == 1:
         return _on_line(coordinates[0], f, u)
     size = np.linalg.norm(u, axis=0)
-    plane, vector = _Plane(coordinates, size, scattered), len(u) == len(coordinates)
+    plane = _Plane(coordinates, size, scattered)
     if vector:
         maps = [("|f|", np.linalg.norm(f, axis=0))]
         maps += [(f"u along {axis}", part) for axis, part in zip("xyz", u, strict=False)]

@@ -17,7 +17,13 @@ from torchnlk.fitting.result import KernelFit
 from torchnlk.operator.moduli import VOIGT
 from torchnlk.operator.physics import is_vector
 from torchnlk.report import style
-from torchnlk.report.diagnostics import curve_kind, draw_sample, draw_selection, draw_spectra
+from torchnlk.report.diagnostics import (
+    curve_kind,
+    draw_sample,
+    draw_selection,
+    draw_spectra,
+    sample_names,
+)
 from torchnlk.report.directions import map_figure, speed_figure
 from torchnlk.report.dynamics import dispersion_figure, forecast_figure
 from torchnlk.report.fields import material_figure
@@ -138,7 +144,9 @@ def _samples(fits: Sequence[KernelFit]) -> list[list[str]]:
     shown = [0, *(i for i in range(1, len(fits)) if not _look_alike(fits[0], fits[i]))]
     return [
         [
-            _half_page(4.4, draw_sample, fit, sample, style.colour(index))
+            _half_page(
+                4.4, draw_sample, fit.preview, sample, style.colour(index), *sample_names(fit)
+            )
             for sample in range(min(len(fit.preview.u), 2 if len(shown) == 1 else 1))
         ]
         if index in shown and fit.preview is not None
