@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import torchnlk as nlk
+from experiments.battery import plates
 from tests.oracles import pairwise_sum
 from tests.report.fits import blind, crystal, decay, fitted, of_terms, trajectory
 from torchnlk.diagnostics.branches import branches
@@ -134,9 +135,30 @@ def test_a_fit_that_does_not_fix_the_kernel_says_what_it_does_fix():
     with warnings.catch_warnings(action="ignore", category=nlk.KernelWarning):
         fit = nlk.fit_trajectories(u, dt=0.1, dx=0.1, horizon=0.8, boundary="periodic", order=1)
     assert summarize(fit)["diffusivity"] == pytest.approx(0.3, rel=0.02)
-    for doubts, words in (((), "does determine"), (("Cut off.",), "would determine")):
-        said = summarize(replace(fit, warnings=doubts))["verdict"]
-        assert said["tone"] == "doubt" and f"{words} the diffusivity to" in str(said)
+    assert verdict(replace(fit, warnings=()))["Verdict"][0].startswith(
+        "The diffusivity is known to"
+    )
+    said = summarize(replace(fit, warnings=("Cut off.",)))["verdict"]
+    assert said["tone"] == "doubt" and "would determine the diffusivity to" in str(said)
+
+
+def test_a_local_material_is_headed_by_its_moduli():
+    plate = plates.loaded(np.random.default_rng(0), plates.isotropic(0.3))
+    noise = 0.02 * np.random.default_rng(1).standard_normal(plate.f.shape)
+    fit = nlk.fit_kernel(plate.u, plate.f + noise, **plate.options)
+    summary, said = summarize(fit), verdict(fit)
+    assert summary["constants"]["E"] == pytest.approx(1, abs=0.01)
+    assert summary["constants"]["nu"] == pytest.approx(0.3, abs=0.01)
+    assert said["Verdict"][0].startswith("The moduli are known to")
+    assert said["Moduli"][0].startswith("E = ") and "ν = 0." in said["Moduli"][0]
+
+
+def test_an_anisotropic_solid_gets_its_stiffness_and_no_youngs_modulus():
+    stiffness = plates.isotropic(0.3) + 2 * plates.fibres(0.5)
+    plate = plates.loaded(np.random.default_rng(0), stiffness)
+    fit = nlk.fit_kernel(plate.u, plate.f, harmonics=4, **plate.options)
+    assert summarize(fit)["moduli"] == pytest.approx(stiffness, abs=0.05)
+    assert "C13 = " in str(fit) and "E = " not in str(fit)
 
 
 def test_a_drift_alone_has_no_diffusivity():

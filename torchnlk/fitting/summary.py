@@ -8,6 +8,7 @@ import numpy as np
 
 from torchnlk import __version__
 from torchnlk.diagnostics import profiles
+from torchnlk.diagnostics.moduli import Limit
 from torchnlk.diagnostics.profiles import BAND, Profile, Truth
 from torchnlk.diagnostics.verdict.findings import Summary, findings, overall, validation_warnings
 from torchnlk.trajectories.preview import ForecastPreview
@@ -38,6 +39,7 @@ def summarize(
         "rank": fit.rank,
         "coarse": fit.cloud is None and band is not None and band.resolution is None,
         **_identified(kernels, fit.radii.numpy()),
+        **_moduli(fit.limit),
         **_in_time(fit),
         "warnings": list(fit.warnings),
         "checked": list(fit.diagnostics.checked),
@@ -85,6 +87,7 @@ def _model(fit: "KernelFit") -> Summary:
         "terms": list(fit.terms),
         "harmonics": layout.harmonics,
         "material": fit.material is not None,
+        "masses": fit.cloud is not None and fit.cloud.masses is not None,
         "method": fit.method,
         "local": dict(fit.local),
         "local_band": {name: BAND * std for name, std in fit.diagnostics.local_std.items()},
@@ -124,12 +127,28 @@ def _identified(kernels: Sequence[Profile], radii: np.ndarray) -> Summary:
     }
 
 
+def _moduli(limit: Limit | None) -> Summary:
+    constants = limit.constants if limit else {}
+    value, std = (limit.value, limit.std) if limit else (None, None)
+    return {
+        "moduli": None if value is None else value.tolist(),
+        "moduli_band": None if std is None else (BAND * std).tolist(),
+        "constants": {name: value for name, (value, _) in constants.items()},
+        "constants_band": {name: BAND * std for name, (_, std) in constants.items()},
+        "isotropic": bool(limit and limit.isotropic),
+        "long_waves": bool(limit and limit.seen),
+    }
+
+
 def _in_time(fit: "KernelFit") -> Summary:
     spreading = fit.limit.constants.get("D") if fit.order == 1 and fit.limit else None
     frames = fit.diagnostics.frames
     return {
         "stable": fit.stable,
         "growing_mode": fit.stability.growing_mode,
+        "growth_cause": fit.stability.cause,
+        "saturates": fit.stability.saturates,
+        "stability_complete": fit.stability.complete,
         "wave_speeds": dict(fit.wave_speeds),
         "diffusivity": spreading and spreading[0],
         "diffusivity_band": spreading and BAND * spreading[1],

@@ -1,13 +1,12 @@
 """How far to trust a fit, in words, from the numbers of its summary."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
 
-from torchnlk.diagnostics.verdict.wording import counted, listed, percent, with_band
+import numpy as np
 
-Summary = dict[str, Any]
-Tone = Literal["good", "doubt", "neutral"]
+from torchnlk.diagnostics.verdict import dynamics
+from torchnlk.diagnostics.verdict.statement import Statement, Summary, Tone
+from torchnlk.diagnostics.verdict.wording import counted, listed, percent
 
 LEFT_SIDES = {None: "f", 1: "u_t", 2: "u_tt"}  # of the equation, by its order in time
 
@@ -16,6 +15,7 @@ _LITTLE_EXPLAINED = 0.5  # below this, most of f is something that the model doe
 _MOSTLY_IDENTIFIED = 0.9  # of ρ
 _WIDE_BAND = 0.5  # of φ: with more, not even the kernel's size is known to a factor of three
 _NARROW_BAND = 0.2  # of φ: with more, its shape is only a sketch
+_NARROW_MODULI = 0.1
 _DIVERGED = 10  # times the variation of the frame, past which a forecast's error has no meaning
 _FAR_ABOVE = 2.0  # times the held-out residual; two recordings of one system seldom differ more
 _NEGLIGIBLE = 0.02  # a relative residual or error under this matters to no use of the model
@@ -23,19 +23,10 @@ _CLEARLY = 1.25  # the ratio of two forecasts' errors that one frame can tell fr
 _MOST_LISTED = 4
 
 
-@dataclass(frozen=True)
-class Statement:
-    """One part of the verdict. `tone` is how far it should put the reader on guard."""
-
-    topic: str
-    headline: str
-    detail: str
-    tone: Tone
-
-
 def findings(summary: Summary) -> list[Statement]:
     """How well unseen data is predicted, what the data determines, and what happens in time."""
-    parts = [_held_out, _validation, _forecast, _identified, _long_waves, _stability]
+    parts = [_held_out, _validation, _forecast, dynamics.moduli, _identified]
+    parts += [dynamics.wave_speeds, dynamics.stability]
     return [finding for part in parts if (finding := part(summary))]
 
 
@@ -52,7 +43,9 @@ def overall(summary: Summary, parts: Sequence[Statement]) -> Statement:
         ending = "diverges" if _diverged(summary["forecast"]) else "does not follow them"
         detail = f"The equation matches the frames, but its forecast {ending}."
         return Statement("Verdict", "Poor forecast", detail, "doubt")
-    if tones["Identified"] == "doubt":
+    shapeless = tones["Identified"] == "doubt"
+    moduli = _moduli_band(summary) if shapeless or summary["band"] >= _NARROW_BAND else None
+    if shapeless and moduli is None:
         detail = f"It does determine {known}. " if (known := _still_determined(summary)) else ""
         detail += "Other kernels fit as well, so trust the model only on data like this."
         return Statement("Verdict", "The data does not determine the kernel", detail, "doubt")
@@ -60,6 +53,9 @@ def overall(summary: Summary, parts: Sequence[Statement]) -> Statement:
         detail = "No check found a fault in the fit, but a long run in time would blow up."
         return Statement("Verdict", "Fits, but is unstable", detail, "doubt")
     known = f"φ is known to {percent(summary['band'])}"
+    if moduli is not None:
+        what = "moduli are" if summary["diffusivity"] is None else "diffusivity is"
+        known = f"the {what} known to {percent(moduli)}"
     if summary["held_out"] is None and summary["validation"] is None:
         detail = "There is no warning, but the fit was judged on its own data alone."
         return Statement("Verdict", f"Not tested on other data: {known}", detail, "neutral")
@@ -67,11 +63,16 @@ def overall(summary: Summary, parts: Sequence[Statement]) -> Statement:
         detail = "Much is left unexplained, but no check tells it from noise."
         return Statement("Verdict", f"Noisy, with no fault found: {known}", detail, "neutral")
     detail = "The fit predicts data that it has not seen, and no check found a fault."
+    if moduli is not None:
+        detail += (
+            " It leaves the shape of φ open, as a local material or a smooth u does, so trust the "
+            "model only for fields as smooth as these."
+        )
+        return Statement("Verdict", known.capitalize(), detail, "neutral")
     if summary["band"] >= _NARROW_BAND:
         detail += " Data with less noise or shorter waves, or a finer grid, would narrow the band."
-        return Statement(
-            "Verdict", f"Rough: {known}".replace(" to ", " only to "), detail, "neutral"
-        )
+        headline = f"Rough: φ is known only to {percent(summary['band'])}"
+        return Statement("Verdict", headline, detail, "neutral")
     return Statement("Verdict", f"Sound: {known}", detail, "good")
 
 
@@ -99,6 +100,14 @@ def _still_determined(summary: Summary) -> str:
         if value and half < _WIDE_BAND * abs(value)
     ]
     return listed(known)
+
+
+def _moduli_band(summary: Summary) -> float | None:
+    """The relative band of the moduli, if the data had long waves and has made it narrow."""
+    if summary["moduli"] is None or not summary["long_waves"]:
+        return None
+    size, band = (np.linalg.norm(summary[key]) for key in ("moduli", "moduli_band"))
+    return float(band / size) if band < _NARROW_MODULI * size else None
 
 
 def _target(summary: Summary) -> str:
@@ -202,33 +211,3 @@ def _identified(summary: Summary) -> Statement:
             "an integral may differ by 10% or more."
         )
     return Statement("Identified", headline, detail, "good" if sound else "doubt")
-
-
-def _long_waves(summary: Summary) -> Statement | None:
-    if (spreading := summary["diffusivity"]) is not None:
-        half = summary["diffusivity_band"]
-        detail = "On long scales, L[u] spreads u as D u_xx does."
-        detail += " The data does not tell D from 0." * (half >= abs(spreading))
-        return Statement("Diffusivity", f"D = {with_band(spreading, half)}", detail, "neutral")
-    if not (speeds := summary["wave_speeds"]):
-        return None
-    headline = ", ".join(f"{speed:.4g}" for speed in speeds.values())
-    kinds = "Of" if "speed" in speeds else f"Of the {listed(list(speeds))}"
-    kinds = "Of each branch of" if "branch" in kinds else kinds
-    along = " along the first axis" * (summary["ndim"] > 1)
-    detail = f"{kinds} long waves of u_tt = L[u]{along}, at unit density."
-    if len(speeds) < min(summary["in_channels"], 2):
-        detail += " The other long waves do not travel in this fit."
-    return Statement("Wave speed" + "s" * (len(speeds) > 1), headline, detail, "neutral")
-
-
-def _stability(summary: Summary) -> Statement | None:
-    if summary["stable"] is None:
-        return None
-    apart = ", local terms apart" * bool(summary["local"])
-    if summary["stable"]:
-        return Statement("Stability", "Stable", f"No mode of L grows in time{apart}.", "good")
-    detail = f"A mode grows{apart}: {summary['growing_mode']}. To run it in time, fit with "
-    # Pairs need not come from anything that moves, so for them growth is no fault.
-    tone: Tone = "doubt" if summary["order"] else "neutral"
-    return Statement("Stability", "Unstable", detail + "stable=True, or --stable.", tone)
