@@ -13,6 +13,7 @@ from torchnlk.cli.app import app
 
 # Members that the package's own modules share. The reference leaves them out, so they may change.
 INTERNAL = {
+    "OperatorRegression": "preview",
     "KernelFit": "diagnostics geometry limit material_for operator preview solution stability",
     "NonlocalLayer": "acted_on watcher "
     "adopt basis coefficients coordinates excited fitted geometry get_extra_state "

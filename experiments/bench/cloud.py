@@ -50,8 +50,11 @@ def measure(points: int, neighbours: int, channels: int, batch: int, repeats: in
     columns = torch.randn(points, batch * channels)
 
     def products() -> None:
-        for patch in patches:
-            patch.forward.times(columns), patch.adjoint.times(columns)
+        # A few rows at a time, which is quicker than all at once: the result stays in the cache.
+        step = 2**19 // columns.shape[1]
+        for rows in (rows for patch in patches for rows in (patch.forward, patch.adjoint)):
+            for first in range(0, len(rows.starts) - 1, step):
+                rows.between(first, first + step).times(columns)
 
     # About the smallest network that could stand for a kernel; the default is 128, 256, 128 wide.
     block = gno.Block(channels, 2, horizon, pos_embedding_type=None, channel_mlp_layers=[16])

@@ -24,6 +24,13 @@ SHAPES = [
     (8, 1, (256, 256), 24),
     (2, 8, (48, 48, 48), 4),
 ]
+NETWORKS = [
+    ("product", "periodic", (128,)),
+    ("product", "free", (16, 16)),
+    ("product", "periodic", (64, 64)),
+    ("gated", "free", (16, 16)),
+    ("gated", "free", (64, 64)),
+]
 QUICK_SHAPES = [(2, 2, (64,), 8), (2, 2, (12, 12), 2)]
 
 
@@ -96,19 +103,21 @@ def training_step(model: nn.Module, loss: Callable[[], Tensor]) -> Callable[[], 
     return step
 
 
-def networks(size: int, repeats: int) -> list:
+def networks(block: str, boundary: str, grid: tuple[int, ...], repeats: int) -> list:
     """An Adam step of each network on a batch of 16, and the penalty's forward and backward."""
-    u, f = torch.randn(2, 16, 1, size, size)
-    ours = nlk.NonlocalOperator(1, 1, horizon=0.25, ndim=2, hidden_channels=32)
-    fno = FNO(n_modes=(12, 12), in_channels=1, out_channels=1, hidden_channels=32)
-    nlk.calibrate(ours, u[:2], 1 / size)
+    u, f = torch.randn(2, 16, 1, *grid)
+    options = {"block": block, "boundary": boundary, "horizon": 0.5 if block == "product" else 0.25}
+    ours = nlk.NonlocalOperator(1, 1, ndim=len(grid), **options)
+    fno = FNO((32,), 1, 1, 32) if len(grid) == 1 else FNO((12, 12), 1, 1, 24)
+    nlk.calibrate(ours, u[:1])
     step, peer, penalty = best_times(
-        training_step(ours, lambda: (ours(u, 1 / size) - f).square().mean()),
+        training_step(ours, lambda: (ours(u) - f).square().mean()),
         training_step(fno, lambda: (fno(u) - f).square().mean()),
         lambda: nlk.rkhs_penalty(ours).backward(),
         repeats=repeats,
     )
-    return [f"{size}×{size}", 1e3 * step, 1e3 * peer, step / peer, f"{penalty / step:.1%}"]
+    name = f"{block}, {boundary}, {'×'.join(map(str, grid))}"
+    return [name, 1e3 * step, 1e3 * peer, step / peer, f"{penalty / step:.1%}"]
 
 
 def tables(quick: bool) -> list[str]:
@@ -119,12 +128,18 @@ def tables(quick: bool) -> list[str]:
     header = ["batch, channels, grid, horizon", "ours, ms", "torch conv, ms", "fft-conv, ms"]
     header += ["faster peer / ours", "ours / floor", "ours / (floor + mixing)"]
     header += ["ours, MB", "faster peer, MB"]
-    sizes = [8] if quick else [16, 64]
+    cases = [("product", "free", (8,))] if quick else NETWORKS
     return [
         table("Layer", header, [*rows, ["geometric mean", "", "", "", mean, "", "", "", ""]]),
         table(
             "Training step",
-            ["grid", "NonlocalOperator, ms", "FNO, ms", "ours / FNO", "penalty / step"],
-            [networks(size, math.ceil(repeats * 64 / size)) for size in sizes],
+            [
+                "block, boundary, grid",
+                "NonlocalOperator, ms",
+                "FNO, ms",
+                "ours / FNO",
+                "penalty / step",
+            ],
+            [networks(*case, repeats) for case in cases],
         ),
     ]

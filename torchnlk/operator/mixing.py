@@ -57,9 +57,9 @@ def pointwise(
 
     def multiply(x: Tensor) -> Tensor:
         batch, channels, length = x.shape
-        rows = _transposed(x.flatten(0, 1)).view(len(matrices), run, batch, channels)
+        rows = transposed(x.flatten(0, 1)).view(len(matrices), run, batch, channels)
         mixed = mix(rows.flatten(1, 2), matrices).unflatten(1, (run, batch))
-        return _transposed(mixed.flatten(2).flatten(0, 1)).view(batch, -1, length)
+        return transposed(mixed.flatten(2).flatten(0, 1)).view(batch, -1, length)
 
     return multiply
 
@@ -82,6 +82,6 @@ def _sum_of_products(x: Tensor, columns: Sequence[Tensor]) -> Tensor:
     return total.flatten(1, 2)
 
 
-def _transposed(matrix: Tensor) -> Tensor:
-    # Copying a transposed matrix has a fast path. Flattening first sends the gradient down it too.
+def transposed(matrix: Tensor) -> Tensor:
+    """A copy, which has a fast path in torch. Flattening first sends the gradient down it too."""
     return matrix.reshape(-1).view(matrix.shape).T.contiguous()

@@ -18,11 +18,12 @@ from torchnlk.kernel.basis import Basis
 from torchnlk.operator.bonds import Bonds, cloud_bonds, row_order, stacked
 from torchnlk.operator.cloud_matrices import Expansion, expansion
 from torchnlk.operator.convolution import Apply
+from torchnlk.operator.mixing import transposed
 from torchnlk.operator.plan import Plan, weights_of
 from torchnlk.operator.sparse import Rows, has_sparse_product
 from torchnlk.operator.tables import for_keeps
 
-_CACHE = 2**18  # integrals formed at once on a CPU: few enough to be weighed while in its cache
+_CACHE = 2**19  # integrals formed at once on a CPU: few enough to be weighed while in its cache
 _FEW_KERNELS = 16  # pairs of channels up to which one matrix for the whole operator is smaller
 
 
@@ -47,12 +48,19 @@ def bind(
     matrices = expansion(cloud, basis, plan.species, tuple(each), weights)
 
     def operator(u: Tensor) -> Tensor:
-        x = u.permute(2, 1, 0).contiguous().unflatten(1, (groups, -1))
+        x = _reversed(u).unflatten(1, (groups, -1))
         plain = has_sparse_product(x.detach()) and has_sparse_product(weights.detach())
         out = (_Integrals.apply if plain else _Integrals.forward)(x, weights, matrices)
-        return out.flatten(1, 2).permute(2, 1, 0).contiguous()
+        return _reversed(out.flatten(1, 2))
 
     return operator
+
+
+def _reversed(x: Tensor) -> Tensor:
+    """The three axes in reverse order. Two plain transpositions beat one strided copy."""
+    if x.shape[0] < x.shape[2]:
+        return transposed(x.transpose(0, 1).flatten(0, 1)).view(x.shape[::-1])
+    return transposed(x.flatten(1)).unflatten(0, x.shape[1:]).transpose(0, 1).contiguous()
 
 
 def _fixed(

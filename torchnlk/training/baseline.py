@@ -47,7 +47,7 @@ class BaselineRegression(OperatorRegression):
         """Leave the equations on the CPU, where the run is."""
         return batch
 
-    def _preview(self, batch: Batch) -> None:
+    def preview(self, batch: Batch) -> None:
         """The report draws the fit's equations, which need not be pairs."""
 
     def result(self, batches: Iterable[Batch]) -> KernelFit:

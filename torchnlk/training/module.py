@@ -270,7 +270,7 @@ class OperatorRegression(LightningModule):
         return module
 
     @torch.no_grad()
-    def _preview(self, batch: Any) -> Preview | None:
+    def preview(self, batch: Any) -> Preview | None:
         """For `KernelMonitor`: the first sample and its prediction, if they can be drawn."""
         with evaluating(self.model):
             return None if batch is None else self._objective().preview(batch)

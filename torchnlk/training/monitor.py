@@ -163,7 +163,7 @@ class KernelMonitor(Callback):
             known = (self._baseline, self._truth) if layer is self._compared else ()
             for kind, figure in layers.layer_figures(layer, self._profiles(layer), *known).items():
                 figures[f"{kind}/{name}" if len(self._layers) > 1 else kind] = figure
-        if isinstance(module, OperatorRegression) and (shown := module._preview(self._example)):
+        if isinstance(module, OperatorRegression) and (shown := module.preview(self._example)):
             figures["fields"] = layers.fields_figure(shown)
         for board, (tag, figure) in product(boards, figures.items()):
             board.experiment.add_figure(tag, figure, trainer.global_step, close=False)

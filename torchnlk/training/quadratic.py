@@ -23,7 +23,6 @@ from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import quadrature_rule
 from torchnlk.nn.layer import NonlocalLayer
-from torchnlk.solver.minimizer import Minimizer, minimize
 from torchnlk.solver.options import Options
 from torchnlk.solver.problem import Problem
 from torchnlk.solver.ridge import Regression, Ridge
@@ -71,12 +70,10 @@ def regressions(
             )
         return sums
 
-    def solve(sums: Sums) -> Minimizer:
-        problem = Problem.of(sums, noise_u).regression(layer.basis)
-        return minimize(problem, layer.basis, sums.nodes.step, options=Options(adapt=False))
-
     if layout.state:
-        by_geometry = [[linearized_sums(model, summed, solve)]]
+        own = layer.basis.kind, layer.num_basis, layer.degree
+        options = Options(*own, adapt=False, noise_u=noise_u)
+        by_geometry = [[linearized_sums(model, summed, options)]]
     else:
         by_geometry = _summed(layer, model, epoch(), noise_u, distributed)
     problems = [[Problem.of(sums, noise_u) for sums in groups] for groups in by_geometry]
