@@ -90,9 +90,12 @@ def train(
 
 def remembered(path: Path, key: str, run: Callable[[], Scores]) -> Scores:
     """Return the scores stored under `key`, running and storing them if they are new."""
-    runs = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
-    if key not in runs:
-        runs[key] = run()
+
+    def stored() -> dict[str, Scores]:
+        return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+
+    if key not in (runs := stored()):
+        runs = {key: run()} | stored()  # another process may have added runs meanwhile
         with atomic_path(path) as scratch:
             scratch.write_text(json.dumps(runs, indent=1), encoding="utf-8")
     return runs[key]

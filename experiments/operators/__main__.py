@@ -1,7 +1,8 @@
 """NonlocalOperator beside neuraloperator's FNO and LocalNO, on four standard problems.
 
-All models get the same data, loop and candidate rates. A rate is chosen with the first seed, on
-validation samples. Finished runs are kept in OUT/runs.json, so a study continues where it stopped.
+All models get the same data, loop and candidate rates. A rate is chosen on validation samples,
+after 400 steps with the first seed. Finished runs are kept in OUT/runs.json, so a study continues
+where it stopped.
 """
 
 import argparse
@@ -21,7 +22,7 @@ from experiments.study import table
 MODELS = ("FNO", "LocalNO", "gated", "product")
 SAMPLES = (800, 100, 200)  # to train, validate and test on
 DATA_SEED, FIRST_SEED = 7, 10  # the product block was designed with others
-WEIGHT_DECAY = 1e-4
+STEPS, WEIGHT_DECAY = 400, 1e-4
 
 
 class WithoutSpacing(nn.Module):
@@ -63,19 +64,21 @@ def data(name: str, samples: tuple[int, ...], out: Path) -> tuple[Pairs, dict[st
     return problem.coarse(training), scored
 
 
-def run(problem: str, name: str, lr: float, seed: int, args: argparse.Namespace) -> Scores:
+def run(
+    problem: str, name: str, lr: float, seed: int, steps: int, args: argparse.Namespace
+) -> Scores:
     def job() -> Scores:
         pairs, scored = data(problem, args.samples, args.out)
         torch.manual_seed(FIRST_SEED + seed)
         model = build(name, PROBLEMS[problem], pairs[0].shape[2:])
-        epochs = math.ceil(args.steps / math.ceil(len(pairs[0]) / BATCH_SIZE))
+        epochs = math.ceil(steps / math.ceil(len(pairs[0]) / BATCH_SIZE))
         seconds = train(model, pairs, epochs=epochs, lr=lr, weight_decay=WEIGHT_DECAY)
         # A complex weight is two real numbers.
         parameters = sum(p.numel() * (1 + p.is_complex()) for p in model.parameters())
         errors = {key: mean_error(model, pairs) for key, pairs in scored.items()}
         return errors | {"parameters": parameters, "seconds": seconds}
 
-    key = f"{problem} {name} {args.samples[0]} {args.steps} {lr} {seed}"
+    key = f"{problem} {name} {args.samples[0]} {steps} {lr} {seed}"
     return remembered(args.out / "runs.json", key, job)
 
 
@@ -88,10 +91,9 @@ def mean_error(model: nn.Module, pairs: Pairs) -> float:
 
 def compare(problem: str, args: argparse.Namespace) -> list[list]:
     """A row for each model. They take turns, so that they meet the same load on the machine."""
-    one = partial(run, problem, args=args)
-    tried = {
-        (lr, name): one(name, lr, 0)["validation"] for lr in args.rates for name in args.models
-    }
+    one = partial(run, problem, steps=args.steps, args=args)
+    short = partial(one, seed=0, steps=min(args.steps, STEPS))
+    tried = {(lr, name): short(name, lr)["validation"] for lr in args.rates for name in args.models}
     rates = {name: min(args.rates, key=lambda lr: tried[lr, name]) for name in args.models}
     seeds = [{name: one(name, rates[name], n) for name in args.models} for n in range(args.seeds)]
     rows = []
@@ -109,7 +111,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m experiments.operators", description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
-    parser.add_argument("--steps", type=int, default=400)
+    parser.add_argument("--steps", type=int, default=STEPS)
     parser.add_argument("--rates", nargs="+", type=float, default=[0.01])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--out", type=Path, default=Path("results/operators"))
