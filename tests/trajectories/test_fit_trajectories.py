@@ -76,7 +76,7 @@ def test_coarse_and_uneven_times(order, t):
 )
 def test_doubts_about_time(order, t, given, message):
     with pytest.warns(nlk.KernelWarning, match=message):
-        fit = nlk.fit_trajectories(frames(order, t, 0.01), t=t, order=given, **GIVEN)
+        fit = nlk.fit_trajectories(frames(order, t, 0.01), t=t, order=given, method="weak", **GIVEN)
     assert any(message in warning for warning in fit.warnings)
 
 
@@ -244,4 +244,6 @@ def test_gaps_that_leave_no_equation_are_refused_with_the_cause():
     u = frames(1)
     u[..., ::10] = np.nan
     with pytest.raises(ValueError, match="gaps in u lie within a horizon of every point"):
-        nlk.fit_trajectories(u, t=T[1], terms=lambda u_x, u_y, xi: u_y - u_x, **GIVEN)
+        nlk.fit_trajectories(
+            u, t=T[1], terms=lambda u_x, u_y, xi: u_y - u_x, method="weak", **GIVEN
+        )

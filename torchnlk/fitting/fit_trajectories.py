@@ -1,6 +1,7 @@
 """The entry point: from recorded frames to a fitted equation."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import starmap
@@ -8,36 +9,38 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchnlk import _checks
 from torchnlk._errors import warn
 from torchnlk._threads import serial_numpy
-from torchnlk.assembly.batch import Batch, Geometry
+from torchnlk.assembly.batch import Geometry
 from torchnlk.assembly.inputs import geometry_of
 from torchnlk.assembly.sums import Model
 from torchnlk.diagnostics.record import Finding
-from torchnlk.fitting.describe import describe
-from torchnlk.fitting.fit_kernel import gather
+from torchnlk.fitting.from_rollout import fit_rollout
+from torchnlk.fitting.from_weak_form import fit_weak_form
 from torchnlk.fitting.result import KernelFit
 from torchnlk.geometry.cloud import PointCloud
-from torchnlk.kernel.local import VELOCITY, centred_powers, resolve_local, uncentring
+from torchnlk.kernel.local import VELOCITY, centred_powers, resolve_local
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES
 from torchnlk.kernel.terms import DEFAULT_TERMS, resolve
-from torchnlk.operator.core import Operator
-from torchnlk.solver.closed_form import Estimate, solve
 from torchnlk.solver.options import Options
-from torchnlk.trajectories.frames import Frames
-from torchnlk.trajectories.hindcast import forecast_held_out
+from torchnlk.trajectories.frames import FEWEST_BINS, Frames
+from torchnlk.trajectories.hindcast import near
 from torchnlk.trajectories.local_noise import LocalTerms
 from torchnlk.trajectories.order import choose_order
 from torchnlk.trajectories.recording import recordings_of, resembles_grid
-from torchnlk.trajectories.tracks import Track
+from torchnlk.trajectories.rollout import without_gaps
+from torchnlk.trajectories.tracks import spread
 from torchnlk.trajectories.weak_form import WeakForm
 
+METHODS = ("weak", "rollout")
+
 _TRIAL_CELLS = {1: 32, 2: 8, 3: 3}  # the horizon at which the order is chosen, if none is given
-_REFIT_VALUES = 2**18  # of f, in the fit that forecasts the held-out frames
-_EXAMPLE_VALUES = 2**14  # on which the checks look for a missing term
-_LAPLACIAN = {"num_basis": 1, "degree": 0, "stable": True}  # over one cell
+_COVERED = 0.1  # of the points, that gaps must leave an equation for the weak form
+_NOISY = 1e-3  # of the variation of u: under it, the weak form does well on a few frames
+_AFFORDABLE = 2**17  # values, up to which a rollout takes seconds or a minute or two
 
 
 def fit_trajectories(
@@ -70,6 +73,7 @@ def fit_trajectories(
     mask: Any = None,
     harmonics: int = 0,
     material: Any = None,
+    method: str | None = None,
 ) -> KernelFit:
     """Fit u_t or u_tt = L[u] + local terms + g to frames, which may be noisy, coarse or uneven.
 
@@ -93,6 +97,8 @@ def fit_trajectories(
         mask: booleans that broadcast to u. A point that is False at all times has no equation, but
             its u serves its neighbours. Other False values are gaps.
         material: shaped as the points, or with a leading axis of runs.
+        method: "weak" filters the frames into equations, and "rollout" fits them through the time
+            stepper. None takes the second if they are too few, far apart or gappy for the first.
     """
     on_grid = cloud is None and dx is not None and not isinstance(dx, PointCloud)
     axes = (
@@ -114,6 +120,7 @@ def fit_trajectories(
     return fit_recordings(
         recordings,
         geometry=geometry,
+        method=method,
         order=order,
         average=average,
         terms=resolve(terms, harmonics),
@@ -149,6 +156,7 @@ def fit_recordings(
     doubts: Sequence[str] = (),
     distributed: bool = False,
     harmonics: int = 0,
+    method: str | None = None,
     **options: Any,
 ) -> KernelFit:
     """`fit_trajectories` for several recordings, each with the attributes of a `Recording`.
@@ -160,6 +168,7 @@ def fit_recordings(
     quadrature = _checks.choice("quadrature", quadrature, QUADRATURES)
     horizon = None if horizon is None else _checks.positive("horizon", horizon)
     order = None if order is None else _checks.integer("order", order, 1, 2)
+    method = None if method is None else _checks.choice("method", method, METHODS)
     if order == 1 and VELOCITY in local:
         raise ValueError(
             f'The local term "{VELOCITY}" is the damping of an equation of second order. '
@@ -167,56 +176,31 @@ def fit_recordings(
         )
     frames = Frames(recordings, geometry, noise_u, average)
     model = Model(terms, horizon or _trial_horizon(frames), quadrature, local)
-    own = LocalTerms(local, centred_powers(local), float(frames.mean.mean()))
-    share = (
-        (torch.distributed.get_rank(), torch.distributed.get_world_size())
-        if distributed
-        else (0, 1)
-    )
-    linear = all(term.linear for term in terms)
-    forms = cache(lambda order: WeakForm(frames, order, own, linear, model.horizon, share))
+    forms = _forms(frames, model, distributed)
+    covered = _covered(forms(order or 1), model.horizon)
+    if (method := method or _better_method(frames, covered)) == "rollout" and covered < _COVERED:
+        forms = _forms(Frames(without_gaps(frames), geometry, None, average), model, distributed)
     order, on_order = choose_order(forms, model, order)
-    form = forms(order)
 
-    settings: dict[str, Any] = {"local": local, "order": order, "noise_u": frames.deviation}
-    kernels: dict[str, Any] = {"terms": terms, "quadrature": quadrature, **options}
-    gathered = gather(form, horizon=horizon, distributed=distributed, **kernels, **settings)
-
-    def examples(names: tuple[str, ...], noise: float) -> Batch:
-        return form.sample(_EXAMPLE_VALUES, replace(own, names=names), noise)
-
-    fit = describe(solve(*gathered, order), examples)
-
-    def refit(others: list[Track]) -> list[Operator]:
-        batch, models = (
-            form.sample(_REFIT_VALUES, tracks=others),
-            [kernels | {"horizon": fit.horizon}],
-        )
-        if order == 1 and frames.steps:
-            models.append({"horizon": max(frames.steps), **_LAPLACIAN})
-        estimates = (solve(*gather([batch], **model, **settings), order) for model in models)
-        return [_operator(estimate, to_powers) for estimate in estimates]
-
+    settings = {"horizon": horizon, "terms": terms, "quadrature": quadrature, **options}
     found = frames.doubts | ({"order": on_order} if on_order else {})
-    findings = [Finding("axes", doubt) for doubt in doubts] + list(starmap(Finding, found.items()))
-    # A periodic medium's response does fall away towards the wavenumber of its period, which the
-    # checks would take for the work of correlated noise.
-    findings += [f for f in fit.diagnostics.findings if f.check != "noise_u" or average is None]
+    if method == "weak":
+        fit = fit_weak_form(forms(order), distributed, **settings)
+    else:
+        fit = fit_rollout(frames, forms(order), distributed, **settings)
+        # Doubts about the weak form stand only if the rollout, too, leaves more than noise.
+        standing = ("sensors", "order") if fit.diagnostics.findings else ("sensors",)
+        found = {check: doubt for check, doubt in found.items() if check in standing}
+    findings = [Finding("axes", doubt) for doubt in doubts]
+    findings += [*starmap(Finding, found.items()), *fit.diagnostics.findings]
     for finding in findings:
         warn(finding.message)
-    to_powers = uncentring(local, own.centre)
-    deviations = np.abs(to_powers) @ list(fit.diagnostics.local_std.values())
     return replace(
         fit,
-        local=dict(zip(local, (to_powers @ list(fit.local.values())).tolist(), strict=True)),
         average=None if average is None else float(average),
+        material=_material(frames),
         warnings=tuple(finding.message for finding in findings),
-        diagnostics=replace(
-            fit.diagnostics,
-            findings=tuple(findings),
-            local_std=dict(zip(local, deviations.tolist(), strict=True)),
-            frames=forecast_held_out(frames, order, refit),
-        ),
+        diagnostics=replace(fit.diagnostics, findings=tuple(findings)),
     )
 
 
@@ -238,11 +222,41 @@ def weak_form(
     return WeakForm(frames, order, terms, linear, horizon or _trial_horizon(frames))
 
 
-def _operator(estimate: Estimate, to_powers: np.ndarray) -> Operator:
-    sums, size = estimate.problem.sums, len(estimate.coefficients)
-    values = to_powers @ estimate.unknowns[size:, 0].numpy()
-    kernels = sums.layout, estimate.basis, sums.model.quadrature, estimate.kernels
-    return Operator(*kernels, sums.geometry, local=dict(zip(sums.model.local, values, strict=True)))
+def _forms(frames: Frames, model: Model, distributed: bool) -> Callable[[int], WeakForm]:
+    """The weak form of each order."""
+    local = LocalTerms(model.local, centred_powers(model.local), float(frames.mean.mean()))
+    linear = all(term.linear for term in model.terms)
+    return cache(lambda order: WeakForm(frames, order, local, linear, model.horizon, distributed))
+
+
+def _covered(form: WeakForm, horizon: float) -> float:
+    """The share of the points that gaps leave an equation."""
+    if not any(track.gaps for track in form.frames.tracks):
+        return 1.0
+    if (known := form.sample(1).known) is None:
+        return 1.0
+    fields = spread(known[:, 0].numpy(), 8)
+    return 1 - float(np.mean([near(~field, form.frames.geometry, horizon) for field in fields]))
+
+
+def _better_method(frames: Frames, covered: float) -> str:
+    few = max(len(track.frames) for track in frames.tracks) < FEWEST_BINS
+    noisy = frames.deviation > _NOISY * math.sqrt(frames.spectrum.power[1:].sum())
+    values = sum(math.prod(recording.u.shape) for recording in frames.recordings)
+    wanted = frames.too_far_apart or (few and noisy) or covered < _COVERED
+    return "rollout" if wanted and (values <= _AFFORDABLE or not covered) else "weak"
+
+
+def _material(frames: Frames) -> Tensor | None:
+    """(*points) if all runs share it, and else (runs, *points), as far as they have one shape."""
+    own = [frames.material(recording, slice(None)) for recording in frames.recordings]
+    given = [material[:, 0] for material in own if material is not None]
+    if not given:
+        return None
+    if any(material.shape[1:] != given[0].shape[1:] for material in given):
+        return given[0][:0]
+    material = torch.cat(given)
+    return material[0].clone() if (material == material[0]).all() else material
 
 
 def _trial_horizon(frames: Frames) -> float:

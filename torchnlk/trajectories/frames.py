@@ -49,6 +49,7 @@ class Frames:
     ) -> None:
         self.geometry = geometry
         self.steps: tuple[float, ...] = getattr(geometry, "spacing", ())
+        self._sampled: tuple[Track, np.ndarray] | None = None
         self.doubts: dict[str, str] = {}
         self.recordings = [self._checked(recording) for recording in recordings]
         self.runs = sum(recording.u.shape[1] for recording in recordings)
@@ -70,9 +71,9 @@ class Frames:
         self.found = noise.with_slow_noise(self.found, max(self.variance, white**2), longest)
         measured = white
         if self.found.coloured:
-            measured = math.sqrt(noise.short_waves(longest).var(0).mean())
+            measured = math.sqrt(self._noise_sample(longest).var(0).mean())
             self.deviation = measured if noise_u is None else noise_u
-            self._fit_spectra(tracks, self.found.coloured)
+            self._fit_spectra(tracks, measured * math.sqrt(self.found.peak))
         self.variance *= noise_u != 0
         self.deviation = self.deviation or math.sqrt(self.variance)
         self._judge(measured, longest)
@@ -119,9 +120,14 @@ class Frames:
         """Weights (..., frames) on a window, times the noise's correlation in time."""
         if not self.deviation:
             return weights
-        if self.found.coloured and (series := noise.short_waves(track)[window]).size:
+        if self.found.coloured and (series := self._noise_sample(track)[window]).size:
             return weights @ series @ series.T / (len(series.T) * self.deviation**2)
         return weights + weights.sum(-1, keepdims=True) * (self.found.offsets / self.deviation) ** 2
+
+    def _noise_sample(self, track: Track) -> np.ndarray:
+        if self._sampled is None or self._sampled[0] is not track:
+            self._sampled = track, noise.noise_sample(track, self.found.coloured**2)
+        return self._sampled[1]
 
     def _checked(self, given: Any) -> Recording:
         """Any object with `t`, `u` and `g`, and perhaps `mask` and `material`, as a `Recording`."""

@@ -17,8 +17,10 @@ from torchnlk.trajectories.spectrum import binned
 from torchnlk.trajectories.tracks import BLOCK, Track, parts, spread
 from torchnlk.wave.equation import Equation, Load
 
+SHOWN_FRAMES = 5
+
 _HELD = 0.3  # the share of a single run that is held out, at its end
-_SHOWN = (5, 400)  # frames and points
+_SHOWN_POINTS = 400
 _FEWEST_HELD = 8  # frames that must fit in a block of memory
 _STEPS = 240  # at most, or the forecast would often take longer than the fit
 _TURN = 0.5  # radians by which the data's fastest wave advances in a step
@@ -60,7 +62,7 @@ def forecast_held_out(
     u, g = np.concatenate(us), None if gs[0] is None else np.concatenate(gs)
     if frames.average:
         u, g = frames.average(u), None if g is None else frames.average(g)
-    moving = ~_near(np.isnan(u).any((0, 1, 2)), frames.geometry, operators[0].basis.horizon)
+    moving = ~near(np.isnan(u).any((0, 1, 2)), frames.geometry, operators[0].basis.horizon)
     moving &= g is None or ~np.isnan(g).any((0, 1, 2))
     force = None if g is None else spline(t, np.nan_to_num(g))
     smooth, velocity = _smoothed(frames, t, u, per_bin)
@@ -74,14 +76,15 @@ def forecast_held_out(
     state = smooth(t[start]), velocity(t[start])
     steps = [min(_TURN / rate, own.longest_step(state[0], t[start])) for own in equations]
     end = np.searchsorted(t, t[start] + _STEPS * min(steps), "right")
-    if len(shown := spread(range(start, end), _SHOWN[0])) < 2 or not where.any():
+    if len(shown := spread(range(start, end), SHOWN_FRAMES)) < 2 or not where.any():
         return None
     forecasts = [
         equation.run(*state, t[shown], step)[0, :, 0].numpy()
         for equation, step in zip(equations, steps, strict=True)
     ]
     label += ", which this forecast's fit did not see"
-    return preview(t[shown], u[shown, 0], forecasts, where.numpy(), frames, label)
+    noise = frames.deviation * math.sqrt(frames.gain)
+    return preview(t[shown], u[shown, 0], forecasts, where.numpy(), frames.geometry, noise, label)
 
 
 def spline(t: np.ndarray, values: np.ndarray) -> Load:
@@ -108,8 +111,8 @@ def _smoothed(frames: Frames, t: np.ndarray, u: np.ndarray, per_bin: int) -> tup
     )
 
 
-def _near(gaps: np.ndarray, geometry: Geometry, horizon: float) -> np.ndarray:
-    """The points that a gap is within reach of, which then follow the frames."""
+def near(gaps: np.ndarray, geometry: Geometry, horizon: float) -> np.ndarray:
+    """The points that a gap is within reach of."""
     if not gaps.any():
         return gaps
     points, reach = geometry.positions(gaps.shape), horizon + 3 * geometry.step
@@ -122,12 +125,13 @@ def preview(
     measured: np.ndarray,
     forecasts: list[np.ndarray],
     moving: np.ndarray,
-    frames: Frames,
+    geometry: Geometry,
+    noise: float,
     label: str,
 ) -> ForecastPreview:
     """What is kept of forecasts (times, channels, *points), with their errors where u moves."""
     seen = measured[:, :, moving]
-    variation = np.sqrt(np.nanvar(seen, axis=2).mean(1)).clip(min=np.finfo(float).tiny)
+    variation = math.sqrt(np.nanvar(seen, axis=2).mean()) or 1.0
 
     def error(guess: np.ndarray) -> torch.Tensor:
         with np.errstate(over="ignore", invalid="ignore"):  # a forecast may blow up
@@ -135,9 +139,9 @@ def preview(
             misfit = np.sqrt(squares.sum((1, 2)) / np.isfinite(seen).sum((1, 2)))
             return torch.tensor(np.where(np.isnan(misfit), np.inf, misfit / variation))
 
-    predicted = np.where(np.isnan(measured), np.nan, forecasts[0])
+    predicted = forecasts[0]
     channel = int(np.nanvar(seen, axis=(0, 2)).argmax())
-    x, line = _line(np.nan_to_num(measured[:, channel]).var(0), frames.geometry)
+    x, line = _line(np.nan_to_num(measured[:, channel]).var(0), geometry)
     return ForecastPreview(
         t=torch.tensor(t - t[0]),
         x=torch.tensor(x),
@@ -145,7 +149,7 @@ def preview(
         forecast=torch.tensor(predicted[:, channel].reshape(len(t), -1)[:, line]),
         error=error(predicted),
         unchanged=error(predicted[:1]),
-        noise=float(frames.deviation * math.sqrt(frames.gain) / variation.mean()),
+        noise=noise / variation,
         label=label,
         diffusion=error(forecasts[1]) if forecasts[1:] else None,
     )
@@ -157,5 +161,5 @@ def _line(change: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarra
     off = np.linalg.norm((points - points[change.argmax()])[:, :-1], axis=1)
     count = change.shape[-1] if change.ndim > 1 else round(len(points) ** (1 / geometry.ndim))
     near = np.argsort(off, kind="stable")[:count]
-    line = np.array(spread(near[np.argsort(points[near, -1])].tolist(), _SHOWN[1]))
+    line = np.array(spread(near[np.argsort(points[near, -1])].tolist(), _SHOWN_POINTS))
     return points[line, -1], line

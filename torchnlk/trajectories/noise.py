@@ -29,14 +29,15 @@ class Noise:
     Attributes:
         deviations: (channels,), 0 for exact frames.
         blurred: it is correlated in space.
-        coloured: if it is correlated in time, the deviation of white noise that is as strong as it
-            is at its loudest frequencies. It is then all that the shortest waves hold.
+        coloured: about its deviation if it is correlated in time, and else 0.
+        peak: its power at its loudest frequencies, over that of white noise of its variance.
         offsets: the deviation of a fixed offset at each point, in units of `deviations` or of 1.
     """
 
     deviations: np.ndarray
     blurred: bool = False
     coloured: float = 0.0
+    peak: float = 1.0
     offsets: float = 0.0
 
 
@@ -53,11 +54,10 @@ def with_slow_noise(noise: Noise, white: float, track: Track) -> Noise:
     Either is told from signal in that the shortest waves hold as much of it as the next shortest,
     and far less than u has in all. The track's sample is in units of the noise of each channel.
     """
-    sample = track.sample
     shorter, short = short_waves(track, 1), short_waves(track, 0)
     if min(short.shape) < 2 * _MODES or noise.blurred:
         return noise
-    variation = np.nanvar(sample)
+    variation = np.nanvar(track.sample)
 
     def is_noise(first: float, second: float, least: float, flat: float) -> bool:
         sized = max(least, _LEAK**4 * variation) < first < variation / 4
@@ -67,14 +67,30 @@ def with_slow_noise(noise: Noise, white: float, track: Track) -> Noise:
         apart = spread(range(len(short)), _FRAMES // 2)
         first, second = (np.median(_powers(band[apart])) for band in (short, shorter))
         if is_noise(first, second, _DIFFERENT * white, _DIFFERENT):
-            white = float(short.var(0).mean())
-            loudest = np.sort(_powers(short[: _MODES * _FRAMES]))[-_MODES]
-            noise = replace(noise, coloured=math.sqrt(max(loudest, white)))
-    (first, gain), (second, _) = _unexplained_mean(short), _unexplained_mean(shorter)
+            sample = noise_sample(track, first)
+            white, loudest = sample.var(0).mean(), np.sort(_powers(sample[: _MODES * _FRAMES]))
+            noise = replace(noise, coloured=math.sqrt(first), peak=max(loudest[-_MODES] / white, 1))
     # Offsets are few to measure, and to allow for them in vain costs little.
+    (first, gain), (second, _) = _unexplained_mean(short), _unexplained_mean(shorter)
     first, second = first - gain * white, second - gain * white
     fixed = is_noise(first, second, gain * white, _DIFFERENT**3)
     return replace(noise, offsets=math.sqrt(first) if fixed else 0.0)
+
+
+def noise_sample(track: Track, variance: float) -> np.ndarray:
+    """(times, series): the shortest waves, as a sample of noise of about that variance.
+
+    Of their few loudest directions in time, those that hold signal are turned down to the next.
+    """
+    shorter, short = short_waves(track, 1), short_waves(track, 0)
+    if min(short.shape) <= _MODES:
+        return short
+    left, sizes, right = np.linalg.svd(short, full_matrices=False)
+    powers = np.square(sizes[:_MODES]) / len(short.T)
+    signal = np.square(left[:, :_MODES].T @ shorter).mean(1) > _DIFFERENT**2 * powers
+    signal |= (powers > len(short) * variance) | (short.var() > np.nanvar(track.sample) / 4)
+    sizes[:_MODES][signal] = sizes[min(np.argmin([*signal, False]), _MODES)]
+    return left * sizes @ right
 
 
 def is_rounding(track: Track, deviation: float) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor
 class ForecastPreview:
     """A few frames along a line through the data, in one channel, and their forecast.
 
-    The errors are over all points and channels, relative to the frame's variation in space.
+    The errors are over all points and channels, relative to the frames' mean variation in space.
 
     Attributes:
         t: (times,) since the start of the forecast, which is the first.

@@ -11,7 +11,9 @@ from torchnlk.trajectories.tracks import BLOCK, parts, spread
 
 _PROBES = 9  # frames in which a sensor must read the same
 _NEIGHBOURS = 8
-_APART = 0.3  # of the typical change, by which a dead sensor departs from its neighbours' mean
+# A dead sensor departs from its neighbours' mean by this many typical changes: the second, where
+# live ones stand still by chance.
+_APART = (0.01, 3.0)
 _ONE_SIDED = 0.4  # the mean direction to the neighbours that change, at the edge of a quiet region
 _NAMED = 8
 
@@ -53,6 +55,10 @@ def _amid_change(still: np.ndarray, probes: np.ndarray, positions: np.ndarray) -
     directions = (positions[near] - positions[point, None]) / distance.clip(min=1e-300)[..., None]
     side = np.linalg.norm((directions * lively[..., None]).sum(1), axis=1)
     around = np.nan_to_num(probes[:, field[:, None], near] - probes[:, field, point, None])
-    apart = np.abs(around.mean(2)).max(0) > _APART * np.sqrt(np.square(change).mean(1))[field]
+    # Values that are rounded to counts stand still by chance, as often as they change by a count.
+    rung = np.median(np.diff(np.unique(probes[np.isfinite(probes)])) if change.any() else 0)
+    by_chance = 2 * ((change > 0) & (change < 3 * rung)).sum() >= len(field)
+    typical = np.sqrt(np.square(change).mean(1))[field]
+    apart = np.abs(around.mean(2)).max(0) > typical * _APART[bool(by_chance)]
     still[field, point] = (side < _ONE_SIDED * lively.sum(1)) & apart
     return still

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import groupby, pairwise
 
 import numpy as np
+from torch import distributed
 
 from torchnlk.geometry.base import Geometry
 from torchnlk.trajectories.recording import FEWEST_FRAMES, Recording
@@ -83,6 +84,11 @@ def spread(items: Sequence, most: int) -> list:
     """At most `most` of the items, evenly spaced from the first to the last."""
     places = np.linspace(0, len(items) - 1, min(most, len(items)))
     return [items[place] for place in places.round().astype(int)]
+
+
+def process_share(shared: bool) -> tuple[int, int]:
+    """This process's rank and the number of processes, if the work is shared."""
+    return (distributed.get_rank(), distributed.get_world_size()) if shared else (0, 1)
 
 
 def _tracks(

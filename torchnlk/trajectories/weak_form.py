@@ -17,7 +17,7 @@ from torchnlk.trajectories.frames import Frames
 from torchnlk.trajectories.local_noise import LocalTerms
 from torchnlk.trajectories.smoothing import Smoothing, filtered_noise, low_pass
 from torchnlk.trajectories.spectrum import times_key
-from torchnlk.trajectories.tracks import BLOCK, Track
+from torchnlk.trajectories.tracks import BLOCK, Track, process_share
 
 _KEPT = 2**22  # values of u in the equations, up to which they are kept between passes
 # The share of u_t's power below the rate that the test functions are weighted for. Short waves are
@@ -70,7 +70,7 @@ class WeakForm:
     Args:
         linear: whether the nonlocal terms commute with filters.
         horizon: about that of the fit.
-        share: this process's rank and the number of processes, which take turns at the pieces.
+        distributed: the processes of torch.distributed take turns at the windows and the runs.
     """
 
     def __init__(
@@ -80,10 +80,10 @@ class WeakForm:
         local: LocalTerms,
         linear: bool,
         horizon: float,
-        share: tuple[int, int] = (0, 1),
+        distributed: bool = False,
     ) -> None:
         self.frames, self.order, self.local, self.linear = frames, order, local, linear
-        self._share = share
+        self._share = process_share(distributed)
         self._designs: dict[Any, Filters] = {}
         self._kept: list[Batch] | None = None
         duration = max(np.ptp(track.t[window]) for track, window, *_ in self._pieces(frames.tracks))
@@ -247,7 +247,8 @@ class WeakForm:
         known, observed = _finite(u), _finite(sum(local, f))
         if known is not None or observed is not None:
             u, f, *local = (field.nan_to_num() for field in (u, f, *local))
-        in_time = filtered.time_filter
+        in_time, shared = filtered.time_filter, shared * filtered.redundancy / count
+        channels = np.square(frames.scale) if len(frames.scale) > 1 else None
         return Batch(
             u,
             f,
@@ -255,9 +256,7 @@ class WeakForm:
             observed=observed,
             known=known,
             local=torch.stack(local, 1) if local else None,
-            noise=NoiseTransfer(
-                covariance, correlation, shared * filtered.redundancy / count, slope
-            ),
+            noise=NoiseTransfer(covariance, correlation, shared, slope, channels),
             time_filter=None if in_time is None else torch.from_numpy(in_time),
             groups=filtered.groups,
             material=filtered.material,
