@@ -21,7 +21,7 @@ from torchnlk.operator.slopes import slopes
 if TYPE_CHECKING:
     from torchnlk.operator.core import Operator
 
-_ENTRIES, _POINTS = 2**18, 4096  # of a cloud's sample, at most
+_ENTRIES, _POINTS = 2**18, 2048  # of a cloud's sample, at most
 _RELAXED = 1e-8  # the residual of the shifts. The moduli's error is its square.
 _BALANCED = 1e-5  # of the bonds' pull: what is left where a point is a centre of symmetry
 
@@ -101,7 +101,15 @@ class Bulk:
     @cached_property
     def rows(self) -> sparse.csr_array:
         """−L, from a whole field to an inner one."""
-        return -self.operator.matrix(self.shape)[self._outputs]
+        if isinstance(self.operator.geometry, PointCloud):
+            return -self.operator.matrix(self.shape)[self.own]
+        symbol = self.operator.symbol
+        blocks = -symbol.weights.flatten(3).numpy()
+        constant = 0 if symbol.constant is None else symbol.constant.numpy()
+        blocks[..., self.inner[0]] += constant - blocks.sum(3)
+        return sparse.block_diag(
+            [sparse.csr_array(own.reshape(len(own), -1)) for own in blocks], "csr"
+        )
 
     @cached_property
     def loads(self) -> np.ndarray:

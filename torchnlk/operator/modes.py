@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from torchnlk.operator.core import Operator
 
 _DENSE_UNKNOWNS = 600
-# Lanczos's iteration resolves about 2 / steps² of the highest ω². Large bodies get fewer steps.
-_STEPS, _WORK = (60, 400), 2**23
+# Lanczos's iteration resolves about 2 / steps² of the highest ω². Large bodies get fewer steps,
+# so that a verdict takes less than the fit did. A run or a constraint can afford more.
+_STEPS = (60, 400)
+_WORK = {False: 2**21, True: 2**25}  # steps times unknowns
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ def modes(
     shape: Sequence[int],
     moving: Tensor | None = None,
     count: int = 0,
-    cost: float = 1.0,
+    thorough: bool = False,
 ) -> Modes | None:
     """All eigenvalues of a small body, those at the ends for a large symmetric one, else None.
 
@@ -86,7 +88,7 @@ def modes(
         operator: linear, on the CPU and in float64. A material in each sample makes as many bodies.
         moving: (*shape), False where u is held at 0, as the rim of "valid" is.
         count: of the modes to return.
-        cost: of applying L at one point, as a multiple of that of an FFT.
+        thorough: take the same steps and then more, if the body is large.
     """
     geometry, apply = operator.geometry, operator.bind(shape)
     samples = 1 if operator.material is None else len(operator.material)
@@ -114,7 +116,7 @@ def modes(
     elif size <= _DENSE_UNKNOWNS and samples == 1:
         values, right, left = _dense(times(np.eye(size)).T, symmetric, count)
     elif symmetric:
-        steps = int(np.clip(_WORK / (cost * size), *_STEPS))
+        steps = int(np.clip(_WORK[thorough] / size, *_STEPS))
         values, errors, right = ritz(times, size, steps, True, count)
         left, error = right, errors[-1]
     else:

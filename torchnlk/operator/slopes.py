@@ -26,5 +26,5 @@ def slopes(operator: "Operator", left: Tensor, right: Tensor) -> Tensor:
             copies = operator.coefficients.detach().repeat(len(fields), 1, 1).requires_grad_()
             many = replace(operator, coefficients=copies, groups=len(fields) * operator.groups)
             weights, fields = (a.transpose(0, 1).flatten(1, 2).clone() for a in (weights, fields))
-            found += torch.autograd.grad(many.apply(fields), copies, -weights)
+            found += torch.autograd.grad(-(weights * many.apply(fields)).sum(), copies)
     return torch.cat(found).view(len(right), *operator.coefficients.shape)

@@ -25,7 +25,6 @@ _POWERS = ("1", "u", "u^2", "u^3")
 # further apart.
 _WIDTHS = {1: (4, 16), 2: (4, 8), 3: (4,)}
 _MOST_ENTRIES = 2**23  # of a cloud's matrix, which takes a second or two to build and search
-_PAIRS_PER_FFT = 32  # a sparse product of this many entries costs what an FFT does for one value
 # A free body's rotation has ω² = 0, which the least error in a kernel turns negative. A mode this
 # slow, as a share of the highest ω², is let pass if it grows by under a tenth during the run.
 _ROTATION, _HARMLESS_GROWTH = 1e-4, 0.1
@@ -156,14 +155,6 @@ def bodies(
     return [tuple(shape) if held else tuple(map(min, shape, shapes[-1]))]
 
 
-def search_cost(operator: "Operator") -> float:
-    """The `cost` for `modes`."""
-    if not isinstance(operator.geometry, PointCloud):
-        return 1.0
-    entries = neighbours(operator.geometry, operator.radius) * operator.layout.inputs
-    return entries / _PAIRS_PER_FFT
-
-
 @dataclass(frozen=True)
 class _Search:
     """For growing modes of an operator that `linearized` made."""
@@ -192,23 +183,23 @@ class _Search:
             and self._springs(symbol.weights.flatten(3).movedim(3, 0))
         ):
             shapes = []  # to remove such bonds only lowers the frequencies
-        found = [
-            modes(operator, own, moving if moving is not None and moving.shape == own else None)
-            for own in shapes
-        ]
+        held = moving is not None and [moving.shape] == shapes
+        found = [modes(operator, own, moving if held else None, 0, bool(dt)) for own in shapes]
         return self._verdict(found, "edges" if uniform else "kernel", duration, highest)
 
     def on_cloud(
         self, cloud: PointCloud, moving: Tensor | None, duration: float | None, dt: float | None
     ) -> Stability:
-        operator, cost = self.operator, search_cost(self.operator)
-        if not dt and cost * _PAIRS_PER_FFT * operator.channels * len(cloud) > _MOST_ENTRIES:
+        operator = self.operator
+        entries = (
+            0 if dt else len(cloud) * neighbours(cloud, operator.radius) * operator.channels**2
+        )
+        if entries > _MOST_ENTRIES:
             return self._in_bulk(duration)
         bound = self._bound_of_springs(cloud)
         if bound is not None and (not dt or dt**2 * bound <= 4):
             return Stability(True, highest=(0.0, bound))
-        # A run takes longer than any search, and its time step needs a close bound.
-        found = modes(operator, (len(cloud),), moving, cost=min(cost, 0.2) if dt else cost)
+        found = modes(operator, (len(cloud),), moving, thorough=bool(dt))
         if found is not None:
             return self._verdict([found], "kernel", duration)
         rows = abs(operator.matrix((len(cloud),))).sum(1).reshape(-1, len(cloud)) / cloud.inertia

@@ -25,7 +25,7 @@ from torchnlk.operator.physics import (
     transports,
 )
 from torchnlk.operator.slopes import slopes
-from torchnlk.operator.stability import bodies, kernel_shift, linearized, local_slope, search_cost
+from torchnlk.operator.stability import bodies, kernel_shift, linearized, local_slope
 from torchnlk.operator.symbol import Symbol
 from torchnlk.operator.zone import Zone
 from torchnlk.solver.constraints import impose_speed, stabilize, symmetrize
@@ -34,6 +34,7 @@ from torchnlk.solver.ridge import Ridge
 # From a kernel's coefficients (slots · basis.size, columns) to the local terms that suit them best.
 LocalTerms = Callable[[Tensor], Mapping[str, Any]]
 
+_ANY_STEP = 1e-100  # a time step, which makes the search as thorough as that of a run
 _CUTS_PER_BODY = 8
 _VERIFY_FINENESS = 32
 _VANISHED = 1e-6  # of the free fit: all that the margin leaves of a kernel of the wrong sign
@@ -131,7 +132,7 @@ class Family:
         """Whether the kernel is known to let no mode grow, for however long."""
         shapes = [None] if self.shape is None else [None, self.shape]
         own = self.at(c)
-        found = (own.stability(self.order, shape, duration=math.inf) for shape in shapes)
+        found = (own.stability(self.order, shape, None, math.inf, _ANY_STEP) for shape in shapes)
         return all(each.stable or each.cause == "local" for each in found)
 
     def cuts(self, c: Tensor, c0: Tensor) -> tuple[Tensor, Tensor]:
@@ -192,7 +193,7 @@ class Family:
 
     def _modes(self, operator: Operator, c0: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Cut at the growing modes of a finite body."""
-        found = modes(operator, shape, count=_CUTS_PER_BODY, cost=search_cost(operator))
+        found = modes(operator, shape, count=_CUTS_PER_BODY, thorough=True)
         if found is None or not (growing := found.growing(round_off(c0.dtype), 1)).any():
             return c0.new_empty(0, len(c0)), c0.new_empty(0)
         growing = growing[: len(found.right)]
