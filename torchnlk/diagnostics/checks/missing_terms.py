@@ -210,7 +210,9 @@ def coarse_sum(residuals: Residuals) -> Finding | None:
     (columns,) = window.part.design(sums.layout, smooth, window.points, "interpolated")
     columns = columns[0].reshape(-1, 1, *window.errors.shape[1:]) * window.roots
     other, own = Refit.of(window.predicted + window.errors, columns, window.signal), window.refit
-    if other.energy > own.energy * (1 + len(own.whitening) / own.count):
+    # The smooth kernel must fit better, or for a very rough one as well but for its fewer unknowns.
+    slack = 2 * len(own.whitening) / own.count * (bend > 3 * _COARSE)
+    if other.energy > own.energy * (1 + slack):
         return None
     message = (
         f"The Riemann sum is too coarse for this kernel, which bends by about {bend:.0%} to make "
