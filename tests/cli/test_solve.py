@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchnlk as nlk
-from tests.report.fits import crystal, of_terms
+from tests.report.fits import crystal, fibres, of_terms
 from torchnlk.cli import main
 from torchnlk.report import style
 
@@ -58,6 +58,17 @@ def test_a_lone_array_is_f_on_the_fits_own_cloud():
     with np.load("out/solution.npz") as saved:
         np.testing.assert_allclose(fit.predict(saved["u"]), f, atol=1e-9)
         assert list(saved["species"]) == list(fit.cloud.species)
+
+
+def test_a_fit_with_a_material_serves_a_uniform_body_of_another_size(capsys):
+    fit, f = fibres(2.1, True), np.ones((1, 9, 7))
+    fit.save("kernel.pt")
+    np.savez("small.npz", f=f, dx=1)
+    line = "solve . small.npz --boundary zeros --out out"
+    assert main(line.split()) == 1 and "material=1" in capsys.readouterr().err
+    assert main([*line.split(), "--material", "1"]) == 0
+    with np.load("out/solution.npz") as saved:
+        assert fit.predict(saved["u"], boundary="zeros", material=1).numpy() == pytest.approx(1)
 
 
 def test_a_table_holds_a_bar_at_given_values(tmp_path):

@@ -196,6 +196,18 @@ def test_a_fitted_shear_kernel_warns_on_a_cantilever_but_not_on_a_clamped_plate(
         fit.layer("free").solve(f, DX, held=beam)
 
 
+def test_interpolation_makes_a_free_edge_resist_rotation_and_a_fit_says_so():
+    layer = layer_of("bond", 2, "free", quadrature="interpolated", horizon=1.0)
+    x, y = torch.from_numpy(np.indices((12, 12))).double()
+    assert layer(torch.stack([-y, x])[None], DX).abs().max() > 1e-4
+    u, options = random(3, 2, 12, 12), {"terms": "bond", "quadrature": "interpolated", "noise_u": 0}
+    f = layer(u, DX).detach()
+    fit = nlk.fit_kernel(u, f, dx=DX, ndim=2, horizon=1.0, boundary="free", **options)
+    with pytest.warns(nlk.KernelWarning) as caught:
+        fit.solve(f, held=x < 4)
+    assert any('quadrature="riemann"' in str(each.message) for each in caught)
+
+
 def test_all_derivatives_share_one_factorization_and_kernels_can_be_mapped_over(monkeypatch):
     made = []
     monkeypatch.setattr(equilibrium, "Band", lambda a: made.append(a) or inversion.Band(a))

@@ -99,6 +99,7 @@ def _scores(
     from torchnlk.cli.data import score
     from torchnlk.io import open_data
 
+    reading = {**reading, "ndim": reading["ndim"] or next(iter(fits.values())).ndim}
     streams = {}  # by boundary, which decides whether a repeated end point is dropped
     for boundary in {fit.boundary for fit in fits.values()}:
         streams[boundary] = open_data(data, **{**reading, "boundary": boundary})

@@ -1,15 +1,27 @@
-"""What the commands share that put a saved fit to use: finding it, and writing its fields."""
+"""What the commands share that put a saved fit to use: reading a body, and writing its fields."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from torchnlk._checks import choice
+from torchnlk.cli import console, options
 
 Kernel = Annotated[
     Path, Argument(metavar="KERNEL", help="A kernel file, or a folder with a kernel.pt.")
+]
+UNIFORM = "1"  # as --material
+Material = Annotated[
+    str | None,
+    Option(
+        "--material",
+        metavar="NAME",
+        help=f"A variable with each point's relative stiffness, or {UNIFORM} for a uniform body. "
+        "Default: the file's material, or else the fit's.",
+    ),
 ]
 Export = Annotated[
     list[str] | None,
@@ -26,6 +38,17 @@ def exports_of(flags: Iterable[str] | None) -> list[str]:
     """The formats that --export names, once each."""
     wanted = [name.strip().lower() for names in flags or () for name in names.split(",")]
     return list(dict.fromkeys(choice("--export", name, ("paraview", "netcdf")) for name in wanted))
+
+
+def read_body(
+    read: Callable[..., Any], path: Path, fit: Any, material: str | None, **flags: Any
+) -> Any:
+    """Read a state or loads for this fit, whose cloud serves a file without points."""
+    reading = options.reading(material=None if material == UNIFORM else material, **flags)
+    cloud = fit.cloud if flags["dx"] is None else None
+    body = read(path, ndim=fit.ndim, cloud=cloud, channels=fit.solution.layout.inputs, **reading)
+    console.note(body.description)
+    return replace(body, material=1.0) if material == UNIFORM else body
 
 
 def places(coordinates: Sequence[Any], cloud: Any) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from torchnlk._limits import MAX_ARRAY, refuse_above
 from torchnlk._text import strict_json
 from torchnlk.cli import console, options
 from torchnlk.cli.output import Output
-from torchnlk.cli.saved import Export, Kernel, exports_of, kernel_file, places
+from torchnlk.cli.saved import Export, Kernel, Material, exports_of, kernel_file, places, read_body
 
 if TYPE_CHECKING:
     import numpy as np
@@ -78,7 +78,7 @@ def simulate(
     as_json: options.Json = False,
     order: Order = None,
     export: Export = None,
-    material: options.Material = None,
+    material: Material = None,
 ) -> None:
     """Run a saved fit in time, at its own order and with its local terms.
 
@@ -115,13 +115,8 @@ def simulate(
         operator = operator_of(fit, options.parse_dx(dx), boundary=boundary)
         u0, coordinates = bump(operator)
     else:
-        reading = options.reading(
-            dx=dx, names=names, axes=axes, columns=columns, decimal=decimal, material=material
-        )
-        cloud = fit.cloud if dx is None else None
-        channels = fit.solution.layout.inputs
-        start = read_state(state, ndim=fit.ndim, cloud=cloud, channels=channels, **reading)
-        console.note(start.description)
+        flags = {"dx": dx, "names": names, "axes": axes, "columns": columns, "decimal": decimal}
+        start = read_body(read_state, state, fit, material, **flags)
         operator = operator_of(fit, start.dx, start.cloud, boundary)
         u0, coordinates, factors = start.u0, start.coordinates, start.material
         if order == 2:
@@ -150,7 +145,7 @@ def simulate(
     where = places(coordinates, None if on_grid else geometry)
     named = {"velocity" if name == "v" else name: field for name, field in fields.items()}
     with output.writing() as scratch:
-        np.savez(scratch / "wave.npz", t=t, **where, **fields)
+        np.savez(scratch / "wave.npz", t=t, **(where | fields))
         figure = run_figure(t, coordinates, fields["u"][:, 0, 0], scattered=not on_grid)
         (scratch / "wave.png").write_bytes(png(figure))
         (scratch / "wave.json").write_text(strict_json(summary), encoding="utf-8")
@@ -173,7 +168,7 @@ def _leapfrog(
     from torchnlk.wave import inputs, scenario
 
     layer = fit.layer(operator.geometry.boundary).requires_grad_(False)
-    body = {"dx": operator.geometry.dx, "material": operator.material}
+    body: dict[str, Any] = {"dx": operator.geometry.dx, "material": operator.material}
     inputs.field_of(operator, "u0", u0, layer.weight)  # refused before the modes are sought
     dt, steps, every = scenario.timing(operator, **timing)
     _refuse_large(math.ceil(steps / every) + 1, u0)

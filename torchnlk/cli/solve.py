@@ -10,7 +10,7 @@ from typer import Argument, Option
 from torchnlk._text import strict_json
 from torchnlk.cli import console, options
 from torchnlk.cli.output import Output
-from torchnlk.cli.saved import Export, Kernel, exports_of, kernel_file, places
+from torchnlk.cli.saved import Export, Kernel, Material, exports_of, kernel_file, places, read_body
 from torchnlk.cli.startup import loading
 
 FILES = ("solution.npz", "solution.png", "solution.json")
@@ -42,7 +42,7 @@ def solve(
     decimal: options.Decimal = None,
     force: options.Force = False,
     as_json: options.Json = False,
-    material: options.Material = None,
+    material: Material = None,
 ) -> None:
     """Find the u with L[u] = f, for a saved fit. A body at rest under a load b has f = −b.
 
@@ -58,9 +58,6 @@ def solve(
     exports = exports_of([*["paraview"] * bool(find_spec("meshio")), *(export or ())])
     files = [*FILES, *(_EXPORTS[name] for name in exports)]
     output = Output(out, files, force=force)
-    reading = options.reading(
-        dx=dx, names=names, axes=axes, columns=columns, decimal=decimal, material=material
-    )
 
     with loading():
         import numpy as np
@@ -76,9 +73,8 @@ def solve(
     for name in exports:
         require_writer(name)
     fit = load(kernel_file(kernel))
-    cloud, channels = fit.cloud if dx is None else None, fit.solution.layout.inputs
-    given = read_loads(loads, ndim=fit.ndim, cloud=cloud, channels=channels, **reading)
-    console.note(given.description)
+    flags = {"dx": dx, "names": names, "axes": axes, "columns": columns, "decimal": decimal}
+    given = read_body(read_loads, loads, fit, material, **flags)
     values = next(each for each in (given.values, given.u, 0.0) if each is not None)
     body = {"cloud": given.cloud, "boundary": boundary, "material": given.material}
     with console.plain_warnings() as doubts:
@@ -89,11 +85,14 @@ def solve(
     summary: dict[str, Any] = {"boundary": operator.geometry.boundary, "shape": u.shape}
     summary |= {"unknowns": int((~held).sum()), "largest": np.linalg.norm(u, axis=1).max()}
     summary |= {"error": _error(u, given.u, held), "warnings": doubts}
-    fields = {"u": u, "f": np.where(held, np.nan, given.f)}
+    fields: dict[str, Any] = {"u": u, "f": np.where(held, np.nan, given.f)}
     with output.writing() as scratch:
         np.savez(scratch / FILES[0], **fields, held=held, **places(given.coordinates, given.cloud))
         first = fields["f"][0], u[0]
-        kind = {"scattered": given.cloud is not None, "vector": is_vector(operator.layout)}
+        kind: dict[str, Any] = {
+            "scattered": given.cloud is not None,
+            "vector": is_vector(operator.layout),
+        }
         figure = solution_figure(given.coordinates, *first, **kind)
         (scratch / FILES[1]).write_bytes(png(figure))
         (scratch / FILES[2]).write_text(strict_json(summary), encoding="utf-8")

@@ -1,4 +1,4 @@
-"""The "shear" term resists a rigid rotation, which no real solid does."""
+"""What resists a rigid rotation, as no real solid does: "shear", and interpolation at an edge."""
 
 import itertools
 from collections.abc import Sequence
@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torchnlk._errors import warn
+from torchnlk.geometry.grid import Grid
+from torchnlk.operator.physics import is_vector
 
 if TYPE_CHECKING:
     from torchnlk.operator.core import Operator
@@ -22,15 +24,23 @@ _RESISTS = 1e-3
 def warn_if_free_to_rotate(
     operator: "Operator", shape: Sequence[int], held: Tensor | None = None
 ) -> None:
-    """Warn if a shear kernel acts on a body with a free surface. `held` is (..., *shape)."""
+    """Warn if L resists rotation on a body with a free surface. `held` is (..., *shape)."""
     geometry = operator.geometry
-    if "shear" not in operator.layout.keys or geometry.boundary != "free" or geometry.ndim == 1:
+    if not is_vector(operator.layout) or geometry.boundary != "free" or geometry.ndim == 1:
         return
     x = geometry.positions(shape)
     x, extents = x - x.mean(0), np.ptp(x, axis=0)
     depth = np.minimum(x - x.min(0), x.max(0) - x)[:, extents > geometry.step / 2]
     outermost = torch.from_numpy((depth < geometry.step / 2).any(1))
     if held is not None and held.cpu().reshape(-1, len(x))[:, outermost].all():
+        return
+    if isinstance(geometry, Grid) and operator.quadrature == "interpolated":
+        warn(
+            'With quadrature="interpolated", a free edge cuts off the interpolation, and then '
+            "resists rotation: a slender beam comes out several times too stiff. For a body with "
+            'a free surface, fit with quadrature="riemann".'
+        )
+    if "shear" not in operator.layout.keys:
         return
     axes = np.eye(operator.layout.inputs, geometry.ndim), np.eye(geometry.ndim)
     gradients = [axes[0]] + [

@@ -89,7 +89,7 @@ def _places(fit: KernelFit, pair: int, plane: tuple[int, int]) -> np.ndarray:
         radii = np.linspace(float(fit.radii[fit.radii > 0][0]), fit.horizon, _RINGS)
         return np.multiply.outer(_circle(fit.ndim, plane), radii)
     if fit.cloud is None:
-        spacing = np.atleast_1d(fit.geometry().dx)
+        spacing = np.array(fit.dx)
         reach = (fit.horizon / spacing).astype(int) + 1
         xi = ((np.argwhere(np.ones(2 * reach + 1)) - reach) * spacing).T
     else:

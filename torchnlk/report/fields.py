@@ -130,7 +130,7 @@ class _Plane:
     ) -> None:
         """Colour the points, moved by `shift` (ndim, *points). A `size` has no sign."""
         x, y, values = self.x, self.y, values[self.shown]
-        look = signed(peak(values)) | {"rasterized": True}
+        look: dict[str, Any] = signed(peak(values)) | {"rasterized": True}
         if size:
             look |= {"cmap": _SIZES, "vmin": 0}
         if shift is not None:

@@ -108,7 +108,10 @@ def _material(fit: KernelFit) -> Figure | None:
     a = fit.material.reshape(-1, *fit.material.shape[-geometry.axes :])[0].numpy()
     if fit.cloud is not None:
         return material_figure(list(fit.cloud.points.T), a, scattered=True)
-    axes = [step * np.arange(size) for step, size in zip(geometry.dx, a.shape, strict=True)]
+    axes = [
+        step * np.arange(size)
+        for step, size in zip(np.array(fit.dx, ndmin=1), a.shape, strict=True)
+    ]
     return material_figure(axes, a, scattered=False)
 
 

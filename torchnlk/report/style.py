@@ -16,7 +16,7 @@ import numpy as np
 from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.figure import Figure, FigureBase
+from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from torchnlk._text import plain
@@ -105,8 +105,8 @@ def colour_bar(axes: Axes, painted: Any, label: str = "") -> None:
     bar.ax.spines[:].set_visible(False)
 
 
-def legend(figure: FigureBase) -> None:
-    """Put one legend under the figure's panels, with each label once: curves, and then areas."""
+def legend(figure: Any) -> None:
+    """Put one legend under the panels of a figure or subfigure: each label once, curves first."""
     artists = [line for axes in figure.axes for line in axes.lines]
     areas = [area for axes in figure.axes for area in (*axes.collections, *axes.patches)]
     entries: dict[str, Any] = {}
