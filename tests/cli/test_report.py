@@ -53,7 +53,7 @@ def test_kernels_are_scored_on_other_data(capsys):
     predicted = nlk.load("once/kernel.pt").predict(other.u).numpy()
     f = np.asarray(other.f)[:, 50:-50]
     assert once["validation"] == pytest.approx(np.linalg.norm(predicted - f) / np.linalg.norm(f))
-    assert (once["verdict"]["tone"], twice["verdict"]["tone"]) == ("good", "doubt")
+    assert once["verdict"]["tone"] != twice["verdict"]["tone"] == "doubt" and not once["warnings"]
     assert "Warning: twice.pt: The residual on the other data" in printed.err
     assert "far above" in Path("report.html").read_text(encoding="utf-8")
     assert main(["report", "once", "--dx", "0.2", "--force"]) == 1
