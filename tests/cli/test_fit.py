@@ -145,6 +145,7 @@ def test_ctrl_c_while_drawing_leaves_earlier_results_whole(no_page, monkeypatch)
         ({}, "--terms bond,twist", "'twist' is unknown"),
         ({}, "--local u^4", "unknown"),
         ({}, "--order 2", "for trajectories"),
+        ({}, "--method rollout", "solutions"),
         ({}, "--noise-u -1", "noise_u"),
         ({"f": np.where(X[9] == X, np.inf, F)}, "", "infinity"),
         ({"f": F[:3]}, "", "shape"),
@@ -215,6 +216,8 @@ def test_loads_with_a_few_sensors_are_fitted_through_solutions(no_page, capsys):
     result = fit("a.npz --horizon 1 --validation b.npz --json")
     assert (result.method, result.kernel(1.0).item()) == ("solutions", pytest.approx(3, rel=1e-3))
     assert json.loads(capsys.readouterr().out)["validation"] == pytest.approx(0.2, rel=1e-2)
+    assert main(["train", "a.npz", "--horizon", "1", "--out", "trained"]) == 1
+    assert "through solutions" in capsys.readouterr().err
 
 
 def diffusion(frames, seed):
@@ -225,6 +228,15 @@ def diffusion(frames, seed):
 
 
 FRAMES = "--dx 1 --dt 0.02 --axes tx --horizon 1 --boundary periodic"
+
+
+def test_frames_seen_at_sensors_are_fitted_through_the_stepper(no_page):
+    u = np.stack([diffusion(40, seed)[::5] for seed in range(2)])
+    u[..., ::3] = np.nan
+    np.savez("far.npz", x=np.arange(32), t=0.1 * np.arange(8), u=u)
+    result = fit(line := "far.npz --horizon 1 --boundary periodic --order 1 --force")
+    assert (result.method, result.kernel(1.0).item()) == ("rollout", pytest.approx(2, rel=0.01))
+    assert main(["fit", *line.split(), "--method", "weak", "--out", "weak"]) == 1
 
 
 def test_a_validation_file_may_call_its_array_otherwise(no_page, capsys):

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, distributed
 
 from torchnlk._checks import choice
+from torchnlk._errors import warn
 from torchnlk.assembly import inputs
 from torchnlk.assembly.batch import Batch, Geometry
 from torchnlk.cli import console
@@ -48,7 +49,7 @@ def fit_files(
     boundary = boundary or stream.boundary
     if recordings := stream.recordings:
         geometry = _one_geometry(stream, boundary or "valid")
-        settings |= {"geometry": geometry, "order": order, "average": average}
+        settings |= {"geometry": geometry, "method": method, "order": order, "average": average}
         fit = fit_recordings(recordings, distributed=distributed.is_initialized(), **settings)
         _leave_to_first_process()
         return fit
@@ -68,9 +69,18 @@ def fit_files(
     return fit_solutions(**_measured(stream), ndim=stream.ndim, boundary=boundary, **settings)
 
 
-def closed_form(stream: DataStream, *arguments: Any, **settings: Any) -> KernelFit:
+def closed_form(stream: DataStream, horizon: float | None, *others: Any, **given: Any) -> KernelFit:
     """`fit_files` by linear equations, which are what training needs."""
-    return fit_files(stream, *arguments, method=None if stream.recordings else "pairs", **settings)
+    method = "weak" if stream.recordings else "pairs"
+    try:
+        return fit_files(stream, horizon, *others, method=method, **given)
+    except ValueError as error:
+        if method == "weak" or not _has_few_sensors(stream, horizon):
+            raise
+        raise ValueError(
+            f"{error} Training needs u at most points, and these files have it at few. "
+            "`torchnlk fit` fits such data through solutions."
+        ) from error
 
 
 def _fit_pairs(
@@ -150,6 +160,8 @@ def score(fit: KernelFit, stream: DataStream) -> float:
         u = arguments.pop("u")
         errors = fit.solve(**arguments).numpy() - u
         return float(np.sqrt(np.nanmean(errors**2) / np.nanmean(u**2)))
+    if fit.method == "rollout":
+        warn("Other frames are scored by their weak form, which errs if they are far apart.")
     return residual_on(fit, equations(fit, stream))
 
 
