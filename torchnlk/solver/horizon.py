@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor, distributed
 
@@ -34,6 +35,7 @@ _CLOUD_GROWTH = 1.5  # the pairs grow with its cube
 _BINS = 96  # of the distances between scattered points
 _UNKNOWNS = 2048  # radii over all kernels in the first window, which is narrowed to fit
 _NEGLIGIBLE = 1e-5  # a gain below this share of the explained loss may be quadrature error
+_DROWNED = 0.1  # of Σ f², on the half of a cloud's points that lie further apart
 _JUMPS = (1.0, 1e-2, 1e-4, 1e-6)  # stiffness of the last step, down to 0, against the others'
 _MARGIN = 1.15
 _STRETCH = 1.4
@@ -97,7 +99,7 @@ def window_equations(
         collector.basis = (
             None if isinstance(batch.geometry, Grid) else Basis("bspline", window, _BINS, 0)
         )
-        collector.add([batch])
+        collector.add([_without_close_pairs(batch)])
     if shared:
         collector.all_reduce()
     sums = collector.result()
@@ -108,6 +110,27 @@ def window_equations(
     normal = torch.einsum("arbs,a,b->rasb", normal, units, units).reshape(own.normal.shape)
     right = (own.right.reshape(slots, size, -1) * units[:, None, None]).transpose(0, 1)
     return replace(own, normal=normal, right=right.flatten(0, 1)), sums.nodes.positions
+
+
+def _without_close_pairs(batch: Batch) -> Batch:
+    """Leave out the points of a cloud that have a close neighbour, if those hold nearly all of f.
+
+    A singular kernel makes their forces so large that the misfit of one would drown the tail.
+    """
+    if not isinstance(batch.geometry, PointCloud):
+        return batch
+    points, squares = batch.geometry.points, batch.f.square().sum((0, 1)).cpu().numpy()
+    apart = scipy.spatial.cKDTree(points).query(points, 2)[0][:, 1] > 0.99 * batch.geometry.step
+    if squares[apart].sum() >= _DROWNED * squares.sum():
+        return batch
+    warn(
+        "Most of f comes from a few points with a close neighbour, as under a singular kernel. "
+        f"Beside them a long tail may go unseen, and the horizon come out short. {_ASK}"
+    )
+    observed = torch.from_numpy(apart).to(batch.f.device).expand(len(batch), 1, -1)
+    return replace(
+        batch, observed=observed if batch.observed is None else observed & batch.observed
+    )
 
 
 def _windows(geometry: Geometry, shape: tuple[int, ...], slots: int) -> list[float]:
