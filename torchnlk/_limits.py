@@ -11,6 +11,7 @@ MAX_PAIRS = 2**28  # pairs of a cloud within the horizon, in a fit, which takes 
 MAX_HELD_PAIRS = 2**26  # the same in a layer, which holds them all
 MAX_CLOUD_ENTRIES = 2**28  # of the sparse matrices that a layer holds for one cloud
 MAX_SPECIES = 32
+MAX_FITTED_SPECIES = 16  # in a closed form, whose time grows as their sixth power
 MAX_HARMONIC = 8  # past this order, the monomials of a harmonic cancel too much for float32
 MAX_BRANCHES = 4096  # points of a cell × channels, for its dispersion
 MAX_ARRAY = 2**29  # values of one array of a file that are loaded at once

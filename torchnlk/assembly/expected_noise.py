@@ -7,6 +7,7 @@ import math
 from collections import defaultdict
 from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,6 +27,7 @@ from torchnlk.kernel.quadrature import Powers
 from torchnlk.kernel.terms import LinearTerm
 
 _SAMPLED_PAIRS = 2**19  # of a cloud; more are thinned to about this many
+_DENSE = 2**16  # weights of all stencils, up to which sparse products cost more than they save
 _PROBE = 1e-6  # the step, relative to u, of the difference that linearizes a term
 
 # A family of stencils, one for each node: its monomial, whether it has u(y) for δu, its species.
@@ -46,22 +48,22 @@ def noise_equations(batch: Batch, nodes: Nodes, layout: Layout, count: float) ->
         cross = drawn.right[:, None] * torch.from_numpy(transfer.covariance[0, 1:, None])
     else:
         couplings = _couplings(layout)
+        matrices = np.stack(list(couplings.values()))
+        deviations = 1.0 if transfer.channels is None else np.sqrt(transfer.channels)
+        entries = _entries(matrices * deviations)
         if isinstance(nodes, GridNodes):
             inner, own = _overlaps_on_grid(batch, nodes, list(couplings), transfer)
+            blocks = torch.from_numpy(inner).view((len(couplings), nodes.size) * 2)
+            left = torch.einsum("eps,piqj->esiqj", torch.from_numpy(entries), blocks)
+            kernels = torch.einsum("esiqj,eqt->sitj", left, torch.from_numpy(entries))
         else:
             assert isinstance(nodes, CloudNodes)
-            inner, own = _overlaps_on_cloud(batch, nodes, layout, list(couplings))
+            kernels, own = _overlaps_on_cloud(batch, nodes, layout, list(couplings), entries)
+        kernels = weight * transfer.covariance[0, 0] * kernels.reshape(len(cross), -1)
         if batch.material is not None:  # exact where it changes little within a horizon
-            inner = inner * float(batch.material.square().mean())
+            kernels = kernels * float(batch.material.square().mean())
             own = own * float(batch.material.mean())
-        matrices = torch.from_numpy(np.stack(list(couplings.values())))
-        weighted = matrices * torch.as_tensor(
-            1.0 if transfer.channels is None else transfer.channels
-        )
-        overlap = torch.einsum("psab,qtab->psqt", weighted, matrices)
-        inner = (weight * transfer.covariance[0, 0]) * inner
-        blocks = torch.from_numpy(inner).view(len(couplings), nodes.size, len(couplings), -1)
-        kernels = torch.einsum("psqt,piqj->sitj", overlap, blocks).reshape(len(cross), -1)
+        weighted = torch.from_numpy(matrices * deviations**2)
         shared = transfer.covariance[:1, 1:]
         if transfer.slope is not None:
             shared = np.stack([shared[0], transfer.covariance[0, 0] * transfer.slope])
@@ -96,6 +98,12 @@ def _couplings(layout: Layout) -> dict[_Family, np.ndarray]:
     return found
 
 
+def _entries(matrices: np.ndarray) -> np.ndarray:
+    """The couplings for each output and input that they join: (entries, families, slots)."""
+    entries = np.moveaxis(matrices.reshape(*matrices.shape[:2], -1), 2, 0)
+    return entries[entries.any((1, 2))]
+
+
 def _overlaps_on_grid(
     batch: Batch, nodes: GridNodes, families: list[_Family], transfer: NoiseTransfer
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -118,20 +126,26 @@ def _overlaps_on_grid(
     if boundary == "periodic" and any(2 * m >= n for m, n in zip(reach, shape, strict=True)):
         stencils, middle = stencils @ _wrapping(reach, shape), 0
 
-    own = stencils[:, [middle]].toarray()
+    if math.prod(stencils.shape) <= _DENSE:
+        stencils = stencils.toarray()
+    own = stencils @ np.eye(stencils.shape[1], 1, -middle)
     share = np.ones(stencils.shape[1])  # of the points x for which an offset is on the grid
     if boundary in ("zeros", "free"):
         lines = (1 - abs(np.arange(-m, m + 1)) / n for m, n in zip(reach, shape, strict=True))
         share = reduce(np.multiply.outer, lines).clip(min=0).ravel()
     share[middle] = 0  # the one dense column, which is added below
-    inner = (stencils.multiply(share) @ stencils.T).toarray()
+    inner = _dense((stencils * share) @ stencils.T)
     weights = np.ones(1)
     if boundary == "free":  # near an edge, the centre balances fewer neighbours
-        felt, weights = _weight_inside(stencils.toarray(), shape, reach)
+        felt, weights = _weight_inside(_dense(stencils), shape, reach)
         differences = np.repeat([not centre for _, centre, _ in families], nodes.size)
         own = own - differences[:, None] * felt
     covariance[:, 0] = own @ weights
     return inner + (own * weights) @ own.T, covariance
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def _wrapping(reach: tuple[int, ...], shape: tuple[int, ...]) -> sparse.csr_array:
@@ -165,35 +179,39 @@ def _weight_inside(
 
 
 def _overlaps_on_cloud(
-    batch: Batch, nodes: CloudNodes, layout: Layout, families: list[_Family]
-) -> tuple[np.ndarray, np.ndarray]:
-    """As `_overlaps_on_grid`, with the mean taken over the observed points by their volumes."""
+    batch: Batch, nodes: CloudNodes, layout: Layout, families: list[_Family], entries: np.ndarray
+) -> tuple[Tensor, np.ndarray]:
+    """As `_overlaps_on_grid`, with the mean taken over the observed points by their volumes.
+
+    The products are over (slot, node). Over the families they would grow as species⁴ · monomials².
+    """
     cloud = batch.geometry
     assert isinstance(cloud, PointCloud)
-    if batch.observed is None and nodes.cache.get("noise", (None,))[0] is cloud:
+    key = cloud, entries.tobytes()
+    if batch.observed is None and nodes.cache.get("noise", (None,))[0] == key:
         return nodes.cache["noise"][1]
     weights = cloud.volumes
     if batch.observed is not None:
         weights = weights * batch.observed.sum((0, 1)).cpu().numpy()
-    size = len(families) * nodes.size
-    inner, own, total = np.zeros((size, size)), np.zeros(size), np.finfo(float).tiny
+    size, kinds = len(families) * nodes.size, len(layout.pairs)
+    to_slots = [sparse.kron(entry, sparse.eye_array(nodes.size), "csr") for entry in entries]
+    inner, own, total = np.zeros((to_slots[0].shape[1],) * 2), np.zeros(size), np.finfo(float).tiny
+    # Each pair of species has the same monomials, and a pair of points enters only its own.
+    monomials = [family[:2] for family in families if family[2] == 0]
+    place = np.array([[families.index((*own, kind)) for own in monomials] for kind in range(kinds)])
+    differences = sparse.diags_array(np.repeat([1.0 - own[1] for own in families], nodes.size))
     blocks = pair_blocks(cloud, nodes.horizon, layout.species, layout.centre, _SAMPLED_PAIRS)
     for pairs in filter(len, blocks):
         e, points = pairs.xi / np.where(pairs.r > 0, pairs.r, 1), len(pairs.centres)
-        factors = np.stack(
-            [
-                e[np.repeat(range(len(e)), p)].prod(0) * (pairs.label == kind)
-                for p, _, kind in families
-            ]
-        )
+        factors = np.stack([e[np.repeat(range(len(e)), p)].prod(0) for p, _ in monomials])
         root, itself = np.sqrt(weights[pairs.centres]), pairs.neighbour == pairs.centre
         factors *= cloud.volumes[pairs.neighbour] * root[pairs.row]
         # Each pair's weights, (pairs, (family, node)).
         values = nodes.at(pairs.r)
         radial, node = (a.reshape(len(pairs), 1, -1) for a in (values.data, values.indices))
-        node = node + nodes.size * np.arange(len(families))[:, None]
-        entries = (radial * factors.T[..., None]).reshape(len(pairs), -1)
-        rows = sparse_rows(node.reshape(entries.shape), entries, size)
+        node = node + nodes.size * place[pairs.label][..., None]
+        weighed = (radial * factors.T[..., None]).reshape(len(pairs), -1)
+        rows = sparse_rows(node.reshape(weighed.shape), weighed, size)
         # In a small cell, several pairs are images of one point and carry the same noise.
         _, bond = np.unique(pairs.row * len(cloud) + pairs.neighbour, return_inverse=True)
         apart, to_itself, to_all = (
@@ -204,13 +222,15 @@ def _overlaps_on_cloud(
                 (pairs.row, pairs.r >= 0, points),
             )
         )
-        differences = np.repeat([not centre for _, centre, _ in families], nodes.size)
-        at_centres = to_itself.toarray() - differences * to_all.toarray()
-        inner += (apart.T @ apart).toarray() + at_centres.T @ at_centres
+        at_centres = to_itself - to_all @ differences
+        for change in to_slots:
+            others, centres = apart @ change, (at_centres @ change).toarray()
+            inner += (others.T @ others).toarray() + centres.T @ centres
         own, total = own + root @ at_centres, total + root @ root
+    found = torch.from_numpy(inner / total), own[:, None] / total
     if batch.observed is None:
-        nodes.cache["noise"] = cloud, (inner / total, own[:, None] / total)
-    return inner / total, own[:, None] / total
+        nodes.cache["noise"] = key, found
+    return found
 
 
 def _of_a_draw(batch: Batch, nodes: Nodes, layout: Layout, transfer: NoiseTransfer) -> Equations:

@@ -30,6 +30,7 @@ _MOST_SHELLS = 128
 _PAIRS_PER_SHELL = 6  # on average; with fewer, equal distances are chance and not a lattice
 _BINS = 256  # of ρ on scattered points
 _SCATTERED_SPLINES = 48
+_ALL_SPLINES = 512  # of all pairs of species together
 _MOST_SPLINES = 128
 
 
@@ -193,6 +194,8 @@ class GridNodes(Nodes):
 class CloudNodes(Nodes):
     """The shells of a lattice, or for scattered points, splines and bins of ρ."""
 
+    splines: int = _SCATTERED_SPLINES
+
     @classmethod
     def of(
         cls, cloud: PointCloud, horizon: float, layout: Layout, basis: Basis | None = None
@@ -204,7 +207,9 @@ class CloudNodes(Nodes):
             if len(radii) > _MOST_SHELLS:
                 break
         step = min(cloud.step, horizon)
-        nodes = cls(horizon=horizon, radii=radii, step=step, lattice=True)
+        # Kernels grow as the square of the species, and each has that many fewer pairs to go by.
+        splines = int(np.clip(_ALL_SPLINES // len(layout.pairs), 8, _SCATTERED_SPLINES))
+        nodes = cls(horizon=horizon, radii=radii, step=step, splines=splines)
         few = len(radii) <= min(_MOST_SHELLS, count / _PAIRS_PER_SHELL)
         return nodes if few else nodes.scattered(basis)
 
@@ -215,7 +220,7 @@ class CloudNodes(Nodes):
 
     def scattered(self, basis: Basis | None = None) -> "CloudNodes":
         """Nodes for any distances."""
-        basis = basis or Basis("bspline", self.horizon, _SCATTERED_SPLINES, grading=GRADING)
+        basis = basis or Basis("bspline", self.horizon, self.splines, grading=GRADING)
         bins = (np.arange(_BINS) + 0.5) * self.horizon / _BINS
         return replace(self, radii=bins, basis=basis, lattice=False)
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, distributed
 
-from torchnlk._limits import MAX_RADII, refuse_above
+from torchnlk._limits import MAX_FITTED_SPECIES, MAX_RADII, refuse_above
 from torchnlk.assembly.batch import Batch, Geometry
 from torchnlk.assembly.coverage import restricted
 from torchnlk.assembly.equations import Equations
@@ -80,6 +80,7 @@ class Sums:
         groups: how many independent samples or runs there were.
         volume: that of all points that have an equation.
         independent: the number of observed values, less those that a filter made redundant.
+        u_squared: what G would be if u(x) were the whole integrand.
         roughness: see `roughness_sums`.
         material: the one that all samples share, (1, 1, *points), or none of them if they differ.
     """
@@ -247,6 +248,7 @@ class Collector:
         equations = normal_equations(batch, nodes, layout, folds)
         observed = sum(part.count for part in equations.values())
         on_grid, cell = isinstance(nodes, GridNodes), batch.weights[0]
+        weight = 1.0 if on_grid and nodes.basis is None else cell  # a grid's shells leave it out
         rho = torch.zeros(0, 0) if self.brief else exploration(batch, nodes, layout)[0].cpu()
         more = Sums(
             model=model,
@@ -262,7 +264,7 @@ class Collector:
             groups=distinct,
             volume=batch.volume,
             independent=observed / (batch.noise.redundancy if batch.noise else 1),
-            u_squared=cell * float(batch.u.flatten() @ batch.u.flatten()),
+            u_squared=cell * weight**2 * float(batch.u.flatten() @ batch.u.flatten()),
             material=_shared_material(batch.material),
             roughness=roughness_sums(batch.u)
             if on_grid and self.noise
@@ -274,6 +276,12 @@ class Collector:
 
     def _nodes(self, geometry: Geometry, layout: Layout) -> Nodes:
         if self._last is None or self._last[0] != geometry:
+            if len(layout.species) > MAX_FITTED_SPECIES:
+                raise ValueError(
+                    f"{len(layout.species)} species have {len(layout.pairs)} pairs, each with its "
+                    f"own kernel, and a fit takes at most {MAX_FITTED_SPECIES} species. Give kinds "
+                    "that are alike one label."
+                )
             model = self.model
             nodes = choose_nodes(geometry, layout, model.horizon, model.quadrature, self.basis)
             count = layout.slots * nodes.size

@@ -58,9 +58,9 @@ def assess(estimate: Estimate, source: causes.Source | None = None) -> Assessmen
     checked = [*causes.checked(residuals), "unexplained"]
     checked += ["held_out"] * (unseen is not None) + ["noise_u"] * (spectrum is not None)
 
-    errors, variance = band.error_factor(residuals), estimate.variance * sums.samples
-    if estimate.problem.noise_u:
-        variance = loss * (1 - residuals.from_noise) / estimate.spare
+    # `estimate.variance` may hold an allowance for model error, which is no noise.
+    errors, variance = band.error_factor(residuals), loss / estimate.spare
+    variance *= 1 - residuals.from_noise
     return Assessment(
         loss=loss / sums.samples,
         residual=residual,

@@ -58,7 +58,7 @@ def adapted_basis(
         if not _explains_more(candidate := assemble(finer), regression):
             break
         basis, regression = finer, candidate
-    if nodes.basis is None and nodes.pointwise and basis.size < nodes.size <= 2 * FIRST_SIZE:
+    if nodes.basis is None and _crowded(nodes) and basis.size < nodes.size <= 2 * FIRST_SIZE:
         # The force constants of many shells need not lie on a curve.
         finer = replace(
             basis, size=int(min(_gaps(nodes), _LARGEST // 2)) + basis.degree, grading=1.0
@@ -93,10 +93,15 @@ def plain_basis(
 def shell_by_shell(nodes: Nodes, layout: Layout) -> bool:
     """Whether the default basis gives each shell a value of its own."""
     # The paper's term on evenly spaced shells has that anyway, from as many splines as cells.
-    special = not layout.plain or len(nodes.radii) > nodes.horizon / nodes.step + 1e-6
+    special = not layout.plain or _crowded(nodes)
     return nodes.pointwise and (
         bool(layout.species) or (special and len(nodes.radii) <= _FEW_SHELLS)
     )
+
+
+def _crowded(nodes: Nodes) -> bool:
+    """Whether the operator sees φ on more shells than there are steps in a horizon."""
+    return nodes.pointwise and len(nodes.radii) > nodes.horizon / nodes.step + 1e-6
 
 
 def _resolved(nodes: Nodes, layout: Layout) -> float:

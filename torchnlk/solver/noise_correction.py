@@ -48,7 +48,7 @@ def floor_of(powers: np.ndarray, scatter: float | np.ndarray) -> tuple[float, in
     floor, level = (powers * (1 + 2 * scatter)).min() / (1 + 2 * np.min(scatter)), powers < 0
     for _ in powers:
         level, before = powers <= floor * (1 + 2 * scatter) * (1 + 1e-12), level
-        floor = np.average(powers[level], weights=weights[level])
+        floor = powers[level] @ weights[level] / weights[level].sum()
         if (level == before).all():
             break
     return float(floor), int(level.sum())

@@ -32,6 +32,7 @@ from torchnlk.solver.strength import DECISIVE
 _LEVEL = 0.2  # plus the powers' scatter: the share of the directions that makes a floor of noise
 _CONTRAST = 5.0  # between the strongest power and such a floor; with less, u is itself white
 _HARMLESS = 2e-3  # noise below this share of the weakest power biases nothing
+_NOTABLE = 0.02  # the same for correlated noise, which is far dearer to look for
 _MORE = 1.25  # the factor in the deviation from which a richer model of the noise matters
 _MOST_CORRELATED = 0.25  # of u. If f ignores more than that, it is the kernel that is blind to it
 _ROOM = 1.1  # times the residual, that noise may be expected to leave if it is all there is
@@ -49,7 +50,8 @@ def estimate_noise(sums: Sums) -> Noise:
         return Noise(0.0)
     layout, batch = sums.layout, sums.examples.batch
     best = _Hypothesis(sums, default_basis(sums.nodes, layout, 2), sums.noise)
-    noise = best.white(float(typical_roughness(sums.roughness.sum(1))))
+    roughness = float(typical_roughness(sums.roughness.sum(1)))
+    noise = best.white(roughness)
     if (sizes := _unequal_channels(sums)) is not None:
         size = math.sqrt(np.mean(sizes**2))
         transfer = replace(batch.noise or NoiseTransfer(), channels=(sizes / size) ** 2)
@@ -58,7 +60,9 @@ def estimate_noise(sums: Sums) -> Noise:
         unequal = replace(best, unit=unit, channels=transfer.channels)
         if (more := unequal.white(size)).deviation > _MORE * noise.deviation:
             best, noise = unequal, more
-    if isinstance(sums.nodes, GridNodes) and layout.linear and batch.volume:
+    # Correlated noise would leave u rough at most points, and would show in the residual.
+    possible = min(roughness**2, best.room) > _NOTABLE * best.floor[0]
+    if possible and isinstance(sums.nodes, GridNodes) and layout.linear and batch.volume:
         least_squares = best.directions.vectors @ best.fitted
         model = layout, best.basis, sums.model.quadrature
         more, hump = correlated_noise(sums, predict(batch, *model, least_squares))
@@ -90,10 +94,9 @@ class _Hypothesis:
 
     def white(self, roughness: float) -> Noise:
         """The most likely size of such noise, which is at most the `roughness` of u."""
-        power = self.directions.power[self.directions.power.isfinite()].numpy()
-        if not len(power) or not self.directions.resolved:
+        power, (floor, on_floor) = self._power, self.floor
+        if not on_floor or not self.directions.resolved:
             return Noise(0.0)
-        floor, on_floor = floor_of(power, self.directions.scatter)
         bound = min(floor, roughness**2)
         top = min(bound, self.room)
         if top < _HARMLESS * floor or not (self.directions.noise_share(bound) < MOST_NOISE).any():
@@ -107,7 +110,7 @@ class _Hypothesis:
         nodes, layout = self.sums.nodes, self.sums.layout
         # An instrument takes the error of a quadrature or of too few splines for noise. So it
         # serves only where the model is a sum over the points, and every radius is resolved.
-        scattered = not isinstance(nodes, GridNodes) and not nodes.pointwise
+        scattered = not nodes.lattice
         vectors = layout.ndim > 1 and not layout.plain and isinstance(nodes, GridNodes)
         found = self._by_instrument() if scattered else None
         # Among scattered points the weakest power may be that of a few close pairs, and too low.
@@ -123,6 +126,15 @@ class _Hypothesis:
     @cached_property
     def directions(self) -> Directions:
         return Directions.of(self._data, self._in_basis(self.unit), self.sums.independent)
+
+    @cached_property
+    def floor(self) -> tuple[float, int]:
+        """The weakest power of u, and the number of directions that share it."""
+        return floor_of(self._power, self.directions.scatter) if len(self._power) else (math.inf, 0)
+
+    @property
+    def _power(self) -> np.ndarray:
+        return self.directions.power[self.directions.power.isfinite()].numpy()
 
     @cached_property
     def fitted(self) -> Tensor:
