@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import torchnlk as nlk
@@ -184,3 +186,33 @@ def test_a_lattice_in_single_precision_keeps_the_bonds_on_its_horizon():
         layer.operator(PointCloud(points.astype(kind))).matrix((1600,)) for kind in ("f4", "f8")
     )
     assert single.nnz == double.nnz
+
+
+@settings(max_examples=12)
+@given(
+    st.integers(0, 1000),
+    st.sampled_from([("difference", 1), ("bond,shear", 2)]),
+    st.booleans(),
+    st.sampled_from([1e-9, 1e6]),
+    st.sampled_from([1e-20, 1e15]),
+)
+def test_units_and_the_order_of_the_points_change_only_the_units(seed, model, wraps, length, time):
+    rng = np.random.default_rng(seed)
+    points = lattice((8, 8), (1.0, 1.0)) + 0.3 * rng.random((64, 2))
+    volumes, masses = 0.5 + rng.random((2, 64))
+    operator = operator_of(model[0], 2, model[1])
+    kernels = torch.tensor(rng.normal(1, 0.7, operator.coefficients.shape))
+
+    def answers(order, length, time):
+        each = {"volumes": volumes[order] * length**2, "masses": masses[order]}
+        cloud = PointCloud(length * points[order], cell=[8 * length] * 2 if wraps else None, **each)
+        basis = replace(operator.basis, horizon=2.3 * length)
+        own = replace(
+            operator, geometry=cloud, basis=basis, coefficients=kernels / (length * time) ** 2
+        )
+        found = own.stability(2, duration=np.inf, dt=np.inf)
+        moduli = own.long_waves().moduli * (time / length) ** 2
+        return [found.growth_rate * time, found.highest[1] * time**2, *moduli.ravel()]
+
+    expected = answers(np.arange(64), 1.0, 1.0)
+    assert answers(rng.permutation(64), length, time) == pytest.approx(expected, rel=1e-5, abs=1e-6)

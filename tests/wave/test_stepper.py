@@ -132,6 +132,8 @@ def test_gradients_reach_the_kernel_the_state_and_the_loads():
 
     inputs = [weight, *torch.randn(3, 7).double(), torch.randn(4, 7).double()]
     assert torch.autograd.gradcheck(final, [x.requires_grad_() for x in inputs], fast_mode=True)
+    forward, reverse = (of(final)(*inputs) for of in (torch.func.jacfwd, torch.func.jacrev))
+    torch.testing.assert_close(forward, reverse)
 
 
 def test_unsaved_steps_are_freed():

@@ -19,14 +19,14 @@ _weights: "weakref.WeakKeyDictionary[PointCloud, dict]" = weakref.WeakKeyDiction
 
 
 class Interior(NamedTuple):
-    """A cloud without a cell, whose first `count` points have all their neighbours in it.
+    """A cloud without a cell, whose first `inner` points have all their neighbours in it.
 
     Attributes:
         source: (points,) which of those each point is, or is a periodic image of; −1 for none.
     """
 
     cloud: PointCloud
-    count: int
+    inner: int
     source: np.ndarray
 
 

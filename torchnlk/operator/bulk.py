@@ -55,7 +55,7 @@ class Bulk:
         if part is None:
             return None
         inside = replace(operator, geometry=part.cloud)
-        return cls(inside, (len(part.cloud),), np.arange(part.count), part.source)
+        return cls(inside, (len(part.cloud),), np.arange(part.inner), part.source)
 
     @property
     def exact(self) -> bool:

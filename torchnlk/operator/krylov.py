@@ -38,7 +38,7 @@ def ritz(
     projected, largest, done = np.zeros((steps + 1, steps)), 0.0, 0
     for j in range(steps):
         new = times(basis[-1])
-        if not np.isfinite(length := np.linalg.norm(new)):
+        if not np.isfinite(length := float(np.linalg.norm(new))):
             break
         if symmetric and j:
             new = new - projected[j, j - 1] * basis[-2]

@@ -19,7 +19,8 @@ def slopes(operator: "Operator", left: Tensor, right: Tensor) -> Tensor:
     """
     if left.is_complex() or right.is_complex():
         left, right = (torch.cat([(a + 0j).real, (a + 0j).imag], 1) for a in (left, right))
-    at_once, found = max(_VALUES // right.shape[1:].numel(), 1), []
+    at_once = max(_VALUES // right.shape[1:].numel(), 1)
+    found: list[Tensor] = []
     with torch.inference_mode(False), torch.enable_grad():
         for weights, fields in zip(left.split(at_once), right.split(at_once), strict=True):
             # Each form gets a group with its own copy of the kernel, so one pass serves them all.

@@ -54,7 +54,7 @@ class Stability:
     @property
     def growing_mode(self) -> str | None:
         """The mode in words."""
-        return self.mode and str(self.mode)
+        return str(self.mode) if self.mode else None
 
     @property
     def growth_rate(self) -> float:
@@ -228,7 +228,7 @@ class _Search:
             duration = _USUAL_RUN / low ** (1 / self.order) if duration is None else duration
             mode = None if mode.rate * duration < _HARMLESS_GROWTH else mode
         complete = len(known) == len(found)
-        return Stability(not mode, mode, mode and cause, complete=complete, highest=bounds)
+        return Stability(not mode, mode, cause if mode else None, complete=complete, highest=bounds)
 
     def _springs(self, blocks: Tensor) -> bool:
         """Whether L is a sum of bonds like these (..., size, size), and each stores energy."""

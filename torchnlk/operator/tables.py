@@ -58,6 +58,12 @@ def for_keeps() -> Iterator[None]:
         yield
 
 
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The values inside a function transform, to read under `for_keeps`. Not those of a vmap."""
+    values = torch.func.debug_unwrap(tensor)
+    return values.detach() if values.shape == tensor.shape else tensor
+
+
 def pinned(numbers: Sequence[Any]) -> list[Any]:
     """Keep numbers on which a stencil or a transform's size depends out of a graph's symbols."""
     if not torch.compiler.is_dynamo_compiling():

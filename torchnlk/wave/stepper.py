@@ -15,6 +15,7 @@ from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.operator.material import checked_material
 from torchnlk.operator.physics import FIRST_ORDER, require_linear, require_second_order
 from torchnlk.operator.rotation import warn_if_free_to_rotate
+from torchnlk.operator.tables import for_keeps, unwrapped
 from torchnlk.wave.equation import Equation
 from torchnlk.wave.excitation import warn_if_unexcited
 from torchnlk.wave.inputs import (
@@ -95,11 +96,15 @@ def simulate(
         equation.force = schedule("force", force, u0, u.shape, dt, (steps, steps + 1))
     if collar is not None:
         equation.collar = schedule("collar", collar, u0, u.shape, dt, (steps + 1,))
-    if not (allow_unstable or u0.is_meta):
-        require_stable_run(operator, shape, equation.moving, dt, steps)
-    if layer.fitted:
-        warn_if_free_to_rotate(operator, shape, ~equation.moving)
-    warn_if_unexcited(operator, layer.excited, u0, v0)
+    with for_keeps():  # the checks need plain numbers, also inside torch.func's transforms
+        plain = replace(operator, coefficients=unwrapped(operator.coefficients))
+        if operator.material is not None:
+            plain = replace(plain, material=unwrapped(operator.material))
+        if not (allow_unstable or u0.is_meta):
+            require_stable_run(plain, shape, unwrapped(equation.moving), dt, steps)
+        if layer.fitted and not u0.is_meta:
+            warn_if_free_to_rotate(plain, shape, ~unwrapped(equation.moving))
+        warn_if_unexcited(plain, layer.excited, unwrapped(u0), unwrapped(v0))
     kick = dt * equation.moving.to(u.dtype)  # the collar gains no velocity
 
     # v runs half a step ahead of u, which leaves two additions per step. Time counts in steps.

@@ -5,12 +5,13 @@ it. The kernel does: its response holds up to some wavenumber, and falls away ju
 """
 
 import numpy as np
+import torch
 
 from torchnlk.assembly.nodes import GridNodes
 from torchnlk.diagnostics.excitation import Excitation
 from torchnlk.diagnostics.record import Finding
 from torchnlk.diagnostics.residuals import Residuals
-from torchnlk.kernel.stencils import stencil
+from torchnlk.operator.core import Operator
 
 _ERASED = 0.3  # of the largest response at longer waves. A positive kernel never falls under 0.6.
 _HELD = 0.5  # of the same, over the octave before the fall. A resonance has no such plateau.
@@ -26,11 +27,13 @@ def erased(residuals: Residuals, spectrum: Excitation | None) -> Finding | None:
     # An odd stencil always falls to 0, and so does that of a dilatation.
     if spectrum.excited is None or "drift" in layout.keys or layout.state:
         return None
-    weights = stencil(layout, nodes.rule, estimate.basis, estimate.kernels)
-    along = weights.reshape(*weights.shape[:3], -1).sum(-1)  # for waves along the first axis
-    phase = spectrum.k * nodes.rule.spacing[0]
-    waves = np.exp(1j * np.outer(np.arange(along.shape[2]), phase[phase <= np.pi]))
-    response = np.linalg.norm(along.flatten(0, 1).numpy() @ waves, axis=0)
+    grid = residuals.sums.geometry
+    operator = Operator(
+        layout, estimate.basis, residuals.sums.model.quadrature, estimate.kernels, grid
+    )
+    k = spectrum.k[spectrum.k * nodes.rule.spacing[0] <= np.pi]
+    along_first_axis = torch.from_numpy(np.outer(k, np.eye(1, layout.ndim)))
+    response = operator.symbol.at(along_first_axis).flatten(1).norm(dim=1).numpy()
     highest = np.maximum.accumulate(response)
     if not (falls := np.flatnonzero(response < _ERASED * highest)).size:
         return None
