@@ -75,3 +75,9 @@ def test_the_band_allows_for_the_place_of_a_jump_in_u():
     fit = nlk.fit_kernel(data.u, data.f, dx=data.dx, horizon=data.horizon)
     r = fit.radii.numpy()
     assert study.coverage(fit, r, data.kernel(r), fit.rho.numpy()) > 0.9  # 0.67 without it
+
+
+def test_the_band_allows_for_the_first_weights_of_a_singular_kernel():
+    fit = measure.fitted(cases.singular_kernel(scene(cells=28), 0.01))
+    r = fit.radii[:3]
+    assert ((fit.kernel(r) - r**-1.5).abs() < 2.5 * fit.kernel_std(r)).all()

@@ -10,10 +10,8 @@ from torch import Tensor
 
 from torchnlk.diagnostics import tiles
 from torchnlk.diagnostics.checks.overall import flattened_peak
-from torchnlk.diagnostics.held_out import refitted
 from torchnlk.diagnostics.residuals import Residuals, WindowResiduals
 from torchnlk.kernel.terms import TERMS
-from torchnlk.solver.problem import Problem
 from torchnlk.solver.resolution import Resolution
 
 _FROM_DATA = 0.02  # a direction that owes less than this to the data has the prior's variance
@@ -27,17 +25,13 @@ def error_factor(residuals: Residuals) -> Tensor:
     """F (unknowns, any), where F Fᵀ is the covariance of one column of the unknowns."""
     estimate, factor = residuals.estimate, _sandwich(residuals)
     if (wider := estimate.alternative) is not None:  # a mixture of the two posteriors
-        completed = residuals.estimate.problem.equations.completed
+        completed = estimate.problem.equations.completed
         further = completed(wider.factor) - completed(torch.zeros_like(wider.factor))
         factor[:, : len(estimate.ridge.gains)] *= math.sqrt(1 - wider.chance)
         factor = torch.cat([factor, math.sqrt(wider.chance) * further], 1)
-    if (own := residuals.estimate.problem).noise_error:
-        less = Problem.of(own.sums, own.noise_u * (1 - own.noise_error), keep_nodes=True)
-        other, same = (refitted(estimate, problem) for problem in (less, own))
-        factor = torch.cat([factor, (other - same) / math.sqrt(same.shape[1])], 1)
     if estimate.overruled is None or flattened_peak(estimate) is None:
         return factor
-    other = residuals.estimate.problem.equations.completed(estimate.overruled) - estimate.unknowns
+    other = estimate.problem.equations.completed(estimate.overruled) - estimate.unknowns
     return torch.cat([factor, other / 2], 1)  # two deviations away
 
 
@@ -76,7 +70,8 @@ def _edge(window: WindowResiduals) -> float:
 
 def _sandwich(residuals: Residuals) -> Tensor:
     """The posterior for white noise, with the residual's noise in its place."""
-    estimate, equations = residuals.estimate, residuals.estimate.problem.equations
+    estimate = residuals.estimate
+    equations = estimate.problem.equations
     ridge, variance, local = estimate.ridge, estimate.variance, len(residuals.sums.model.local)
     spread = ridge.spread(estimate.posterior_strength)
     frame, from_data = ridge.directions * spread, ridge.gains * spread.numpy() ** 2
@@ -89,7 +84,7 @@ def _sandwich(residuals: Residuals) -> Tensor:
     seen = np.flatnonzero(from_data > _FROM_DATA)
     factor = frame * math.sqrt(variance)
     # With noise in u the equations are already weighted by the errors that the folds show.
-    if residuals.estimate.problem.noise_u or not len(seen) or residuals.window.design is None:
+    if estimate.problem.noise_u or not len(seen) or residuals.window.design is None:
         return factor
     sums, roots = residuals.estimate.problem.sums, np.sqrt(from_data[seen])
     white = equations.loss(estimate.unknowns) / max(equations.count - from_data.sum(), 1)

@@ -92,6 +92,11 @@ class Residuals:
         return noise / max(sums.equations.loss(unknowns), noise) if noise else 0.0
 
     @cached_property
+    def refit(self) -> Refit:
+        """The errors, clear of a multiple of the prediction."""
+        return Refit.of(self.errors, self.predicted[None], self.signal)
+
+    @cached_property
     def jumps(self) -> Tensor | None:
         """The height of each jump in u, at the point before it. None if u has no jumps."""
         batch = self.batch

@@ -117,7 +117,7 @@ _SOLUTION = record(
         adapted=FLAG,
         explained=FLAG,
         reach=NUMBER,
-        resolution=record(Resolution, step=NUMBER, edge=NUMBER),
+        resolution=record(Resolution, step=NUMBER, edge=NUMBER, peak=NUMBER),
     ),
 )
 

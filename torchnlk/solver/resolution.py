@@ -18,8 +18,9 @@ _FEW_SHELLS = 5.5  # steps in a horizon, up to which the gaps between a lattice'
 _FEW_CELLS = 3.5  # a kernel that has the bulk of its weight within so many is a few force constants
 _BULK = 0.95
 _FOURTH = np.array([1, -4, 6, -4, 1]) / 16  # gives 1 for a sign that alternates from cell to cell
-# These two were set on experiments/battery.
+# These three were set on experiments/battery.
 _SCALE = 0.85
+_PEAK = 0.2  # of the third difference over the first four cells
 _SPREAD = 0.7  # cells, over which the error fades away from its cause
 _STEEPEST = 1.5  # times the largest value from the first cell on, that φ counts for within it
 _NEAR = np.arange(-12, 13) / 2  # the distances in cells that still count
@@ -39,10 +40,13 @@ class Resolution:
         step: the cell's size.
         edge: how far, from 0 to 1, a jump at the horizon counts. It is none of the error if the
             data is itself a sum over the grid, or if the rule knows where the horizon is.
+        peak: how far a steep rise towards r = 0 counts. The first weights of a Riemann sum then
+            make up for the part of the integral that lies within the first cell.
     """
 
     step: float
     edge: float
+    peak: float = 0.0
 
     @classmethod
     def of(cls, nodes: Nodes, layout: Layout, basis: Basis, kernels: Tensor) -> "Resolution | None":
@@ -56,7 +60,7 @@ class Resolution:
         sizes = np.abs(basis.evaluate(kernels.flatten(0, 1).numpy(), nodes.radii)).sum(0)
         within = np.cumsum(sizes * np.diff(nodes.radii**layout.ndim, prepend=0))
         extent = nodes.radii[np.searchsorted(within, _BULK * within[-1])]
-        return cls(nodes.step, 1.0) if extent > _FEW_CELLS * nodes.step else None
+        return cls(nodes.step, 1.0, _PEAK) if extent > _FEW_CELLS * nodes.step else None
 
     def deviation(self, basis: Basis, coefficients: Tensor, r: Tensor) -> Tensor:
         """For kernels (columns, slots, basis.size), the deviation (slots, *r.shape)."""
@@ -75,4 +79,7 @@ class Resolution:
         smooth = np.lib.stride_tricks.sliding_window_view(wide, len(_NEAR), 0) @ weights
         radii = r.detach().abs().cpu().numpy()
         found = [np.interp(radii, x, own, right=0) for own in smooth.T / weights.sum()]
-        return _SCALE * torch.from_numpy(np.sqrt(np.array(found))).to(r.device)
+        first = basis.evaluate(coefficients.numpy(), self.step * np.arange(1, 5))
+        steep = self.peak * np.sqrt(np.square(np.diff(first, 3)[..., 0]).mean(0))
+        steep = np.multiply.outer(steep, np.exp(-(radii / self.step - 1).clip(0) / _SPREAD))
+        return torch.from_numpy(np.hypot(_SCALE * np.sqrt(found), steep)).to(r.device)

@@ -27,6 +27,7 @@ _ROUND_OFF = 1e-12  # of the signal: a smaller squared residual leaves nothing t
 _AVERAGED = 0.15  # of the noise that passes through L, which any further term may average out
 _FROM_NOISE = 1.15  # the growth of a gain under twice the noise, past which it is the noise's
 _MOST = 0.5  # of the residual: a cause that explains less may only imitate the true one
+_IN_PLACES = ("boundary", "irregular", "outliers")  # which also show at some points only
 _SEED = 0x5EED  # an unusual one, lest the draw repeat the noise of generated data
 
 
@@ -34,11 +35,9 @@ def likeliest_cause(residuals: Residuals, source: Source | None) -> Finding | No
     """The richer model that explains most, or else what is wrong with the noise."""
     if not residuals.energy > _ROUND_OFF * residuals.signal > 0:
         return None
-    found = (
-        []
-        if _only_noise(residuals)
-        else [*_missing(residuals, source), *samples(residuals), *boundary(residuals)]
-    )
+    found: list[Finding] = []
+    if not _only_noise(residuals):
+        found += [*_missing(residuals, source), *samples(residuals), *boundary(residuals)]
     if outliers := noise.outliers(residuals):
         # A richer model that explains half as much has made them.
         found = [cause for cause in found if 2 * _share(cause) > _share(outliers)] or [outliers]
@@ -47,7 +46,7 @@ def likeliest_cause(residuals: Residuals, source: Source | None) -> Finding | No
         return missing_terms.coarse_sum(residuals)
     if _share(best) * residuals.energy < _from_jumps(residuals):
         return None
-    if best.check == "correlated" or _share(best) < _MOST:
+    if best.check == "correlated" or (_share(best) < _MOST and best.check not in _IN_PLACES):
         local = [cause for cause in space.in_one_place(residuals) if _share(cause) > 0]
         return max([*local, *found], key=_share, default=best)
     return best
@@ -103,7 +102,9 @@ def _missing(residuals: Residuals, source: Source | None) -> list[Finding]:
         for cause in search(tried(0.0))
         if _share(cause) > least
     ]
-    for cause, search in sorted(found, key=lambda entry: -_share(entry[0])):
+    # A kernel that is bent to hide the irregular spacing may seem to lack anything.
+    found.sort(key=lambda entry: (entry[1] is not irregular, -_share(entry[0])))
+    for cause, search in found:
         if not estimate.problem.noise_u:
             return [cause]
         before, after = tried(0.0), tried(estimate.problem.noise_u)

@@ -7,11 +7,13 @@ import torch
 from torchnlk.diagnostics.record import Finding
 from torchnlk.diagnostics.residuals import Residuals
 from torchnlk.solver.closed_form import Estimate
+from torchnlk.solver.resolution import shells
 from torchnlk.solver.strength import DECISIVE, select
 
 _LITTLE = 0.05  # of Σ f²
 _WORSE = 2.0  # held-out residual over residual: the fit then owes more to its data than to a law
 _GAP = 0.2  # of f, by which it must be worse as well
+_FAR_BETTER = 0.1  # of the loss
 _HIGHER = 1.2  # times the peak, from which a difference is more than rounding it off
 _WIGGLIER = 1.5  # times the variation per height: model error gives wiggles rather than a peak
 _ENDS = {
@@ -57,13 +59,14 @@ def does_not_carry_over(
 def of_the_method(estimate: Estimate) -> Iterator[Finding]:
     """What the solver itself has to report."""
     if estimate.end:
-        where = f"The {estimate.selector} chose λ at the {estimate.end} end of its range"
+        where = f'selector="{estimate.selector}" chose λ at the {estimate.end} end of its range'
         yield Finding("strength", f"{where}, so {_ENDS[estimate.end]}")
     if (higher := flattened_peak(estimate)) is not None:
         message = (
-            f"The guard against model error flattened a sharp peak of the kernel: one {higher:.2g} "
-            "times as high fits far better. The band holds both. If the data is exact and the "
-            "horizon holds the whole kernel, pass adapt=False (--no-adapt) to keep the peak."
+            f"The fit flattened a sharp peak of the kernel, taking it for an error of the model. "
+            f"A peak {higher:.2g} times as high fits far better, and the band holds both. If the "
+            "data is exact and the horizon holds the whole kernel, pass adapt=False (--no-adapt) "
+            "to keep the peak."
         )
         yield Finding("guard", message)
     problem = estimate.problem
@@ -79,17 +82,13 @@ def of_the_method(estimate: Estimate) -> Iterator[Finding]:
 
 def flattened_peak(estimate: Estimate) -> float | None:
     """How many times higher the kernel's peak is without the guard, if it may well be real."""
-    if estimate.overruled is None:
+    sums, strict, kept = estimate.problem.sums, estimate.overruled, estimate.coefficients
+    # A few shells stand for a derivative, which any sharper kernel fits better.
+    if strict is None or shells(sums.nodes, sums.layout) is not None:
         return None
-    regression, kept, strict = (
-        estimate.regression,
-        estimate.kernels.flatten(1).T,
-        estimate.overruled,
-    )
-    close = regression.norm(strict - kept) < 0.1 * regression.norm(kept)
-    if close or regression.loss(strict) > 0.1 * regression.loss(kept):
+    if estimate.regression.loss(strict) > _FAR_BETTER * estimate.regression.loss(kept):
         return None
-    basis, radii = estimate.basis, torch.from_numpy(estimate.problem.sums.nodes.radii)
+    basis, radii = estimate.basis, torch.from_numpy(sums.nodes.radii)
     values = basis.evaluate(torch.stack([kept, strict]).mT.reshape(2, -1, basis.size), radii)
     heights = values.abs().amax((1, 2))
     wiggles = values.diff().abs().sum((1, 2)) / heights

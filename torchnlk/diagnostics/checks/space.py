@@ -12,31 +12,31 @@ from torchnlk.diagnostics.record import Finding
 from torchnlk.diagnostics.residuals import Residuals
 from torchnlk.diagnostics.score_test import Refit, ScoreTest
 
-_REGIONS = (8, 32)  # that each get their own multiple of the kernel
+_REGIONS = 32  # that each get their own multiple of the kernel
 _TILES = 2**11  # in all samples together, on which regions are compared
+_VALUES = 2**20  # of their columns
 _WORST = 0.2  # the share of the points that are left out
 _ROUNDS = 3  # of choosing them
 
 
 def by_region(residuals: Residuals) -> Iterator[Finding]:
-    """The prediction in each of a few regions, and then of many."""
+    """The prediction in each region."""
     p, errors = residuals.predicted, residuals.errors
-    count = max(_TILES // p[..., 0].size, 4 * _REGIONS[-1])
+    count = max(_TILES // p[..., 0].size, 4 * _REGIONS)
     size = 2 ** int(math.log2(max(p.shape[-1] / count, 1)))
     # Within a tile every column is a multiple of the prediction, so a tile is one equation.
     roots = np.sqrt(tiles.pooled(p * p, size))
     values = np.divide(tiles.pooled(p * errors, size), roots, out=0 * roots, where=roots > 0)
     refit = Refit.of(values, roots[None], residuals.signal)
     refit = replace(refit, energy=residuals.energy, count=int(np.count_nonzero(errors)) - 1)
-    for regions in _REGIONS:
-        if 4 * regions > roots.shape[-1] or regions * roots.size > _TILES**2 / 4:
-            break
-        region = np.arange(roots.shape[-1]) * regions // roots.shape[-1]
-        columns = (region == np.arange(regions)[:, None])[:, None, None] * roots
-        gain = ScoreTest(refit, columns).gain()
-        if gain := matters(gain and replace(gain, size=gain.fall**0.5), 2 * SIZEABLE):
-            how = f"its strength differs by about {gain.size:.0%} between regions"
-            yield Finding("space", _message(residuals, how), gain.share)
+    regions = min(_REGIONS, roots.shape[-1] // 4, _VALUES // roots.size)
+    if regions < 2:
+        return
+    region = np.arange(roots.shape[-1]) * regions // roots.shape[-1]
+    gain = ScoreTest(refit, (region == np.arange(regions)[:, None])[:, None, None] * roots).gain()
+    if gain := matters(gain and replace(gain, size=gain.fall**0.5), 2 * SIZEABLE):
+        how = f"its strength differs by about {gain.size:.0%} between regions"
+        yield Finding("space", _message(residuals, how), gain.share)
 
 
 def in_one_place(residuals: Residuals) -> Iterator[Finding]:
