@@ -16,6 +16,7 @@ from torchnlk.operator.moduli import VOIGT, LongWaves
 from torchnlk.operator.physics import is_vector
 from torchnlk.solver.posterior import Solution
 
+_MODEL_ERROR = 3e-4  # of f. So much of a residual may be no noise, and then does not average out.
 _ISOTROPIC = 0.05  # the anisotropy up to which E and ν describe a material to about that share
 
 
@@ -26,15 +27,21 @@ class Limit:
     Attributes:
         seen: whether the data had such waves, over two horizons long. If not, all this is an
             extrapolation.
+        floor: the relative deviation that the kernel's band does not account for.
     """
 
     waves: LongWaves
     solution: Solution
     seen: bool
+    floor: float
 
     @classmethod
     def of(
-        cls, operator: Operator, solution: Solution, excited: tuple[float, float] | None
+        cls,
+        operator: Operator,
+        solution: Solution,
+        excited: tuple[float, float] | None,
+        residual: float,
     ) -> "Limit | None":
         """None if L has no local limit. `excited` are the data's wavenumbers, if they are known."""
         waves, cloud, horizon = operator.long_waves(), operator.geometry, operator.basis.horizon
@@ -45,7 +52,9 @@ class Limit:
             spans = np.ptp(cloud.points @ np.linalg.inv(cloud.cell), axis=0)
             wraps = spans + in_cell_widths(horizon, cloud.cell) >= 1
             seen &= bool((in_cell_widths(2 * horizon, cloud.cell)[wraps] < 1).all())
-        return None if waves is None else cls(waves, solution, seen)
+        if waves is None:
+            return None
+        return cls(waves, solution, seen, math.hypot(waves.scatter, min(residual, _MODEL_ERROR)))
 
     @property
     def value(self) -> np.ndarray | None:
@@ -57,7 +66,7 @@ class Limit:
         """That of each entry of `value`."""
         if self.value is None:
             return None
-        sampled = self.waves.scatter * np.sqrt(abs(np.outer(*[self.value.diagonal()] * 2)))
+        sampled = self.floor * np.sqrt(abs(np.outer(*[self.value.diagonal()] * 2)))
         return np.hypot(deviation(self.solution, self.waves.slopes), sampled)
 
     def speeds(self, directions: np.ndarray) -> dict[str, np.ndarray]:
@@ -77,7 +86,7 @@ class Limit:
         for name, formula in self._formulas().items():
             value, gradient = float(formula(moduli)), _gradient(formula, moduli)
             std = deviation(self.solution, torch.tensordot(gradient, self.waves.slopes, 2))
-            found[name] = value, math.hypot(std, self.waves.scatter * value)
+            found[name] = value, math.hypot(std, self.floor * value)
         return {name: pair for name, pair in found.items() if math.isfinite(pair[0])}
 
     @cached_property

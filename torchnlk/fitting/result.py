@@ -171,7 +171,7 @@ class KernelFit:
     @cached_property
     def limit(self) -> Limit | None:
         """What stands behind `moduli` and `wave_speeds`."""
-        return Limit.of(self.operator(), self.solution, self.excited)
+        return Limit.of(self.operator(), self.solution, self.excited, self.residual)
 
     @cached_property
     def stability(self) -> Stability:
