@@ -17,6 +17,7 @@ from torchnlk.solver.resolution import Resolution
 _FROM_DATA = 0.02  # a direction that owes less than this to the data has the prior's variance
 _UNSEEN = 1e-6  # of the mean power: the window says nothing of the noise along such a direction
 _PAST_A_JUMP = 0.07  # of its height, the least weight that an integral has in the next cell
+_ROUND_OFF = 1e-11  # of the signal: with a smaller squared residual, f is a sum over the grid
 _DRAWS = 8  # of the places of the jumps in u
 _CLEARLY = 3  # deviations by which larger tiles must raise the variance, to be believed
 
@@ -39,7 +40,10 @@ def resolution(residuals: Residuals) -> Resolution | None:
     """How finely the data sees φ, with a jump at the horizon counted as far as the data allows."""
     sums, estimate = residuals.sums, residuals.estimate
     found = Resolution.of(sums.nodes, sums.layout, estimate.basis, estimate.kernels)
-    return replace(found, edge=_edge(residuals.window)) if found and found.edge else found
+    if found is None or not found.edge:
+        return found
+    inexact = residuals.energy > _ROUND_OFF * residuals.signal
+    return replace(found, edge=_edge(residuals.window), peak=found.peak * inexact)
 
 
 def coarseness(residuals: Residuals) -> float:

@@ -105,6 +105,7 @@ class Solution:
             # Data that is fitted to round-off has no error of its quadrature.
             inside = self._from_noise(r.abs().clamp(max=horizon))
             deviation = deviation.hypot(torch.minimum(coarse, _COHERENT * inside))
+            deviation = deviation.hypot(self.band.resolution.at_peak(self.basis, kernels, r))
         if reach is None:
             return deviation * (r.abs() <= horizon * (1 + 1e-10))
         # A tail that the search for the horizon missed is no larger than φ may be at the end.

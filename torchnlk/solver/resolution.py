@@ -20,7 +20,7 @@ _BULK = 0.95
 _FOURTH = np.array([1, -4, 6, -4, 1]) / 16  # gives 1 for a sign that alternates from cell to cell
 # These three were set on experiments/battery.
 _SCALE = 0.85
-_PEAK = 0.2  # of the third difference over the first four cells
+_PEAK = 0.13  # of the third difference over the first four cells
 _SPREAD = 0.7  # cells, over which the error fades away from its cause
 _STEEPEST = 1.5  # times the largest value from the first cell on, that φ counts for within it
 _NEAR = np.arange(-12, 13) / 2  # the distances in cells that still count
@@ -79,7 +79,11 @@ class Resolution:
         smooth = np.lib.stride_tricks.sliding_window_view(wide, len(_NEAR), 0) @ weights
         radii = r.detach().abs().cpu().numpy()
         found = [np.interp(radii, x, own, right=0) for own in smooth.T / weights.sum()]
+        return _SCALE * torch.from_numpy(np.sqrt(np.array(found))).to(r.device)
+
+    def at_peak(self, basis: Basis, coefficients: Tensor, r: Tensor) -> Tensor:
+        """The further deviation near r = 0, likewise."""
         first = basis.evaluate(coefficients.numpy(), self.step * np.arange(1, 5))
-        steep = self.peak * np.sqrt(np.square(np.diff(first, 3)[..., 0]).mean(0))
-        steep = np.multiply.outer(steep, np.exp(-(radii / self.step - 1).clip(0) / _SPREAD))
-        return torch.from_numpy(np.hypot(_SCALE * np.sqrt(found), steep)).to(r.device)
+        steep = r.new_tensor(np.sqrt(np.square(np.diff(first, 3)[..., 0]).mean(0)))
+        fading = torch.exp(-(r.abs() / self.step - 1).clamp(min=0) / _SPREAD)
+        return self.peak * steep.view(-1, *[1] * r.ndim) * fading * (r.abs() <= basis.horizon)
