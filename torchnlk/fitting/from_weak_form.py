@@ -1,11 +1,13 @@
 """Fitting frames through their weak form, as pairs are fitted."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from torchnlk._errors import KernelWarning
 from torchnlk.assembly.batch import Batch
 from torchnlk.fitting.describe import describe
 from torchnlk.fitting.fit_kernel import gather
@@ -59,7 +61,8 @@ def quick_fits(
     """The operator for each of the settings, from a sample of the equations."""
     batch, local, operators = form.sample(_REFIT_VALUES, tracks=tracks), form.local, []
     for settings in models:
-        estimate = _estimate(form, [batch], **settings)
+        with warnings.catch_warnings(action="ignore", category=KernelWarning):  # not the user's fit
+            estimate = _estimate(form, [batch], **settings)
         sums, size = estimate.problem.sums, len(estimate.coefficients)
         values = uncentring(local.names, local.centre) @ estimate.unknowns[size:, 0].numpy()
         kernels = sums.layout, estimate.basis, sums.model.quadrature, estimate.kernels

@@ -60,15 +60,11 @@ def choose_order(
         return 2, None
     first, second = _trial(forms(1), model), _trial(forms(2), model)
     drifts = any(term.parity < 0 for term in model.terms)  # then the first order has waves too
-    if second.restoring:
-        best = (
-            1 if first.beats(second, 1) or (drifts and first.left < second.left + _EXPLAINED) else 2
-        )
-    else:
-        best = 2 if second.suffices and second.beats(first) else 1
+    carried = drifts and first.left < second.left + _EXPLAINED
+    best = 2 if second.restoring and not (carried or first.beats(second, 1)) else 1
     if best == 2 and not second.suffices and not drifts:
-        carried = replace(model, terms=model.terms + resolve("drift"))
-        best = 1 if _trial(forms(1), carried).beats(second) else 2
+        with_drift = replace(model, terms=model.terms + resolve("drift"))
+        best = 1 if _trial(forms(1), with_drift).beats(second) else 2
     if given is None and second.margin >= 1 and max(first.left, first.margin) > _UNDECIDED:
         return best, (
             "The record is too short or too noisy to show the order in time, and "
@@ -78,9 +74,9 @@ def choose_order(
     if given in (None, best) or not (other.beats(own) or (other.suffices and not own.restoring)):
         return given or best, None
     sizes = (math.sqrt(min(max(trial.left, 0), 1)) for trial in (own, other))
-    cause = "u oscillates" if second.restoring and best == 2 else "u does not oscillate"
+    cause = "u oscillates" if best == 2 else "one of first order explains u"
     return 3 - best, (
-        f"order={given} was given, but {cause}. Beyond the noise, that equation leaves a residual "
+        f"order={given} was given, but {cause}. Beyond the noise, order={given} leaves a residual "
         "of {:.1%}, and the other {:.1%}. ".format(*sizes)
         + f"Pass order={best}, or leave it out."
     )

@@ -15,6 +15,7 @@ _NEIGHBOURS = 8
 # live ones stand still by chance.
 _APART = (0.01, 3.0)
 _ONE_SIDED = 0.4  # the mean direction to the neighbours that change, at the edge of a quiet region
+_AT_REST = 0.25  # from this share of still points, much of the body is at rest
 _NAMED = 8
 
 
@@ -28,9 +29,10 @@ def without_dead_sensors(recording: Recording, geometry: Geometry) -> tuple[Reco
         still = (_change(probes) == 0) & (np.isfinite(probes).sum(0) >= FEWEST_FRAMES)
         if recording.mask is not None:
             still &= recording.read("mask", np.array([0]), some).reshape(still.shape) > 0
-        dead.append(
-            _amid_change(still, probes, geometry.positions(shape)) if still.any() else still
-        )
+        if 0 < still.mean() < _AT_REST:
+            dead.append(_amid_change(still, probes, geometry.positions(shape)))
+        else:
+            dead.append(np.zeros_like(still))
     where = np.concatenate(dead).reshape(runs, channels, *shape)
     points = np.argwhere(where.any((0, 1))).tolist()
     names = [str(tuple(at) if at[1:] else at[0]) for at in points[:_NAMED]]
@@ -53,12 +55,14 @@ def _amid_change(still: np.ndarray, probes: np.ndarray, positions: np.ndarray) -
     change = _change(probes)
     lively = change[field[:, None], near] > 0
     directions = (positions[near] - positions[point, None]) / distance.clip(min=1e-300)[..., None]
-    side = np.linalg.norm((directions * lively[..., None]).sum(1), axis=1)
+    # Of the nearest few, or of them all.
+    side = np.linalg.norm((directions * lively[..., None]).cumsum(1), axis=2)
+    surrounded = (side < _ONE_SIDED * lively.cumsum(1))[:, 2 * positions.shape[1] - 1 :].any(1)
     around = np.nan_to_num(probes[:, field[:, None], near] - probes[:, field, point, None])
     # Values that are rounded to counts stand still by chance, as often as they change by a count.
     rung = np.median(np.diff(np.unique(probes[np.isfinite(probes)])) if change.any() else 0)
     by_chance = 2 * ((change > 0) & (change < 3 * rung)).sum() >= len(field)
     typical = np.sqrt(np.square(change).mean(1))[field]
     apart = np.abs(around.mean(2)).max(0) > typical * _APART[bool(by_chance)]
-    still[field, point] = (side < _ONE_SIDED * lively.sum(1)) & apart
+    still[field, point] = surrounded & apart
     return still
