@@ -95,3 +95,17 @@ def test_a_known_material_gives_the_kernel_and_stays_with_the_fit(shape, tmp_pat
     assert_close(fit.predict(u, material=2), 2 * fit.layer()(torch.from_numpy(u), 1))
     with pytest.raises(ValueError, match="material=1 for a uniform body"):
         fit.predict(u[..., :9])
+
+
+def test_a_jump_in_the_material_is_left_out_only_if_the_data_there_disobeys():
+    rng, dx = np.random.default_rng(0), 0.1
+    material = 1 + 2.0 * (abs(np.arange(200) - 100) < 30)
+    u = rng.normal(size=(8, 200))
+    left, right = material, np.roll(material, -1)
+    options = {"dx": dx, "horizon": 0.25, "boundary": "periodic", "material": material}
+    for bonds, checks in [((left + right) / 2, []), (np.minimum(left, right), ["interface"])]:
+        flux = bonds * (np.roll(u, -1, 1) - u)
+        f = flux - np.roll(flux, 1, 1) + 0.01 * rng.normal(size=u.shape)
+        fit = nlk.fit_kernel(u, f, **options)
+        assert [finding.check for finding in fit.diagnostics.findings] == checks
+        assert float(fit.kernel(dx)) * dx == pytest.approx(1, abs=2e-3)

@@ -37,6 +37,7 @@ class Model:
     """The equation to fit: Σ terms + Σ local = f. `species` are taken from the data if None.
 
     `reach` is set if the horizon was estimated: a radius that the kernel is unlikely to pass.
+    `clear_of_jumps` is set if the equations beside jumps in the material were left out.
     """
 
     terms: tuple[Term, ...]
@@ -45,6 +46,7 @@ class Model:
     local: tuple[str, ...] = ()
     species: tuple[Any, ...] | None = None
     reach: float | None = None
+    clear_of_jumps: bool = False
 
     def layout(self, batch: Batch) -> Layout:
         """The kernels that this model has for such data."""

@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
+
 from torchnlk import _checks
 from torchnlk._errors import warn
 from torchnlk._progress import progress
@@ -13,6 +15,7 @@ from torchnlk.assembly import inputs
 from torchnlk.assembly.batch import Batch
 from torchnlk.assembly.sums import Collector, Model, Sums
 from torchnlk.fitting.describe import describe
+from torchnlk.fitting.interfaces import clear_of_jumps
 from torchnlk.fitting.linearized import linearized_sums
 from torchnlk.fitting.result import KernelFit
 from torchnlk.geometry.cloud import PointCloud
@@ -108,14 +111,8 @@ def fit_kernel(
     if sums.material is None or len(sums.material):
         return fit
     # The sums do not keep a material that differs from sample to sample.
-    return replace(
-        fit,
-        material=checked_material(material, sums.material.shape[2:])[:, 0]
-        .detach()
-        .cpu()
-        .double()
-        .clone(),
-    )
+    each = checked_material(material, sums.material.shape[2:])[:, 0]
+    return replace(fit, material=each.detach().to("cpu", torch.float64, copy=True))
 
 
 @serial_numpy()
@@ -144,7 +141,14 @@ def gather(
         horizon, reach = estimate_horizon(batches, searched, checked.noise_u, distributed)
         model = replace(model, reach=reach)
     model = replace(model, horizon=_checks.positive("horizon", horizon))
+    summed = partial(_sums, model=model, checked=checked, order=order, distributed=distributed)
+    sums, checked = summed(batches)
+    return clear_of_jumps(sums, batches, lambda some: summed(some)[0]), checked
 
+
+def _sums(
+    batches: Iterable[Batch], model: Model, checked: Options, order: int | None, distributed: bool
+) -> tuple[Sums, Options]:
     def summed(model: Model, options: Options) -> Sums:
         collector = Collector(model, noise=options.noise_u != 0)
         for batch in progress(batches, "Summing", "batches"):

@@ -70,6 +70,13 @@ def of_the_method(estimate: Estimate) -> Iterator[Finding]:
         )
         yield Finding("guard", message)
     problem = estimate.problem
+    if problem.sums.model.clear_of_jumps:
+        message = (
+            "The material jumps, and within a horizon of the jumps the data follows another law, "
+            "as a local solid's does. Those points were left out of the fit and of its residual. "
+            "The kernel and the moduli hold elsewhere; do not trust forces beside a jump."
+        )
+        yield Finding("interface", message)
     nonlinear = [term.name for term in problem.sums.layout.terms if not term.linear]
     if problem.noise_u and nonlinear:
         message = (

@@ -1,0 +1,1 @@
+"""Directions, materials and solids, on data from other programs."""
