@@ -1,6 +1,10 @@
 """`fit_model`, against the closed form, known kernels, and the loss that training minimizes."""
 
 import copy
+import subprocess
+import sys
+from datetime import timedelta
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchnlk as nlk
 from torchnlk.fitting import model_calls
 
+ROOT = Path(__file__).parents[2]
 DX, POINTS = 0.1, 48
 R = torch.arange(1, 9).double() * DX
 
@@ -262,3 +267,42 @@ def test_tensorboard_gets_every_step(tmp_path):
     events = EventAccumulator(str(tmp_path), {"images": 0, "scalars": 0}).Reload()
     assert len(events.Images("kernel/layer")) == result.steps
     assert events.Scalars("rate")[-1].value == pytest.approx(model.rate.item())
+
+
+@pytest.mark.parametrize("scale", [1e-5, 100.0])
+def test_a_kernel_far_from_the_start_is_found_through_solve(scale):
+    def solved(kernel):
+        return Model(
+            lambda own, f: own.layer.solve(f, DX), layer=layer_of(kernel, boundary="zeros")
+        )
+
+    f = waves(4)
+    result = nlk.fit_model(solved(None), f, noisy(solved(lambda r: bell(r) / scale)(f), 0.001))
+    assert error(scale * result.kernel(R)) < 0.03
+
+
+def fit_a_share(rank, store):
+    """Each process starts from other random kernels, with 2 or 3 of the samples. None takes all."""
+    torch.manual_seed(0)
+    u, own = waves(5), {0: slice(2), 1: slice(2, None), None: slice(None)}[rank]
+    f = noisy(two_layers(bell, bell, 0.8)(u))
+    if rank is None:
+        return nlk.fit_model(two_layers(), u, f)
+    torch.manual_seed(rank)
+    torch.distributed.init_process_group("gloo", store, timedelta(seconds=120), 2, rank)
+    try:
+        return nlk.fit_model(two_layers(), u[own], f[own], distributed=True)
+    finally:
+        torch.distributed.destroy_process_group()
+
+
+def test_processes_with_their_own_samples_end_at_the_fit_of_all(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    store = (tmp_path / "store").as_uri()
+    code = f"from tests.fitting.test_fit_model import *; print(fit_a_share(1, {store!r}).strength)"
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, cwd=ROOT) as other:
+        shared, whole = fit_a_share(0, store), fit_a_share(None, store)
+        assert float(other.communicate()[0].split()[-1]) == shared.strength
+    gap = shared.kernel(R, "first") - whole.kernel(R, "first")
+    assert (gap.abs() < 0.1 * whole.kernel_std(R, "first")).all()
+    assert shared.noise == pytest.approx(whole.noise, rel=1e-3)

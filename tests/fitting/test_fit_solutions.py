@@ -161,3 +161,15 @@ def test_the_shared_sensors(shared):
     assert error(fit, lambda r: 4 * np.exp(-((r / 0.45) ** 2)), r) < 0.05
     gap = fit.solve(data["new_f"]).numpy() - data["new_u"]
     assert np.linalg.norm(gap) < 0.005 * np.linalg.norm(data["new_u"])
+
+
+def test_a_state_based_solid_gives_its_moduli(rng):
+    options = {"horizon": 2.01, "ndim": 2, "terms": "state", "boundary": "free"}
+    true = nlk.NonlocalLayer(2, 2, num_basis=4, **options).double().requires_grad_(False)
+    true.set_kernel(lambda r: 3 - r, poisson=0.1)
+    f, held = torch.from_numpy(rng.standard_normal((3, 2, 9, 8))), np.indices((9, 8))[0] < 2
+    u = measured(true.solve(f, 1.0, held=held).numpy(), rng, share=1, level=1e-3)
+    mask = rng.random((9, 8)) < 0.5
+    fit = nlk.fit_solutions(np.where(mask, u, 9.0), f, dx=1.0, held=held, mask=mask, **options)
+    from_pairs = nlk.fit_kernel(f, true(f, 1.0), dx=1.0, noise_u=0, **options)
+    assert (fit.moduli - from_pairs.moduli).norm() < 0.01 * from_pairs.moduli.norm()

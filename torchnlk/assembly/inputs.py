@@ -69,7 +69,7 @@ def batches(
     u, f = _shaped("u", u), _shaped("f", f)
     gaps = mask is not None or np.ma.isMaskedArray(u)
     if mask is not None:
-        mask = with_all_axes("mask", _checked_mask(mask, f.shape), geometry)
+        mask = with_all_axes("mask", checked_mask(mask, f.shape), geometry)
     shapes = f"u has shape {tuple(u.shape)} and f has shape {tuple(f.shape)}"
     u, f = with_all_axes("u", u, geometry), with_all_axes("f", f, geometry)
     rim = np.subtract(u.shape[2:], f.shape[2:])
@@ -122,7 +122,8 @@ def _shaped(name: str, value: Any) -> Any:
     return value if isinstance(value, Tensor | np.ndarray) else real_tensor(name, value)
 
 
-def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Tensor:
+def checked_mask(mask: Any, shape: tuple[int, ...]) -> Tensor:
+    """A user's booleans, broadcast to this shape."""
     mask = mask if isinstance(mask, Tensor) else torch.tensor(np.array(mask))
     if mask.dtype != torch.bool:
         raise TypeError(f"mask has dtype {mask.dtype}. Pass booleans, True where f is observed.")

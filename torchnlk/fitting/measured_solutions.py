@@ -36,7 +36,7 @@ def checked_fields(u: Any, f: Any, mask: Any, geometry: Geometry) -> tuple[Tenso
             "point of the grid or the cloud, with NaN in u where nothing was measured."
         )
     if mask is not None:
-        u = u.where(inputs._checked_mask(mask, u.shape).cpu(), math.nan)
+        u = u.where(inputs.checked_mask(mask, u.shape).cpu(), math.nan)
     return inputs.with_all_axes("u", u, geometry), inputs.with_all_axes("f", f, geometry)
 
 

@@ -6,6 +6,7 @@ kernels that the data sees. Past a thousand unknowns, conjugate gradients find t
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -73,9 +74,12 @@ class Fields:
             deviation: of the noise, on the scale of the loss.
         """
         padded = torch.nn.functional.pad(spread / deviation, (0, len(self.centre)))
-        sides = self._misfit.pulled_back(x, padded, residual=True)[:, self._first :]
-        sides[-1] = (sides[-1] - self.precision * self.offset(x)) / deviation
-        responses = self._solve(x, torch.cat([sides, _PROBE * self._probes]), self.span)
+        descent = self._misfit.descent(x)[self._first :] - self.precision * self.offset(x)
+        diagonal, gram = self._curvature(x) + self.precision, self._misfit.gram(x)
+        sides = [gram(padded)[:, self._first :], descent[None] / deviation, _PROBE * self._probes]
+        responses = conjugate_gradients(
+            partial(self._times, gram), torch.cat(sides), diagonal, self.span
+        )
         # A field that only scales a kernel must be able to show that exactly.
         scalings = torch.cat([self._masks * self._constant, self._masks * x[self._first :]])
         self.span = _orthonormal(torch.cat([scalings, responses]))
@@ -103,19 +107,19 @@ class Fields:
         generator = torch.Generator().manual_seed(0)
         own = torch.randn(_DRAWS, len(self.centre), generator=generator, dtype=x.dtype)
         sides = self._misfit.pulled_back_noise(x, _DRAWS)[:, self._first :]
-        return self._solve(x, sides + own * self.precision.sqrt(), own[:0]) / math.sqrt(_DRAWS)
+        sides, diagonal = sides + own * self.precision.sqrt(), self._curvature(x) + self.precision
+        times = partial(self._times, self._misfit.gram(x))
+        return conjugate_gradients(times, sides, diagonal, own[:0]) / math.sqrt(_DRAWS)
 
     @property
     def _probes(self) -> Tensor:
         """Hutchinson's, for the share that the prior has in each field's posterior."""
         return self._masks * self._signs * self.precision.sqrt()
 
-    def _solve(self, x: Tensor, sides: Tensor, guess: Tensor) -> Tensor:
-        def hessian(rows: Tensor) -> Tensor:
-            data = self._misfit.pulled_back(x, torch.nn.functional.pad(rows, (self._first, 0)))
-            return data[:, self._first :] + self.precision * rows
-
-        return conjugate_gradients(hessian, sides, self._curvature(x) + self.precision, guess)
+    def _times(self, gram: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+        """The product with the fields' block of the Hessian."""
+        data = gram(torch.nn.functional.pad(rows, (self._first, 0)))
+        return data[:, self._first :] + self.precision * rows
 
     def _curvature(self, x: Tensor) -> Tensor:
         """The diagonal of JᵀJ, averaged over each band of wavenumbers of each field."""

@@ -27,7 +27,9 @@ MAX_STEPS = 40
 _HALVINGS = 30
 _KEPT = 0.25  # the share of its promise that a step must keep
 _SETTLED = 0.1  # in χ²: a step of under a third of a deviation, in all directions together
-_PATIENCE, _CLOSE = 12, 100  # after so many steps, one of a smaller χ² fixes the priors
+_PER_UNKNOWN = 1e-3  # more than that, as the χ² of a step in a field is spread thin
+_PATIENCE, _CLOSE = 8, 100  # after so many steps, one of a smaller χ² fixes the priors
+_CREEP = 1e-4  # of the loss
 _ROUND_OFF = 4  # machine epsilons, that a prediction may be off by
 _SOLVER_ERROR = 1e-5  # of the data: a step that moves the prediction less may be a solver's error
 
@@ -73,7 +75,7 @@ def gauss_newton(
     if set(hidden) & set(spaces):  # as when an unknown initial state starts flat
         x = _step_of_the_others(misfit, x, fields, first.loss / first.count)
         _require_seen(_unseen(misfit, x, spaces, round_off))
-    optimum, kept = None, None
+    optimum, kept, settled = None, None, min(_SETTLED + _PER_UNKNOWN * len(unknowns), 1)
     for steps in progress(range(1, max_steps + 1), "Gauss-Newton", "steps"):
         spaces = spaces if x is unknowns.start else kernels(unknowns.values(x))
         solve = partial(_tangent_optimum, x, misfit, fields, spaces, options, constrain, kept)
@@ -88,8 +90,9 @@ def gauss_newton(
             _require_seen(_unseen(misfit, x, [*unknowns.numbers, *unknowns.fields], 0.0))
         inverse = linear.inverse[linear.numbers :, linear.numbers :]
         reweighed = length == 1 and not kept and fields.adapt(x, inverse, optimum.variance)
-        enough = max(noise * (_SETTLED if length else 1), _SOLVER_ERROR**2 * first.signal)
-        optimum = replace(optimum, x=x, steps=steps, converged=gain < enough and not reweighed)
+        optimum = replace(optimum, x=x, steps=steps)
+        if gain < _negligible(optimum, noise * (settled if length else 1)) and not reweighed:
+            optimum = replace(optimum, converged=True)
         if watch:
             watch(optimum)
         if optimum.converged or not length:
@@ -98,6 +101,14 @@ def gauss_newton(
             kept = optimum
     assert optimum is not None
     return optimum
+
+
+def _negligible(optimum: Optimum, from_noise: float) -> float:
+    """The gain below which a step changes nothing that the data could tell."""
+    residual = optimum.residual
+    # Where the residual is the model's own error, the steps creep on long after they matter.
+    from_model = _CREEP * optimum.correlation * residual.loss
+    return max(from_noise, from_model, _SOLVER_ERROR**2 * residual.signal)
 
 
 def _first_residual(misfit: Misfit, x: Tensor) -> Residual:

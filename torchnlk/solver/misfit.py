@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, distributed
 
 from torchnlk.assembly.equations import Equations
-from torchnlk.solver.derivatives import Derivatives, Function, Point
+from torchnlk.solver.derivatives import Derivatives, Function, Point, Tape
 from torchnlk.solver.unknowns import Unknowns, Values
 
 # What a solve raises for a singular operator, or a time stepper for a run that blows up.
@@ -118,14 +118,22 @@ class Misfit:
         """‖J t‖² for each row t of `tangents`."""
         return reduce(add, self.linearized(x, tangents).values()).normal.diagonal()
 
-    def pulled_back(self, x: Tensor, tangents: Tensor, *, residual: bool = False) -> Tensor:
-        """JᵀJ t for each row t of `tangents`, and with `residual` a last row Jᵀ r."""
-        total = x.new_zeros(len(tangents) + residual, len(x))
+    def gram(self, x: Tensor) -> Function:
+        """The map from rows t to rows JᵀJ t, for many calls."""
+
+        def of_batches() -> Iterator[Function]:
+            return (self.derivatives.gram(self._point(rows, x)) for rows in self._rows())
+
+        kept = list(of_batches()) if len(list(islice(self._rows(), 2))) == 1 else None
+        return lambda tangents: self._everyones(
+            sum((times(tangents) for times in kept or of_batches()), torch.zeros_like(tangents))
+        )
+
+    def descent(self, x: Tensor) -> Tensor:
+        """Jᵀ r, for the residual r."""
+        total = torch.zeros_like(x)
         for rows in self._rows():
-            changes = self._along(rows, x, tangents)
-            if residual:
-                changes = torch.cat([changes, (rows.observed - rows.predict(x))[None]])
-            total += self.derivatives.back(self._point(rows, x), changes)
+            total += Tape(self._point(rows, x)).back((rows.observed - rows.predict(x))[None])[0]
         return self._everyones(total)
 
     def pulled_back_noise(self, x: Tensor, draws: int) -> Tensor:
@@ -134,7 +142,7 @@ class Misfit:
         total = x.new_zeros(draws, len(x))
         for rows in self._rows():
             noise = torch.randn(draws, len(rows.observed), generator=generator, dtype=x.dtype)
-            total += self.derivatives.back(self._point(rows, x), noise)
+            total += Tape(self._point(rows, x)).back(noise)
         return self._everyones(total)
 
     def _along(self, rows: _Rows, x: Tensor, tangents: Tensor) -> Tensor:

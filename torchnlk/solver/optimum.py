@@ -22,6 +22,7 @@ from torchnlk.solver.ridge import Regression
 from torchnlk.solver.strength import DECISIVE, Choice, select
 
 _FROM_DATA = 0.01  # a direction that owes less than this to the data moves no other unknown
+_CANCELLED = 1e-14  # a loss below this share of that of φ = 0 is round-off
 _CLEARLY = 4  # deviations of a correlation, from which it is no chance
 _MOST_CORRELATED = 0.98  # which widens the band tenfold
 _RESOLVED = 0.999  # the share of a change in a free number that the fit gives back
@@ -72,8 +73,9 @@ class Optimum:
     @cached_property
     def variance(self) -> float:
         """That of the noise in one observed value, on the scale of the loss."""
-        ridge, strength = self.norm.ridge, np.array([max(self.strength, np.finfo(float).tiny)])
-        return float(ridge.loss(strength)[0] / max(ridge.count - ridge.freedom(strength)[0], 1))
+        equations, ridge = self.norm.equations, self.norm.ridge
+        loss = max(equations.loss(ridge.directions @ self.amplitudes), _CANCELLED * equations.total)
+        return loss / self._spare
 
     @property
     def noise(self) -> float:
@@ -112,10 +114,12 @@ class Optimum:
     def std(self, name: str) -> Tensor:
         """The deviation of each entry of an unknown; infinite if the data does not determine it."""
         unknowns, linear = self.misfit.unknowns, self.linear
-        errors = self.frame.T @ linear.tangents
+        errors, rank = self.frame.T @ linear.tangents, len(self.amplitudes)
+        alone = errors[rank:]
         if name in unknowns.fields and not self.fields.dense:  # the span holds little of a field
-            errors = torch.cat([errors[: len(self.amplitudes)], self._draws])
-        deviation = unknowns.unpacked(name, errors).norm(dim=0) * self._deviation
+            alone = self._draws
+        errors = torch.cat([errors[:rank] * self._kernel_deviation, alone * self._deviation])
+        deviation = unknowns.unpacked(name, errors).norm(dim=0)
         if name not in unknowns.numbers:
             return deviation
         others = linear.equations.normal[linear.kernels :, linear.kernels :]
@@ -157,7 +161,7 @@ class Optimum:
         equations = self.norm.equations if alone else self.norm.marginal(own, self.strength)
         regression = Regression.of(equations, space.metric[group], layout)
         kernels = self.x[own].view(1, layout.slots, basis.size).clone()
-        errors = self.frame[own, : len(self.amplitudes)] * self._deviation
+        errors = self.frame[own, : len(self.amplitudes)] * self._kernel_deviation
         if (wider := self.norm.alternatives[index]) is not None:  # a mixture of two posteriors
             further = wider.factor.unflatten(0, (space.rows, -1))[row]
             errors = torch.cat([(1 - wider.chance) ** 0.5 * errors, wider.chance**0.5 * further], 1)
@@ -171,7 +175,7 @@ class Optimum:
             right=regression.right,
             metric=regression.metric,
             posterior=errors,
-            variance=self._deviation**2,
+            variance=self._kernel_deviation**2,
             total=regression.total,
             exploration=space.rho[group],
             directions=self.norm.ridge.directions if adapted and alone else None,
@@ -180,11 +184,22 @@ class Optimum:
             shells=shells(nodes, layout),
         )
 
+    @cached_property
+    def _spare(self) -> float:
+        """The number of observed values, less the effective number of parameters."""
+        ridge, strength = self.norm.ridge, max(self.strength, np.finfo(float).tiny)
+        return max(ridge.count - float(ridge.freedom(np.array([strength]))[0]), 1)
+
     @property
     def _deviation(self) -> float:
         """That of the white noise which would move smooth functions as far as the residual's."""
         correlation = min(self.correlation, _MOST_CORRELATED)
         return math.sqrt(self.variance * (1 + correlation) / (1 - correlation))
+
+    @property
+    def _kernel_deviation(self) -> float:
+        """The same, or more if the norm's guard has allowed for an error in the model."""
+        return max(self._deviation, math.sqrt(self.norm.ridge.floor / self._spare))
 
     @cached_property
     def _explicit_frame(self) -> Tensor:
