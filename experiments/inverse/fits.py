@@ -70,3 +70,18 @@ def own(problem: str, shape: str, seed: int) -> Record:
     if problem == "sensors":
         return fit_sensors(problems.sensors(shape, seed))
     return fit_competition(problems.competition(shape, seed))
+
+
+def shared(problem: str, path: str) -> Record:
+    """The same for a file of those sizes, whose kernel is known."""
+    torch.manual_seed(0)
+    data = np.load(path)
+
+    def kernel(r: np.ndarray) -> np.ndarray:
+        return 4 * np.exp(-((r / 0.45) ** 2)) / (1 if problem == "sensors" else 3)
+
+    if problem == "sensors":
+        return fit_sensors(
+            problems.Sensors(kernel, *(data[k] for k in ("u", "f", "new_u", "new_f")))
+        )
+    return fit_competition(problems.Competition(kernel, 1.0, data["t"], data["u"]))

@@ -13,6 +13,8 @@ WEIGHTS = np.minimum(RADII, 0.5) / np.minimum(RADII, 0.5).sum()  # of the errors
 SHAPES = {name: KERNELS[name] for name in ("bell", "ring", "exponential", "cone")}
 SHAPES["two scales"] = lambda t: np.exp(-((t / 0.15) ** 2)) + 0.3 * np.exp(-((t / 0.55) ** 2))
 SHAPES["shoulder"] = lambda t: 1 / (1 + np.exp((t - 0.6) / 0.06))
+SMOOTH = tuple(SHAPES)
+SHAPES["singular"] = KERNELS["inverse"]
 
 _FINER = 3
 
@@ -78,3 +80,6 @@ def competition(shape: str, seed: int, noise: float = 0.03) -> Competition:
     run = integrate.solve_ivp(rate, t[[0, -1]], start.ravel(), t_eval=t, rtol=1e-9, atol=1e-11)
     u = run.y.T.reshape(6, *start.shape)[..., ::_FINER]
     return Competition(kernel, growth, t, u + noise * u.std() * rng.standard_normal(u.shape))
+
+
+PROBLEMS = {"sensors": sensors, "competition": competition}
