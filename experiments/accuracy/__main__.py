@@ -1,22 +1,29 @@
-"""The measurements behind the defaults of `fit_kernel`, on the family of experiments/family.py.
+"""The default `fit_kernel` beside the plain ridge and other settings, on generated pairs.
 
-The defaults were chosen on the family's seed 0. These figures come from other seeds.
+The defaults were chosen on other seeds than those here.
 """
 
 import json
 import statistics
+from collections.abc import Callable
 from functools import cache, partial
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import torchnlk as nlk
 from experiments import family, study
+from experiments import plain_ridge as plain
+from experiments.accuracy import kinds
+from torchnlk.assembly import inputs
 from torchnlk.datasets.synthetic import NAMES, add_noise
+from torchnlk.fitting.fit_kernel import gather
+from torchnlk.solver.closed_form import Estimate, solve
 
 NOISE = (0, 0.1, 1)
-METHODS = {
+METHODS: dict[str, dict[str, Any]] = {
     "default": {},
     "adapt=False": {"adapt": False},
     'selector="gcv"': {"selector": "gcv"},
@@ -26,7 +33,32 @@ METHODS = {
     'quadrature="interpolated"': {"quadrature": "interpolated"},
     "horizon=None": {"horizon": None},
 }
+PLAIN = "plain ridge"
 FLOOR = 2e-3  # smaller errors count as this, so that a few exact fits do not rule a mean
+SEEDS = range(100, 108)  # of the kinds
+
+
+def estimate(
+    u: Any, f: Any, *, dx: Any = None, cloud: Any = None, ndim: int = 1, **options: Any
+) -> Estimate:
+    """`fit_kernel` without its checks, which take half the time."""
+    geometry = inputs.geometry_of(dx, cloud, ndim, options.pop("boundary", "valid"))
+    return solve(*gather(inputs.PairBatches([(u, f, None)], geometry), **options))
+
+
+def errors(u: Any, f: Any, options: dict, exact: Callable, methods: list[str]) -> study.Record:
+    """Each method's error in L²(ρ), and the noise in u that the default finds."""
+    default = estimate(u, f, **options)
+    r, rho = default.problem.sums.nodes.radii, default.problem.sums.rho[0].numpy()
+    kernels = {PLAIN: plain.plain_ridge(u, f, **options)(r)}
+    for method in methods:
+        try:
+            own = estimate(u, f, **options | METHODS[method]) if METHODS[method] else default
+            kernels[method] = own.basis.dense(r) @ own.kernels[0, 0].numpy()
+        except ValueError:  # no horizon was found, which is as good as φ = 0
+            kernels[method] = 0 * r
+    found = {name: study.relative_error(own, exact(r), rho) for name, own in kernels.items()}
+    return {name: max(FLOOR, e) for name, e in found.items()} | {"noise": default.problem.noise_u}
 
 
 @cache
@@ -34,23 +66,16 @@ def cases(seed: int, count: int | None) -> list[family.Case]:
     return list(islice(family.cases(seed), count))
 
 
-def family_scores(method: str, nsr: float, seed: int, count: int | None) -> study.Record:
-    """Each case's error and the share of ρ that its 95% band covers, on the known horizon's ρ."""
-    errors, coverage = [], []
-    for index, case in enumerate(cases(seed, count)):
-        f = add_noise(case.f, nsr, 1000 * seed + index)
-        fit = partial(nlk.fit_kernel, case.u, f, dx=case.dx, ndim=case.ndim, horizon=case.horizon)
-        known = fit(num_basis=3)
-        try:
-            result = fit(**METHODS[method])
-        except ValueError:  # no horizon was found, which is as good as φ = 0
-            errors.append(1.0)
-            coverage.append(0.0)
-            continue
-        r, rho = known.radii.numpy(), known.rho.numpy()
-        errors.append(max(FLOOR, study.relative_error(result.kernel(r), case.kernel(r), rho)))
-        coverage.append(study.coverage(result, r, case.kernel(r), rho))
-    return {"errors": errors, "coverage": coverage}
+def of_the_family(seed: int, count: int | None, index: int, nsr: float) -> study.Record:
+    case = cases(seed, count)[index]
+    options = {"dx": case.dx, "ndim": case.ndim, "horizon": case.horizon}
+    f = add_noise(case.f, nsr, 1000 * seed + index)
+    return errors(case.u, f, options, case.kernel, list(METHODS))
+
+
+def of_a_kind(kind: str, seed: int) -> study.Record:
+    pairs = kinds.draw(kind, seed)
+    return errors(pairs.u, pairs.f, pairs.options, pairs.kernel, ["default"])
 
 
 def paper_error(name: str, nsr: float) -> study.Record:
@@ -62,20 +87,26 @@ def paper_error(name: str, nsr: float) -> study.Record:
     return {"error": statistics.median(errors)}
 
 
-def family_table(results: study.Results, seeds: tuple[int, ...]) -> str:
-    def pooled(method: str, nsr: float, key: str) -> list[float]:
-        return [value for seed in seeds for value in results[method, nsr, seed][key]]
+def family_table(results: study.Results) -> str:
+    def mean(method: str, nsr: float) -> float:
+        own = (r[method] for key, r in results.items() if key[:2] == ("family", nsr))
+        return statistics.geometric_mean(own)
 
-    rows = [
-        [
-            f"`{method}`",
-            *(statistics.geometric_mean(pooled(method, nsr, "errors")) for nsr in NOISE),
-            *(f"{np.mean(pooled(method, nsr, 'coverage')):.0%}" for nsr in NOISE[1:]),
-        ]
-        for method in METHODS
-    ]
-    header = [*(f"error, nsr {nsr}" for nsr in NOISE), *(f"band, nsr {nsr}" for nsr in NOISE[1:])]
-    return study.table("The family", ["method", *header], rows)
+    rows = [[method, *(mean(method, nsr) for nsr in NOISE)] for method in (PLAIN, *METHODS)]
+    return study.table("The family", ["method", *(f"error, nsr {nsr}" for nsr in NOISE)], rows)
+
+
+def kinds_table(results: study.Results) -> str:
+    rows = []
+    for kind in kinds.KINDS:
+        if own := [record for key, record in results.items() if key[0] == kind]:
+            means = (statistics.geometric_mean(r[m] for r in own) for m in ("default", PLAIN))
+            worst, found = (
+                max(r["default"] for r in own),
+                np.count_nonzero([r["noise"] for r in own]),
+            )
+            rows.append([kind, *means, worst, f"{found} of {len(own)}"])
+    return study.table("By kind", ["kind", "default", PLAIN, "worst", "noise found in u"], rows)
 
 
 def paper_table(results: study.Results, reference: Path | None) -> str:
@@ -92,18 +123,24 @@ def paper_table(results: study.Results, reference: Path | None) -> str:
 def main(argv: list[str] | None = None) -> None:
     reference = {"type": Path, "help": "errors to compare with: JSON, {kernel: {nsr: error}}"}
     args = study.arguments("defaults", __doc__, argv, reference=reference)
-    seeds, count = ((1,), 2) if args.quick else ((1, 2), None)
-    jobs = {
-        (method, nsr, seed): partial(family_scores, method, nsr, seed, count)
+    seeds, count = ((1,), 1) if args.quick else ((1, 2), None)
+    jobs: dict[tuple, partial] = {
+        (name, nsr): partial(paper_error, name, nsr) for name in NAMES for nsr in NOISE
+    }
+    jobs |= {
+        (kind, seed): partial(of_a_kind, kind, seed)
+        for kind in islice(kinds.KINDS, count)
+        for seed in SEEDS[:count]
+    }
+    jobs |= {
+        ("family", nsr, seed, index): partial(of_the_family, seed, count, index, nsr)
         for seed in seeds
-        for method in METHODS
+        for index in range(len(cases(seed, count)))
         for nsr in NOISE
     }
-    jobs |= {(name, nsr): partial(paper_error, name, nsr) for name in NAMES for nsr in NOISE}
-    results = study.run(jobs, args.out, uses=[family])
-    study.publish(
-        args.out, [family_table(results, seeds), paper_table(results, args.reference)], {}
-    )
+    results = study.run(jobs, args.out, uses=[family, kinds, plain])
+    tables = [paper_table(results, args.reference), family_table(results), kinds_table(results)]
+    study.publish(args.out, tables, {})
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from experiments.battery.scenes import Scene
 from experiments.bench.timing import best_times
 from experiments.family import exact_symbol, scaled, wavenumbers
 from experiments.noise.evolution import ROUGH, SCORING, Medium
+from experiments.plain_ridge import plain_ridge
 
 LEVELS = (0.01, 0.03, 0.1)
 _NOISE_IN_F = 0.02
@@ -71,7 +72,10 @@ def measure(name: str, shape: str, level: float, seed: int) -> dict:
     medium = replace(Medium(kernels[shape]), **settings)
     fit, noise = fitter(medium, samples, points, level, seed)
     corrected = fit()
-    errors = {"error": medium.error(corrected.kernel), "plain": medium.error(fit(noise_u=0).kernel)}
+    errors = {
+        "error": medium.error(corrected.kernel),
+        "plain": medium.error(plain_ridge(*fit.args, **fit.keywords)),
+    }
     r = corrected.radii.numpy()
     covered = study.coverage(corrected, r, medium.kernel(r), corrected.rho.numpy())
     return errors | {"found": corrected.noise_u / noise, "covered": covered}
@@ -83,11 +87,11 @@ def on_a_mesh(shape: str, level: float, seed: int) -> dict:
     scene = Scene(rng, shape, kernel, 1.0, ndim=2, dx=0.0, points=0, samples=8, inputs="smooth")
     exact = noisy(scene, scene.mesh(), _NOISE_IN_F)
     case = noisy_u(scene, exact, level)
-    fit, plain = (nlk.fit_kernel(case.u, case.f, noise_u=n, **case.options) for n in (None, 0))
+    fit, plain = (how(case.u, case.f, **case.options) for how in (nlk.fit_kernel, plain_ridge))
     r, rho = fit.radii.numpy(), fit.rho.numpy()
     return {
         "error": study.relative_error(fit.kernel(r).numpy(), kernel(r), rho),
-        "plain": study.relative_error(plain.kernel(r).numpy(), kernel(r), rho),
+        "plain": study.relative_error(plain(r), kernel(r), rho),
         "found": fit.noise_u / (case.u - exact.u).std(),
         "covered": study.coverage(fit, r, kernel(r), rho),
     }
@@ -120,7 +124,7 @@ def main(argv: list[str] | None = None) -> None:
             spread = f"{found.min():.2f} to {found.max():.2f}"
             rows.append([name, f"{level:.0%}", *means, float(error.max()), spread])
             rows[-1].append(f"{covered.mean():.0%} ({covered.min():.0%})")
-    header = ["Data", "Noise in u", "Error", "With `noise_u=0`", "Worst", "Noise found / true"]
+    header = ["Data", "Noise in u", "Error", "Plain ridge", "Worst", "Noise found / true"]
     header.append("The band covers (at worst)")
 
     costs = []

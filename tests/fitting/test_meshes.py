@@ -121,3 +121,9 @@ def test_an_integral_is_told_from_a_sum(ndim, term):
         nlk.fit_kernel(u, noisy(f, 0.01 * f.std(), 2), mask=inside, **options)
     summed = noisy(dense_sum(u, points, volume, term), 0.01 * f.std(), 2)
     assert "irregular" in nlk.fit_kernel(u, summed, mask=inside, **options).diagnostics.checked
+
+
+def test_too_many_species_are_refused_before_any_work():
+    cloud = nlk.PointCloud(np.arange(40.0), species=np.arange(40) % 17)
+    with pytest.raises(ValueError, match="at most 16 species"):
+        nlk.fit_kernel(np.ones(40), np.ones(40), cloud=cloud, horizon=2)

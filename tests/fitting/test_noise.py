@@ -6,6 +6,8 @@ import torch
 from torch.testing import assert_close
 
 import torchnlk as nlk
+from experiments.accuracy import kinds
+from experiments.accuracy.__main__ import PLAIN, errors, estimate
 from experiments.battery import scenes
 from experiments.noise.evolution import TUNING, Medium
 from experiments.noise.pairs import pairs
@@ -174,3 +176,50 @@ def test_noise_in_rough_displacements_is_found_at_three_cells(boundary):
     plain = quietly(nlk.fit_kernel, noisy(u, 0.1, 2), f, noise_u=0, **options)
     after, before = (distance(own.kernel(fit.radii), kernel(fit.radii)) for own in (fit, plain))
     assert after < before / 3
+
+
+def drawn(kind, seed):
+    """The default fit's error on a kind of pairs, the plain ridge's, and the noise found / true."""
+    pairs = kinds.draw(kind, seed)
+    found = errors(pairs.u, pairs.f, pairs.options, pairs.kernel, ["default"])
+    return found["default"], found[PLAIN], found["noise"] / (pairs.noise_u or 1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [
+        ("correlated noise in u", 2),
+        ("correlated noise in u", 3),
+        ("plane, correlated noise in u", 9),
+        ("channels, units 1 : 1000", 1),
+        ("channels, noise 1 : 4", 3),
+        ("coarse sum, noise in u", 2),
+    ],
+)
+def test_noise_that_is_correlated_unequal_or_on_few_shells_is_corrected(kind, seed):
+    error, plain, noise = drawn(kind, seed)
+    assert error < min(0.05, plain / 3)
+    assert noise == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize("kind", ["correlated noise in f", "plane, correlated noise in f", "jumps"])
+def test_a_pattern_in_the_residual_of_exact_u_is_not_taken_for_noise(kind):
+    assert [drawn(kind, seed)[2] for seed in range(3)] == [0, 0, 0]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_noise_in_static_solutions_is_found_despite_their_jumps(seed):
+    rng = np.random.default_rng(seed)
+    pairs = kinds.with_noise(rng, kinds.static(rng), 0.01)
+    found = estimate(pairs.u, pairs.f, **pairs.options).problem.noise_u
+    assert found == pytest.approx(pairs.noise_u, rel=0.15)
+
+
+def test_the_noise_in_f_is_the_deviation_of_a_residual_that_is_all_model_error():
+    x = np.arange(400) * 0.05
+    k = np.random.default_rng(0).normal(0, 3, (6, 30, 1))
+    waves = np.cos(k * x + k**2)
+    u, f = waves.sum(1), ((np.exp(-((k / 5) ** 2)) - 1) * waves).sum(1)  # a bell that 0.8 cuts off
+    fit = quietly(nlk.fit_kernel, u, f, dx=0.05, horizon=0.8, noise_u=0)
+    residual = fit.predict(u).numpy() - f[:, 16:-16]
+    assert fit.noise == pytest.approx(np.sqrt(np.mean(residual**2)), rel=0.02)

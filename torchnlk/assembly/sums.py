@@ -270,7 +270,7 @@ class Collector:
             material=_shared_material(batch.material),
             roughness=roughness_sums(batch.u)
             if on_grid and self.noise
-            else np.zeros((2, layout.inputs)),
+            else np.zeros((3, layout.inputs)),
         )
         # Numbered groups keep their folds from batch to batch, and other samples take turns.
         shift = 0 if self.brief or batch.groups is not None else None

@@ -17,6 +17,7 @@ from torchnlk.solver.strength import DECISIVE, select
 
 _MODEL_ERRORS = (1e-3, 2e-2)  # relative to f
 _FAR = 2.5  # posterior deviations between two kernels that disagree
+_LARGER = 1.3  # the ratio of norms at which a kernel from noisy u is suspect
 _FAVOURED = 4.0  # in −2 log evidence, for a power law where the kernel is steep already
 _RESOLVED = 6  # steps in a horizon, from which a kernel's shape near r = 0 shows
 
@@ -106,24 +107,9 @@ def minimize(
     """
     options, overruled, alternative = options or Options(), None, None
     if options.adapted:
-        t, cell = basis.positions, step / basis.horizon
-        smooth = torch.stack([smooth_kernels(t, cell, parity) for parity in parities])
-        parts = parts_of(regression, smooth)
-        ridge = learn(regression, parts)
-        if not noisy and _is_steep(ridge, basis, step):
-            singular = singular_kernels(t, cell).expand(len(smooth), -1, -1, -1)
-            more = parts_of(regression, torch.cat([smooth, singular], 1))
-            if _evidence(richer := learn(regression, more)) < _evidence(ridge) - _FAVOURED:
-                parts, ridge = more, richer
-        if noisy:
-            gentle = torch.stack([gentle_kernels(t, parity) for parity in parities])
-            fewer = parts_of(regression, gentle)[:, :-1]
-            simpler = learn(regression, fewer)
-            against = _evidence(simpler) - _evidence(ridge)
-            if against < DECISIVE:
-                parts, ridge, alternative = fewer, simpler, _alternative(ridge, simpler, against)
-        guarded = _guarded(ridge, regression, parts)
-        overruled = None if guarded is ridge else _posterior(ridge)[0]
+        parts, strict, alternative = _adapted(regression, basis, step, parities, noisy)
+        guarded = _guarded(strict, regression, parts, noisy)
+        overruled = None if guarded is strict else _posterior(strict)[0]
         ridge = _on_sida_scale(guarded, regression)
     else:
         ridge = regression.ridge(options.regularizer)
@@ -147,6 +133,28 @@ def minimize(
     )
 
 
+def _adapted(
+    regression: Regression, basis: Basis, step: float, parities: Sequence[int], noisy: bool
+) -> tuple[Tensor, Ridge, Alternative | None]:
+    """The prior's parts, the problem under their best mixture, and a prior that was passed over."""
+    t, cell, alternative = basis.positions, step / basis.horizon, None
+    smooth = torch.stack([smooth_kernels(t, cell, parity) for parity in parities])
+    parts = parts_of(regression, smooth)
+    ridge = learn(regression, parts)
+    if noisy:
+        gentle = torch.stack([gentle_kernels(t, parity) for parity in parities])
+        fewer = parts_of(regression, gentle)[:, :-1]  # without the SIDA-RKHS
+        simpler = learn(regression, fewer)
+        if (against := _evidence(simpler) - _evidence(ridge)) < DECISIVE:
+            parts, ridge, alternative = fewer, simpler, _alternative(ridge, simpler, against)
+    elif _is_steep(ridge, basis, step):
+        singular = singular_kernels(t, cell).expand(len(smooth), -1, -1, -1)
+        more = parts_of(regression, torch.cat([smooth, singular], 1))
+        if _evidence(richer := learn(regression, more)) < _evidence(ridge) - _FAVOURED:
+            parts, ridge = more, richer
+    return parts, ridge, alternative
+
+
 def _evidence(ridge: Ridge) -> float:
     return select(ridge, "evidence").score
 
@@ -161,7 +169,7 @@ def _is_steep(ridge: Ridge, basis: Basis, step: float) -> bool:
     return bool(sizes[0] > 2 * sizes[2:].max())
 
 
-def _guarded(ridge: Ridge, regression: Regression, parts: Tensor) -> Ridge:
+def _guarded(ridge: Ridge, regression: Regression, parts: Tensor, noisy: bool) -> Ridge:
     """The same ridge, or one that allows for an error in the model.
 
     Such an error, as from a tail past the horizon, does not average out as noise does. In nearly
@@ -173,7 +181,9 @@ def _guarded(ridge: Ridge, regression: Regression, parts: Tensor) -> Ridge:
             total = regression.total + per_error * error**2
             tolerant = learn(replace(regression, total=total), parts)
             (mean, spread), (kernel, _) = _posterior(tolerant), _posterior(ridge)
-            if regression.norm(kernel - mean) > _FAR * regression.norm(spread):
+            far = regression.norm(kernel - mean) > _FAR * regression.norm(spread)
+            # Few directions are left under noise in u, so a truly rough kernel lies far off too.
+            if far and (not noisy or regression.norm(kernel) > _LARGER * regression.norm(mean)):
                 ridge = tolerant
     return ridge
 

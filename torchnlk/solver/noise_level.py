@@ -19,7 +19,7 @@ from torchnlk.assembly.examples import predict
 from torchnlk.assembly.expected_noise import noise_equations
 from torchnlk.assembly.instrument import Instrument
 from torchnlk.assembly.nodes import GridNodes
-from torchnlk.assembly.roughness import typical_roughness
+from torchnlk.assembly.roughness import is_white, typical_roughness
 from torchnlk.assembly.sums import Sums
 from torchnlk.kernel.basis import Basis
 from torchnlk.solver.basis_size import default_basis, shell_by_shell
@@ -30,7 +30,9 @@ from torchnlk.solver.strength import DECISIVE
 
 # These were set on experiments/accuracy/kinds.py.
 _LEVEL = 0.2  # plus the powers' scatter: the share of the directions that makes a floor of noise
+_FEWEST = 5  # such directions in each channel; fewer lie level in any rough u
 _CONTRAST = 5.0  # between the strongest power and such a floor; with less, u is itself white
+_UNDER_JUMPS = 0.75  # of the weakest power. Only jumps give u more power than it has roughness.
 _HARMLESS = 2e-3  # noise below this share of the weakest power biases nothing
 _NOTABLE = 0.02  # the same for correlated noise, which is far dearer to look for
 _MORE = 1.25  # the factor in the deviation from which a richer model of the noise matters
@@ -69,8 +71,10 @@ def estimate_noise(sums: Sums) -> Noise:
         most = _MOST_CORRELATED * float(batch.u.std())
         if more.unit is not None and _MORE * noise.deviation < more.deviation < most:
             gain = replace(best, unit=more.unit).gain(more.deviation**2)
-            # Its free spectrum gains some evidence by chance, so the residual has a say.
-            if gain > max(best.gain(noise.deviation**2), 0) + DECISIVE * (0.5 if hump else 2):
+            # Its free spectrum gains some evidence by chance, so it needs more of that
+            # unless the residual is plainly not white and no white noise accounts for it.
+            margin = DECISIVE * (0.5 if hump and not noise.deviation else 2)
+            if gain > max(best.gain(noise.deviation**2), 0) + margin:
                 return more
     return noise
 
@@ -103,7 +107,10 @@ class _Hypothesis:
             return Noise(0.0)  # too little to matter, or as white as all of u
         # A level floor far under the signal is noise, unless f is against it. Jumps in u put some
         # signal into that floor, which costs about one unit of evidence in each direction.
-        level = on_floor >= max((_LEVEL + self.directions.scatter) * len(power), 3)
+        level = on_floor >= max(
+            (_LEVEL + self.directions.scatter) * len(power), _FEWEST * self.sums.layout.inputs
+        )
+        level |= bound < _UNDER_JUMPS * floor and is_white(self.sums.roughness)
         distinct = level and power[-1] > _CONTRAST * floor
         if distinct and bound < self.room and self.gain(top) > -DECISIVE - len(power):
             return Noise(math.sqrt(top), self.unit)

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.ndimage import uniform_filter1d
 from torch import Tensor
 
 from torchnlk.assembly.batch import Batch
@@ -83,7 +82,8 @@ def _incoherent(left: Tensor, explained: Tensor) -> np.ndarray:
     width = math.ceil(_POOLED / len(left))  # neighbouring wavevectors make up for few samples
 
     def pooled(products: Tensor) -> np.ndarray:
-        return uniform_filter1d(products.mean(0).numpy(), width, mode="wrap")
+        mean = products.mean(0)
+        return (torch.stack([mean.roll(k - width // 2, -1) for k in range(width)]).mean(0)).numpy()
 
     power, cross = pooled(left.abs().square()), pooled(left * explained.conj())
     signal = pooled(explained.abs().square()).clip(min=np.finfo(float).tiny)
