@@ -57,7 +57,9 @@ def _of_kernel(fit: nlk.KernelFit, kernel: Function) -> study.Record:
 
 
 def _of_moduli(fit: nlk.KernelFit, case: Case) -> study.Record:
-    """By the stiffness along x, which the long waves give."""
-    found = fit.wave_speeds.get("longitudinal", 0) ** 2
-    uniform = case.truth["material"] is None and np.ptp(case.truth["moduli"].diagonal()[:2]) == 0
-    return {"error": abs(found / case.truth["moduli"][0, 0] - 1) if uniform else 1.0}
+    """No uniform kernel is right for a material that varies."""
+    if case.truth["material"] is not None or fit.moduli is None:
+        return {"error": 1.0}
+    moduli, truth = fit.moduli.numpy(), case.truth["moduli"]
+    covered = np.abs(moduli - truth) <= 1.96 * fit.moduli_std.numpy() + 1e-9
+    return {"error": study.relative_error(moduli, truth), "covered": float(covered.mean())}

@@ -28,23 +28,17 @@ class Functions(Basis):
     @classmethod
     def rings(cls, edges: np.ndarray) -> "Functions":
         """The indicator of each interval between these radii, closed on the right."""
-        numbers = np.arange(1, len(edges))
-        return cls(
-            "rings",
-            edges[-1],
-            len(numbers),
-            values=lambda r: np.searchsorted(edges, r * (1 - 1e-6))[:, None] == numbers,
-        )
+
+        def values(r: np.ndarray) -> np.ndarray:
+            return np.searchsorted(edges, r * (1 - 1e-6))[:, None] == np.arange(1, len(edges))
+
+        return cls("rings", edges[-1], len(edges) - 1, values=values)
 
     @classmethod
     def combinations(cls, basis: Basis, coefficients: np.ndarray) -> "Functions":
         """The kernels that have these coefficients (basis.size, kernels)."""
-        return cls(
-            "kernels",
-            basis.horizon,
-            coefficients.shape[1],
-            values=lambda r: basis.evaluate(coefficients.T, r).T,
-        )
+        rows = coefficients.T
+        return cls("kernels", basis.horizon, len(rows), values=lambda r: basis.evaluate(rows, r).T)
 
     def matrix(self, r: np.ndarray) -> sparse.csr_array:
         """See `Basis.matrix`."""
@@ -87,9 +81,8 @@ class Window:
         assert isinstance(nodes, GridNodes)
         reach = list(layout.reach(nodes.rule.reach))
         # Bonds that leave the grid may differ from all others, so such equations stay out.
-        differ = geometry.boundary == "free" or (
-            geometry.boundary == "zeros" and batch.material is not None
-        )
+        zeros = geometry.boundary == "zeros" and batch.material is not None
+        differ = zeros or geometry.boundary == "free"
         rim = [m * differ for m in reach]
         if batch.f.numel() < 1.5 * count or (np.multiply(rim, 2) >= f.shape[2:]).any():
             return cls(batch, nodes, (samples,))
@@ -152,10 +145,10 @@ def _strongest(energy: np.ndarray, points: float) -> list[slice]:
 
 def _boxed(batch: Batch, grid: Grid, box: list[slice], reach: list[int]) -> Batch:
     """The equations in a box, as a "valid" batch."""
-    wider = [slice(part.start, part.stop + 2 * m) for part, m in zip(box, reach, strict=True)]
+    wider: tuple = (..., *(slice(a.start, a.stop + 2 * m) for a, m in zip(box, reach, strict=True)))
     fields = {name: getattr(batch, name) for name in ("f", "observed", "local")}
     fields = {name: a[(..., *box)] for name, a in fields.items() if a is not None}
-    fields["u"] = extend(batch.u, reach, grid.boundary)[(..., *wider)]
+    fields["u"] = extend(batch.u, reach, grid.boundary)[wider]
     if batch.material is not None:
-        fields["material"] = extend(batch.material, reach, grid.boundary)[(..., *wider)]
+        fields["material"] = extend(batch.material, reach, grid.boundary)[wider]
     return replace(batch, known=None, geometry=replace(grid, boundary="valid"), **fields)

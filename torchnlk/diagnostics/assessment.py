@@ -46,14 +46,10 @@ def assess(estimate: Estimate, source: causes.Source | None = None) -> Assessmen
     residual, (unseen, by_fold) = math.sqrt(loss / data.total), held_out(estimate)
     spectrum = excitation(residuals)
 
-    nothing, cause = (
-        overall.unexplained(residuals, residual),
-        causes.likeliest_cause(residuals, source),
-    )
+    nothing = overall.unexplained(residuals, residual)
+    cause = causes.likeliest_cause(residuals, source)
     if not nothing:
-        # A longer kernel averages noise in u out better, and the rest of it is a pattern.
-        if cause is None or cause.check in ("horizon", "correlated") and (cause.share or 0) < 0.9:
-            cause = erased(residuals, spectrum) or cause
+        cause = erased(residuals, spectrum, cause) or cause
         cause = cause or overall.does_not_carry_over(estimate, residual, unseen)
     checked = [*causes.checked(residuals), "unexplained"]
     checked += ["held_out"] * (unseen is not None) + ["noise_u"] * (spectrum is not None)
@@ -61,6 +57,7 @@ def assess(estimate: Estimate, source: causes.Source | None = None) -> Assessmen
     # `estimate.variance` may hold an allowance for model error, which is no noise.
     errors, variance = band.error_factor(residuals), loss / estimate.spare
     variance *= 1 - residuals.from_noise
+    resolution = band.resolution(residuals)
     return Assessment(
         loss=loss / sums.samples,
         residual=residual,
@@ -76,8 +73,6 @@ def assess(estimate: Estimate, source: causes.Source | None = None) -> Assessmen
         ),
         preview=preview(batch, residuals.prediction),
         posterior=errors[:size],
-        band=Band(
-            estimate.options.adapted, not nothing, sums.model.reach, band.resolution(residuals)
-        ),
+        band=Band(estimate.options.adapted, not nothing, sums.model.reach, resolution),
         shells=shells(sums.nodes, sums.layout),
     )

@@ -52,6 +52,10 @@ class Residuals:
         """The fit's."""
         return self.estimate.problem.sums
 
+    def disturbed(self, change: Tensor) -> "Residuals":
+        """Those of the same fit, with this added to u."""
+        return Residuals.of(self.estimate, replace(self.batch, u=self.batch.u + change))
+
     def pick(self, field: Tensor) -> np.ndarray:
         """A field (..., samples, channels, *points) as (..., channels, samples, points)."""
         flat = field.flatten(2 - self.batch.f.ndim).numpy()

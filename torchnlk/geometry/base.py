@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -64,7 +64,7 @@ class Geometry(ABC):
     def require_shape(self, shape: Sequence[int], name: str = "u") -> None:
         """Refuse a field that ends in this shape, if it is not on this geometry."""
 
-    def with_other_boundaries(self) -> list["Geometry"]:
+    def with_other_boundaries(self) -> list[Self]:
         """The same points under each other assumption about what lies outside."""
         return []
 

@@ -63,7 +63,7 @@ class Grid(Geometry):
                 "of them empty."
             )
 
-    def with_other_boundaries(self) -> list[Geometry]:
+    def with_other_boundaries(self) -> list["Grid"]:
         """See `Geometry.with_other_boundaries`."""
         others = (name for name in BOUNDARIES if name not in ("valid", self.boundary))
         return [Grid(self.spacing, name) for name in others if self.boundary != "valid"]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -81,9 +80,7 @@ def _missing(residuals: Residuals, source: Source | None) -> list[Finding]:
         if not noise:
             return residuals
         draw = np.random.default_rng(_SEED).normal(0, noise, residuals.batch.u.shape)
-        return Residuals.of(
-            estimate, replace(residuals.batch, u=residuals.batch.u + torch.from_numpy(draw))
-        )
+        return residuals.disturbed(torch.from_numpy(draw))
 
     searches: list[Search] = [
         missing_terms.direction,
@@ -108,13 +105,9 @@ def _missing(residuals: Residuals, source: Source | None) -> list[Finding]:
         if not estimate.problem.noise_u:
             return [cause]
         before, after = tried(0.0), tried(estimate.problem.noise_u)
-        again = max(
-            (_share(each) for each in search(after) if each.check == cause.check), default=0
-        )
-        if (
-            again * after.window.refit.energy
-            < _FROM_NOISE * _share(cause) * before.window.refit.energy
-        ):
+        shares = [_share(each) for each in search(after) if each.check == cause.check]
+        growth = after.window.refit.energy / before.window.refit.energy
+        if max(shares, default=0) * growth < _FROM_NOISE * _share(cause):
             return [cause]
     return []
 
@@ -129,9 +122,7 @@ def _from_jumps(residuals: Residuals) -> float:
     """The squared residual that jumps in u may leave: each lies anywhere in its cell."""
     if (jumps := residuals.jumps) is None:
         return 0.0
-    moved = Residuals.of(
-        residuals.estimate, replace(residuals.batch, u=residuals.batch.u + jumps / 2)
-    )
+    moved = residuals.disturbed(jumps / 2)
     return float(np.square(moved.predicted - residuals.predicted).sum())
 
 

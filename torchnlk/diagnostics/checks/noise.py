@@ -23,10 +23,8 @@ def outliers(residuals: Residuals) -> Finding | None:
     least = max(_DOMINANT * residuals.energy, _VISIBLE * residuals.signal)
     count = np.count_nonzero(errors)
     # Normal noise of one size has 3% of its energy past three deviations.
-    if (
-        not count
-        or np.square(errors[errors > 3 * math.sqrt(residuals.energy / count)]).sum() < least
-    ):
+    far = errors > 3 * math.sqrt(residuals.energy / max(count, 1))
+    if not count or np.square(errors[far]).sum() < least:
         return None
     tiled = np.pad(errors, [(0, 0), (0, -errors.shape[1] % _AROUND)], "symmetric")
     tiled = np.sort(tiled.reshape(len(errors), -1, _AROUND))
@@ -57,9 +55,8 @@ def outliers(residuals: Residuals) -> Finding | None:
 def correlated(residuals: Residuals) -> Finding | None:
     """A residual that neighbours share, beyond what noise in u puts there."""
     shared = tiles.shared_energy(residuals.errors.reshape(-1, len(residuals.points)), _DEVIATIONS)
-    pattern = (
-        min(shared, residuals.energy) - (1 + _PATTERN) * residuals.from_noise * residuals.energy
-    )
+    from_u = (1 + _PATTERN) * residuals.from_noise * residuals.energy
+    pattern = min(shared, residuals.energy) - from_u
     if pattern < max(_VISIBLE * residuals.signal, _PATTERN * residuals.energy):
         return None
     size = math.sqrt(pattern / (residuals.signal + residuals.energy))

@@ -7,7 +7,6 @@ it. The kernel does: its response holds up to some wavenumber, and falls away ju
 import numpy as np
 import torch
 
-from torchnlk.assembly.nodes import GridNodes
 from torchnlk.diagnostics.excitation import Excitation
 from torchnlk.diagnostics.record import Finding
 from torchnlk.diagnostics.residuals import Residuals
@@ -16,22 +15,25 @@ from torchnlk.operator.core import Operator
 _ERASED = 0.3  # of the largest response at longer waves. A positive kernel never falls under 0.6.
 _HELD = 0.5  # of the same, over the octave before the fall. A resonance has no such plateau.
 _BEYOND = 2  # times the highest excited wavenumber, past which a fall is the prior's doing
+_CUT_OFF = 0.9  # a share of the residual that only a real tail explains
 _WEAK = 0.01  # of u's largest power, as where noise of up to 20% takes over
 
 
-def erased(residuals: Residuals, spectrum: Excitation | None) -> Finding | None:
-    """The response first collapses at a wavenumber where u is weak."""
-    layout, nodes, estimate = residuals.sums.layout, residuals.sums.nodes, residuals.estimate
-    if spectrum is None or not isinstance(nodes, GridNodes) or not layout.linear or layout.centre:
+def erased(
+    residuals: Residuals, spectrum: Excitation | None, cause: Finding | None
+) -> Finding | None:
+    """The response first collapses where u is weak, and no other `cause` accounts for that."""
+    sums, estimate, layout = residuals.sums, residuals.estimate, residuals.sums.layout
+    # A longer kernel averages noise in u out better, and the rest of it is a pattern.
+    if cause and (cause.check not in ("horizon", "correlated") or (cause.share or 0) > _CUT_OFF):
         return None
-    # An odd stencil always falls to 0, and so does that of a dilatation.
-    if spectrum.excited is None or "drift" in layout.keys or layout.state:
+    if spectrum is None or spectrum.excited is None or not layout.linear or layout.centre:
         return None
-    grid = residuals.sums.geometry
-    operator = Operator(
-        layout, estimate.basis, residuals.sums.model.quadrature, estimate.kernels, grid
-    )
-    k = spectrum.k[spectrum.k * nodes.rule.spacing[0] <= np.pi]
+    if "drift" in layout.keys or layout.state:  # their responses always fall to 0
+        return None
+    model = layout, estimate.basis, sums.model.quadrature, estimate.kernels
+    operator = Operator(*model, sums.geometry)
+    k = spectrum.k[spectrum.k * sums.geometry.dx[0] <= np.pi]
     along_first_axis = torch.from_numpy(np.outer(k, np.eye(1, layout.ndim)))
     response = operator.symbol.at(along_first_axis).flatten(1).norm(dim=1).numpy()
     highest = np.maximum.accumulate(response)
@@ -44,7 +46,7 @@ def erased(residuals: Residuals, spectrum: Excitation | None) -> Finding | None:
     if guessed or not weak or 2 * held[0] > held[-1]:
         return None
     where = f"so as to erase waves from k = {spectrum.k[fall]:.3g} on, just where u is weak"
-    if residuals.sums.noise is None or estimate.options.noise_u == 0:
+    if sums.noise is None or estimate.options.noise_u == 0:
         message = (
             f"u seems noisy, though noise_u=0 says that it is exact: the kernel bends {where}. "
             "Leave noise_u out, to have the noise estimated and corrected for."
@@ -52,7 +54,7 @@ def erased(residuals: Residuals, spectrum: Excitation | None) -> Finding | None:
         return Finding("noise_u", message)
     message = (
         "u seems to have correlated noise, as from a filter or from image correlation: the kernel "
-        f"bends {where}. Only white noise in u is corrected. Fit unfiltered data, or keep only "
+        f"bends {where}. The fit could not correct that. Fit unfiltered data, or keep only "
         "every few points. If the noise is white after all, pass its deviation as noise_u."
     )
     return Finding("noise_u", message)

@@ -46,6 +46,8 @@ def in_one_place(residuals: Residuals) -> Iterator[Finding]:
     """
     window = residuals.window
     design, used = window.refit.design, window.errors.any((0, 1))
+    if not used.any():
+        return
     # The points that pull the kernel most come first, since a bent fit errs everywhere.
     badness = np.square(np.tensordot(window.refit.whitening, design, 1)).sum((0, 1, 2))
     for _ in range(_ROUNDS):

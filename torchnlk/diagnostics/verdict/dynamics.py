@@ -34,6 +34,8 @@ def moduli(summary: Summary) -> Statement | None:
                 )
             else:
                 detail += f". In Voigt's order ({_VOIGT[ndim]}), {_entries(summary, 'C')}."
+    if "shear" in summary["terms"] and summary["points"] is None:
+        detail += ' The shear term resists rotation: for a body that bends, fit terms="state".'
     detail += " That is where the material is 1." * summary["material"]
     detail += " The data has no long waves, so this is an extrapolation." * (
         not summary["long_waves"]
