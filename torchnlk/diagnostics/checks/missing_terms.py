@@ -28,6 +28,7 @@ _EXACT = 1e-7  # of the signal. Any further term gains that much, as a higher or
 _NEEDED = 0.02  # of the gain from all local terms, that may be lost with those that go unnamed
 _JUMP = 0.2  # of f, up to which weight just past the horizon comes of a jump there
 _COARSE = 0.1  # of φ: the band's allowance for the grid, from which another rule is worth trying
+_STENCIL = 10  # radii
 _SPLINES = 6  # of a smooth kernel
 _RINGS = 4  # within the horizon, each with a weight of its own
 
@@ -188,6 +189,9 @@ def horizon(residuals: Residuals) -> Iterator[Finding]:
     """Rings past the horizon."""
     window = residuals.window
     if window.tail is None or not (gain := matters(window.tail.gain())):
+        return
+    # A few radii stand for a derivative, which a wider stencil improves with no tail at all.
+    if len(window.sums.nodes.radii) <= _STENCIL and gain.fall < _QUADRATURE:
         return
     # At a jump, an integral has weight one step further on, which a sum over a grid lacks.
     rim = window.tail.gain(window.rim_columns)

@@ -65,10 +65,7 @@ def in_one_place(residuals: Residuals) -> Iterator[Finding]:
 def _message(residuals: Residuals, how: str) -> str:
     found = f"The kernel varies in space: {how}. The fit is a compromise."
     if residuals.batch.material is not None:
-        return (
-            f"{found} The material does not account for that. Check it, and if it has jumps, leave "
-            "out the points within a horizon of them with mask."
-        )
+        return f"{found} The material does not account for that: check it against the data."
     return (
         f"{found} If you know how the strength varies, pass that field as material (--material). "
         "If not, find it with fit_model, or fit each region alone with mask."
