@@ -18,7 +18,7 @@ HEAVY |= {f"scipy.{name}" for name in ("integrate", "interpolate", "optimize", "
 
 HELP = """
 from torchnlk.cli import main
-for command in ("", "demo", "demo wave", "demo plate", "fit", "report", "simulate", "train"):
+for command in ",demo,demo wave,demo plate,fit,report,simulate,solve,train".split(","):
     assert main([*command.split(), "--help"]) == 0
 """
 FIT = """

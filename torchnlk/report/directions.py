@@ -67,7 +67,7 @@ def speed_figure(fit: KernelFit) -> Figure | None:
         return None
     planes = list(combinations(range(fit.ndim), 2))
     figure = style.canvas(10 if len(planes) > 1 else 5.4, 3.6 if len(planes) > 1 else 4)
-    panels = figure.subplots(1, len(planes), sharex=True, sharey=True, squeeze=False)[0]
+    panels = figure.subplots(1, len(planes), squeeze=False)[0]
     what = "diffusivity" if fit.order == 1 else "speed"
     for axes, plane in zip(panels, planes, strict=True):
         style.zero_line(axes)
@@ -77,7 +77,7 @@ def speed_figure(fit: KernelFit) -> Figure | None:
         for index, (name, speed) in enumerate(speeds.items()):
             x, y = circle[list(plane)] * (speed**2 if fit.order == 1 else speed)
             axes.plot(x, y, color=style.colour(index), label=name * (len(speeds) > 1))
-        axes.set_aspect("equal")
+        axes.set_aspect("equal", "datalim")
         style.tidy(axes, "xyz"[plane[0]], "xyz"[plane[1]], f"{what} by direction")
     style.legend(figure)
     return figure

@@ -27,6 +27,7 @@ FONT = 9  # points
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b4c9a", "#8c6d31")
 _LONGEST_LABEL = 36
 _MANY_DOTS = 400  # more are drawn smaller, and as pixels, which keeps the page small
+_FEW_DOTS = 50  # fewer are drawn larger, so that a curve through them does not hide them
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _UNLABELLED = ("_child", "_nolegend_")  # matplotlib's names for artists without a label
 
@@ -75,8 +76,17 @@ def span(*values: np.ndarray, margin: float = 0.05) -> tuple[float, float]:
 
 def dots(axes: Axes, x: np.ndarray, y: np.ndarray, ink: str = GREY, label: str = "") -> None:
     """Draw points at a size at which they can still be told apart."""
-    many = len(x) > _MANY_DOTS
-    axes.plot(x, y, "o", color=ink, label=label, ms=1.5 if many else 3, mew=0, rasterized=many)
+    many, few = len(x) > _MANY_DOTS, len(x) < _FEW_DOTS
+    axes.plot(
+        x,
+        y,
+        "o",
+        color=ink,
+        label=label,
+        ms=1.5 if many else 4.5 if few else 3,
+        mew=0,
+        rasterized=many,
+    )
 
 
 def zero_line(axes: Axes) -> None:
