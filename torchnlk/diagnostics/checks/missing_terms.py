@@ -58,7 +58,7 @@ def direction(residuals: Residuals) -> Iterator[Finding]:
         richer = term.radial.with_harmonics(advised if layout.ndim == 2 else layout.harmonics + 2)
         found = window.integrals(richer, window.kernel(term))
         columns.append(window.mixed(term, found[(term.order_of(layout.ndim) >= 0).sum() :]))
-    if gain := matters(window.test(*columns).gain()):
+    if (gain := matters(window.test(*columns).gain())) and not _refines_a_stencil(window, gain):
         message = (
             f"The data depends on direction, by about {gain.size:.0%} of f, in a way that the "
             "kernel lacks. Check the spacing or the unit along each axis. If the material is "
@@ -190,8 +190,7 @@ def horizon(residuals: Residuals) -> Iterator[Finding]:
     window = residuals.window
     if window.tail is None or not (gain := matters(window.tail.gain())):
         return
-    # A few radii stand for a derivative, which a wider stencil improves with no tail at all.
-    if len(window.sums.nodes.radii) <= _STENCIL and gain.fall < _QUADRATURE:
+    if _refines_a_stencil(window, gain):
         return
     # At a jump, an integral has weight one step further on, which a sum over a grid lacks.
     rim = window.tail.gain(window.rim_columns)
@@ -224,6 +223,11 @@ def coarse_sum(residuals: Residuals) -> Finding | None:
         "fits as well."
     )
     return Finding("quadrature", message)
+
+
+def _refines_a_stencil(window: Residuals, gain: Gain) -> bool:
+    """A few radii stand for a derivative, which any further weights make a little more accurate."""
+    return len(window.sums.nodes.radii) <= _STENCIL and gain.fall < _QUADRATURE
 
 
 def _even_terms(layout: Layout) -> list[Term]:
