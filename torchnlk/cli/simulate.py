@@ -142,10 +142,10 @@ def simulate(
     summary: dict[str, Any] = {"order": order, "boundary": edges, "dx": spacing}
     summary |= {"time": float(t[-1]), "shape": list(fields["u"].shape), **facts}
 
-    where = places(coordinates, None if on_grid else geometry)
+    arrays: dict[str, Any] = {**places(coordinates, None if on_grid else geometry), **fields}
     named = {"velocity" if name == "v" else name: field for name, field in fields.items()}
     with output.writing() as scratch:
-        np.savez(scratch / "wave.npz", t=t, **(where | fields))
+        np.savez(scratch / "wave.npz", t=t, **arrays)
         figure = run_figure(t, coordinates, fields["u"][:, 0, 0], scattered=not on_grid)
         (scratch / "wave.png").write_bytes(png(figure))
         (scratch / "wave.json").write_text(strict_json(summary), encoding="utf-8")
