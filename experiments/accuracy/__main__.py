@@ -92,7 +92,7 @@ def family_table(results: study.Results) -> str:
         own = (r[method] for key, r in results.items() if key[:2] == ("family", nsr))
         return statistics.geometric_mean(own)
 
-    rows = [[method, *(mean(method, nsr) for nsr in NOISE)] for method in (PLAIN, *METHODS)]
+    rows = [[f"`{method}`", *(mean(method, nsr) for nsr in NOISE)] for method in (PLAIN, *METHODS)]
     return study.table("The family", ["method", *(f"error, nsr {nsr}" for nsr in NOISE)], rows)
 
 
