@@ -88,8 +88,9 @@ def _responses(
         diagonals = felt and -felt[0][:, 0] @ felt[1]
         sizes, rim = convolution.fft_sizes(shape, stencils[0].reach, grid.boundary)
         if len(shape) != 2 or grid.boundary == "periodic" or max(sizes) > _SHORT:
-            by_fft = partial(convolution.between_ffts, sizes=sizes, grid=shape, rim=rim)
-            return _Responses(_symbols(stencils, sizes), diagonals, lambda s: by_fft(s.mul))
+            even = not any(sum(stencil.odd) % 2 for stencil in stencils)
+            by_fft = partial(_by_fft, even, sizes, shape, rim)
+            return _Responses(_symbols(stencils, sizes), diagonals, by_fft)
         # The half of the spectrum is along the first axis here, which spares a transposing copy.
         swapped = [each._replace(table=each.table.mT, odd=each.odd[::-1]) for each in stencils]
         mirrored = 2 * torch.arange(sizes[0] // 2 + 1, device=device) % sizes[0] > 0
@@ -107,6 +108,18 @@ def _symbols(stencils: Sequence[Stencil], sizes: Sequence[int]) -> Tensor:
         own = stencil.coefficients[:, 0] @ convolution.symbol_of(stencil, sizes)
         symbols[..., sum(stencil.odd) % 2] += own.view(shape)
     return symbols
+
+
+def _by_fft(even: bool, sizes: list, shape: Sequence[int], rim: list, symbol: Tensor) -> Apply:
+    # An even kernel's symbol is real, and the gradient of a real product copies no conjugates.
+    twice = torch.stack([symbol.real] * 2, -1) if even and symbol.requires_grad else None
+
+    def multiply(spectrum: Tensor) -> Tensor:
+        if twice is None:
+            return spectrum * symbol
+        return torch.view_as_complex(torch.view_as_real(spectrum) * twice)
+
+    return convolution.between_ffts(multiply, sizes, shape, rim)
 
 
 def _fourier_matrices(shape: Sequence[int], sizes: Sequence[int]) -> tuple[Tensor, Tensor]:
