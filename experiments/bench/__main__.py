@@ -9,6 +9,7 @@ from experiments.bench import growth as bench_growth
 from experiments.bench import inverse as bench_inverse
 from experiments.bench import layer as bench_layer
 from experiments.bench import reading as bench_reading
+from experiments.bench import small_fits as bench_small_fits
 from experiments.bench import solver as bench_solver
 from experiments.bench import solves as bench_solves
 from experiments.bench import startup as bench_startup
@@ -21,6 +22,7 @@ def main(argv: list[str] | None = None) -> None:
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads; about 8 minutes in all")
     parts = [bench_layer, bench_cloud, bench_solver, bench_fits]
     parts += [
+        bench_small_fits,
         bench_solves,
         bench_inverse,
         bench_stepper,

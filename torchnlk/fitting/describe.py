@@ -1,13 +1,15 @@
 """From an estimate to the `KernelFit` that tells how far to trust it."""
 
+from typing import Any
+
 import torch
 
 from torchnlk._threads import serial_numpy
 from torchnlk.diagnostics.assessment import assess
 from torchnlk.diagnostics.checks.causes import Source
 from torchnlk.fitting.result import KernelFit
+from torchnlk.geometry.base import Geometry
 from torchnlk.geometry.cloud import PointCloud
-from torchnlk.geometry.grid import Grid
 from torchnlk.solver.closed_form import Estimate
 from torchnlk.solver.posterior import Solution
 from torchnlk.solver.strength import trace
@@ -18,19 +20,13 @@ def describe(estimate: Estimate, examples: Source | None = None) -> KernelFit:
     """Gather the diagnostics. Frames give further `examples` for the checks."""
     problem, basis, regression = estimate.problem, estimate.basis, estimate.regression
     sums, ridge, strength = problem.sums, estimate.ridge, estimate.posterior_strength
-    layout, nodes, geometry = sums.layout, sums.nodes, sums.geometry
-    size = layout.slots * basis.size
-    kernels, local = estimate.unknowns[:size], estimate.unknowns[size:, 0].tolist()
+    local = estimate.unknowns[len(estimate.coefficients) :, 0].tolist()
 
     found = assess(estimate, examples)
     adapted = estimate.options.adapted and estimate.amplitudes is not None
     rho = sums.rho
-    on_grid = isinstance(geometry, Grid)
     return KernelFit(
-        dx=_dx(geometry) if isinstance(geometry, Grid) else None,
-        cloud=geometry if isinstance(geometry, PointCloud) else None,
-        boundary=geometry.boundary if isinstance(geometry, Grid) else _boundary(geometry),
-        quadrature=sums.model.quadrature if on_grid else "riemann",
+        **geometry_fields(sums.geometry, sums.model.quadrature),
         regularizer=str(estimate.options.regularizer),
         selector=estimate.selector,
         strength=estimate.strength,
@@ -44,7 +40,7 @@ def describe(estimate: Estimate, examples: Source | None = None) -> KernelFit:
         order=estimate.order,
         material=None if sums.material is None else sums.material[:, 0].squeeze(0),
         local=dict(zip(sums.model.local, local, strict=True)),
-        radii=torch.tensor(nodes.radii),
+        radii=torch.tensor(sums.nodes.radii),
         rho=rho.sum(0) / rho.sum(),
         eigenvalues=regression.spectrum.values,
         curve=trace(ridge, estimate.options.selector, strength),
@@ -52,8 +48,8 @@ def describe(estimate: Estimate, examples: Source | None = None) -> KernelFit:
         diagnostics=found.diagnostics,
         solution=Solution(
             basis=basis,
-            layout=layout,
-            coefficients=kernels.T.unflatten(1, (-1, basis.size)).contiguous(),
+            layout=sums.layout,
+            coefficients=estimate.kernels.contiguous(),
             eigenvectors=regression.spectrum.vectors,
             normal=regression.normal,
             right=regression.right,
@@ -71,9 +67,13 @@ def describe(estimate: Estimate, examples: Source | None = None) -> KernelFit:
     )
 
 
-def _dx(grid: Grid) -> float | tuple[float, ...]:
-    return grid.spacing[0] if grid.ndim == 1 else grid.spacing
-
-
-def _boundary(cloud: PointCloud) -> str:
-    return "free" if cloud.cell is None else "periodic"
+def geometry_fields(geometry: Geometry, quadrature: str) -> dict[str, Any]:
+    """How a `KernelFit` gives its geometry."""
+    if isinstance(geometry, PointCloud):
+        own: dict[str, Any] = {"dx": None, "cloud": geometry, "quadrature": "riemann"}
+    else:
+        own = {
+            "dx": geometry.dx[0] if geometry.ndim == 1 else geometry.dx,
+            "quadrature": quadrature,
+        }
+    return own | {"boundary": geometry.boundary}

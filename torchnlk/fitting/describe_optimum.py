@@ -10,8 +10,8 @@ from torchnlk._threads import serial_numpy
 from torchnlk.diagnostics import of_optimum
 from torchnlk.diagnostics.preview import Preview
 from torchnlk.diagnostics.record import Diagnostics, Finding
+from torchnlk.fitting.describe import geometry_fields
 from torchnlk.fitting.result import KernelFit
-from torchnlk.geometry.cloud import PointCloud
 from torchnlk.operator.core import Operator
 from torchnlk.solver.optimum import Optimum
 from torchnlk.solver.ridge import Regression
@@ -51,21 +51,17 @@ def describe_optimum(
         method: what was fitted: "pairs", "solutions" or "rollout".
         findings: the caller's own doubts.
     """
-    solution, geometry = optimum.solution(KERNEL), operator.geometry
+    solution = optimum.solution(KERNEL)
     held_out, by_fold = optimum.held_out()
     findings = (*of_optimum.findings(optimum, held_out), *findings)
     local, local_std = {}, {}
     if operator.local:
         local = dict(zip(operator.local, optimum.values[LOCAL].tolist(), strict=True))
         local_std = dict(zip(operator.local, optimum.std(LOCAL).tolist(), strict=True))
-    cloud = geometry if isinstance(geometry, PointCloud) else None
     regression = Regression.of(optimum.norm.equations, solution.metric, solution.layout)
     options, rho = optimum.options, solution.exploration
     return KernelFit(
-        dx=None if cloud else geometry.dx[0] if geometry.ndim == 1 else geometry.dx,
-        cloud=cloud,
-        boundary=geometry.boundary,
-        quadrature="riemann" if cloud else operator.quadrature,
+        **geometry_fields(operator.geometry, operator.quadrature),
         method=method,
         regularizer=options.regularizer,
         selector=options.selector if options.strength is None else "given",

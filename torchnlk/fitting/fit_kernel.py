@@ -1,4 +1,8 @@
-"""The main entry point: from pairs (u, f) to a fitted kernel."""
+"""The main entry point: from pairs (u, f) to a fitted kernel, in three steps.
+
+`gather` turns the data into `Sums`. `solve` corrects those for noise in u, and chooses the basis,
+the norm and λ. `describe` adds the band and the checks.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -149,28 +153,32 @@ def gather(
 def _sums(
     batches: Iterable[Batch], model: Model, checked: Options, order: int | None, distributed: bool
 ) -> tuple[Sums, Options]:
-    def summed(model: Model, options: Options) -> Sums:
-        collector = Collector(model, noise=options.noise_u != 0)
-        for batch in progress(batches, "Summing", "batches"):
-            if collector.sums is None:
-                layout, where = model.layout(batch), batch.geometry
-                stable, speed = options.stable, options.wave_speed
-                check_constraints(layout, where, stable=stable, wave_speed=speed, order=order)
-                collector.basis = known_basis(batch.geometry, model, layout, options)
-            collector.add([batch])
-        if distributed:
-            collector.all_reduce()
-        return collector.result()
-
+    """One pass over the batches, or more where the first shows how to sum them."""
+    one_pass = partial(_one_pass, batches, order=order, distributed=distributed)
     if model.state:
-        return linearized_sums(model, partial(summed, options=checked), checked, order), checked
-    sums = summed(model, checked)
+        return linearized_sums(model, partial(one_pass, options=checked), checked, order), checked
+    sums = one_pass(model, checked)
     projected = checked.num_basis is not None and sums.nodes.basis is not None
     if projected and checked.noise_u is None and not estimate_noise(sums).deviation:
         # With u known to be exact, a second pass can sum in the basis that was asked for.
         checked = replace(checked, noise_u=0.0)
-        sums = summed(model, checked)
+        sums = one_pass(model, checked)
     return sums, checked
+
+
+def _one_pass(
+    batches: Iterable[Batch], model: Model, options: Options, order: int | None, distributed: bool
+) -> Sums:
+    collector = Collector(model, noise=options.noise_u != 0)
+    for batch in progress(batches, "Summing", "batches"):
+        if collector.sums is None:
+            layout, stable, speed = model.layout(batch), options.stable, options.wave_speed
+            check_constraints(layout, batch.geometry, stable=stable, wave_speed=speed, order=order)
+            collector.basis = known_basis(batch.geometry, model, layout, options)
+        collector.add([batch])
+    if distributed:
+        collector.all_reduce()
+    return collector.result()
 
 
 def fit_sums(sums: Sums, options: Options, order: int | None = None) -> KernelFit:

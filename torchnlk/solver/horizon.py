@@ -26,6 +26,7 @@ from torchnlk.solver.problem import Problem
 _ASK = (
     "Pass the horizon (horizon=R, or --horizon R); one that is somewhat too large does little harm."
 )
+_TOO_SMALL = f"is too small to show the horizon. {_ASK}"
 # Windows, in steps between neighbouring points.
 _FIRST_WINDOW = {1: 1024, 2: 24, 3: 8}
 _WIDEST_WINDOW = {1: 4096, 2: 80, 3: 24}
@@ -72,8 +73,8 @@ def estimate_horizon(
             continue
         if generous < 0.95 * (window if on_grid else radii[-1]):
             return generous, reach
-    periodic = isinstance(seen[0][0], PointCloud) and seen[0][0].cell is not None
-    if likely > 0.9 * window and not periodic:
+    crystal = not on_grid and seen[0][0].boundary == "periodic"  # its forces seldom end in a cell
+    if likely > 0.9 * window and not crystal:
         raise ValueError(
             f"The data does not give the horizon: the kernel has not ended by r = {window:.4g}, "
             f"the widest that this {'grid' if on_grid else 'cloud'} can test. {_ASK}"
@@ -134,28 +135,30 @@ def _without_close_pairs(batch: Batch) -> Batch:
 
 
 def _windows(geometry: Geometry, shape: tuple[int, ...], slots: int) -> list[float]:
-    ndim = geometry.ndim
+    """The horizons to try in turn. Each lies just past a whole number of cells on a grid."""
+    ndim, step = geometry.ndim, geometry.step
     if isinstance(geometry, PointCloud):
         box = np.ptp(geometry.points, axis=0) if geometry.cell is None else geometry.cell
-        step, growth = geometry.step, _CLOUD_GROWTH
         widest = min(_WIDEST_CLOUD_WINDOW[ndim], np.linalg.norm(box) / 2 / step)
-        cells, what = min(_FIRST_CLOUD_WINDOW[ndim], widest), f"A cloud of {len(geometry)} points"
-    else:
-        step, growth, boundary = min(geometry.spacing), 2, geometry.boundary
-        side = min((n - 1) * h for n, h in zip(shape, geometry.spacing, strict=True)) / step
-        widest = min(
-            _WIDEST_WINDOW[ndim], side * {"valid": 0.4, "periodic": 0.5}.get(boundary, 0.9)
-        )
-        cells = min(_FIRST_WINDOW[ndim], side * (0.25 if boundary == "valid" else 0.5))
-        cells = min(cells, max(_UNKNOWNS / slots, 16)) if ndim == 1 else cells
-        what = f"A grid of shape {shape}"
-    if not (3 if isinstance(geometry, Grid) else 1.5) <= cells < math.inf:
-        raise ValueError(f"{what} is too small to show the horizon. {_ASK}")
-    windows = [cells]
-    while windows[-1] < widest:
-        windows.append(min(growth * windows[-1], widest))
-    whole = isinstance(geometry, Grid)
-    return [((int(size + 1e-6) if whole else size) + 0.01) * step for size in windows]
+        if not 1.5 <= (first := min(_FIRST_CLOUD_WINDOW[ndim], widest)) < math.inf:
+            raise ValueError(f"A cloud of {len(geometry)} points {_TOO_SMALL}")
+        return [(size + 0.01) * step for size in _growing(first, widest, _CLOUD_GROWTH)]
+    side = min((n - 1) * h for n, h in zip(shape, geometry.spacing, strict=True)) / step
+    start, end = {"valid": (0.25, 0.4), "periodic": (0.5, 0.5)}.get(geometry.boundary, (0.5, 0.9))
+    first = min(
+        _FIRST_WINDOW[ndim], start * side, max(_UNKNOWNS / slots, 16) if ndim == 1 else side
+    )
+    if first < 3:
+        raise ValueError(f"A grid of shape {shape} {_TOO_SMALL}")
+    sizes = _growing(first, min(_WIDEST_WINDOW[ndim], end * side), 2)
+    return [(int(size + 1e-6) + 0.01) * step for size in sizes]
+
+
+def _growing(first: float, last: float, factor: float) -> list[float]:
+    sizes = [first]
+    while sizes[-1] < last:
+        sizes.append(min(factor * sizes[-1], last))
+    return sizes
 
 
 def _cut(sums: Equations, positions: np.ndarray, window: float) -> tuple[float, float, float]:

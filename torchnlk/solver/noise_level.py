@@ -158,10 +158,12 @@ class _Hypothesis:
         return slack * self._error * self._data.count / through if known else math.inf
 
     def _by_evidence(self, top: float) -> Noise | None:
+        if self.gain(_SHARES[-1] * top) < 0:  # the evidence has one peak, and this is past it
+            return None
         gains: list[float] = []
         for share in _SHARES:
             gains.append(self.gain(share * top))
-            # The evidence has one peak. Stop past it, or if the data makes no difference.
+            # Stop past the peak, or if the data makes no difference.
             if max(map(abs, gains)) < 1 or max(gains) - DECISIVE > max(gains[-1], 0):
                 break
         noise = Noise(math.sqrt(top * _SHARES[np.argmax(gains)]), self.unit)

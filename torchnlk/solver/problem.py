@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchnlk._limits import MAX_UNKNOWNS, refuse_above
 from torchnlk.assembly.equations import Equations
-from torchnlk.assembly.nodes import CloudNodes
 from torchnlk.assembly.sums import Sums
 from torchnlk.kernel.basis import Basis
 from torchnlk.solver.basis_size import default_basis
@@ -84,7 +83,7 @@ class Problem:
 def _coarsened(sums: Sums, noise_u: float) -> Sums:
     """Fewer unknowns, since each adds a direction whose share of noise must be measured."""
     nodes, basis = sums.nodes, default_basis(sums.nodes, sums.layout, 2)
-    if isinstance(nodes, CloudNodes) and basis == nodes.basis and sums.noise is not None:
+    if not nodes.lattice and basis == nodes.basis and sums.noise is not None:
         # A narrow spline holds few pairs, and strong noise in so few does not average out.
         power = Directions.of(sums.equations, sums.noise, sums.independent).power
         if power.median() < CLEAR * noise_u**2:
