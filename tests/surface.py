@@ -19,7 +19,7 @@ INTERNAL = {
     "adopt basis coefficients coordinates excited fitted geometry get_extra_state "
     "new_calibration observe of operator rebase set_extra_state",
     "PointCloud": "axes boundary bulk dx inertia labels part positions require_shape rim "
-    "rounding within slopes weights "
+    "rounding within slopes weights dealt noun shape sweep uniform with_boundary "
     "with_other_boundaries",
 }
 

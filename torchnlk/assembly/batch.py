@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -75,6 +75,16 @@ class Batch:
     def __len__(self) -> int:
         return len(self.f)
 
+    @property
+    def grid(self) -> Grid:
+        """The geometry, where the nodes have shown it to be a grid."""
+        return cast(Grid, self.geometry)
+
+    @property
+    def cloud(self) -> PointCloud:
+        """The geometry, where the nodes have shown it to be a cloud."""
+        return cast(PointCloud, self.geometry)
+
     @cached_property
     def weights(self) -> tuple[float, Tensor | None]:
         """The equations' weights: a common volume, times the square of roots (samples, points).
@@ -98,8 +108,7 @@ class Batch:
     def white_noise(self, channels: np.ndarray | None = None) -> Tensor:
         """A seeded draw of ±1 like u, or with these variances. Each point has it in any order."""
         signs = np.random.default_rng(_SEED).choice([-1.0, 1.0], self.u.shape)
-        if isinstance(self.geometry, PointCloud):
-            signs = signs[..., np.lexsort(self.geometry.points.T).argsort()]
+        signs = self.geometry.dealt(signs)
         if channels is not None:
             signs *= np.sqrt(channels).reshape(-1, *[1] * self.geometry.axes)
         return torch.from_numpy(signs).to(self.u)

@@ -17,19 +17,17 @@ from torchnlk.kernel.stencils import unfold
 
 def restricted(batch: Batch, nodes: Nodes, layout: Layout) -> Batch:
     """The batch with its equations cropped to what the operator reaches, and gaps unobserved."""
-    if isinstance(batch.geometry, Grid):
-        assert isinstance(nodes, GridNodes)
-        batch = _cropped(batch, batch.geometry, nodes, layout)
+    if isinstance(nodes, GridNodes):
+        batch = _cropped(batch, batch.grid, nodes, layout)
     if batch.known is None:
         return batch
     touched = ~batch.known.cpu()
     for _ in range(layout.terms[0].hops):
-        if isinstance(batch.geometry, PointCloud):
-            touched = _near_on_cloud(touched, batch.geometry, nodes.horizon, layout)
-        else:
-            assert isinstance(nodes, GridNodes)
+        if isinstance(nodes, GridNodes):
             derivative = DERIVATIVE_REACH * (batch.local is not None)
-            touched = _near_on_grid(touched, batch.geometry, nodes, layout.margin, derivative)
+            touched = _near_on_grid(touched, batch.grid, nodes, layout.margin, derivative)
+        else:
+            touched = _near_on_cloud(touched, batch.cloud, nodes.horizon, layout)
     touched = cropped_like(touched, batch.f)
     if batch.time_filter is not None:
         touched = torch.tensordot((batch.time_filter != 0).cpu().float(), touched.float(), 1) > 0

@@ -20,7 +20,7 @@ from torchnlk.geometry.grid import Grid, crop, extend
 from torchnlk.geometry.pairs import Pairs
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import Powers
-from torchnlk.kernel.stencils import neighbours
+from torchnlk.kernel.stencils import shell_offsets
 from torchnlk.kernel.terms import StencilTerm, Term
 from torchnlk.operator.material import on_pairs
 
@@ -49,11 +49,9 @@ def blocks(
         parts = tangent_design(batch, nodes, layout, blocks)
         found = (Block(some, np.arange(values.shape[-1]), [values]) for some, values in parts)
     elif isinstance(nodes, GridNodes):
-        assert isinstance(batch.geometry, Grid)
-        found = _grid_blocks(batch, batch.geometry, nodes, layout)
+        found = _grid_blocks(batch, batch.grid, nodes, layout)
     else:
-        assert isinstance(nodes, CloudNodes) and isinstance(batch.geometry, PointCloud)
-        found = _cloud_blocks(batch, batch.geometry, nodes, layout, pairs)
+        found = _cloud_blocks(batch, batch.cloud, nodes, layout, pairs)
     for block in found:
         if batch.time_filter is not None:
             filtered = [
@@ -239,9 +237,8 @@ def _felt(
 def _by_offsets(
     term: Term, batch: Batch, samples: slice, nodes: GridNodes, centres: np.ndarray
 ) -> Tensor:
-    u, grid, material = batch.u[samples], batch.geometry, some_of(batch.material, samples)
-    assert isinstance(grid, Grid)
-    offsets, shell = neighbours(nodes.rule)
+    u, grid, material = batch.u[samples], batch.grid, some_of(batch.material, samples)
+    offsets, shell = shell_offsets(nodes.rule)
     fields = torch.nn.functional.pad(u.flatten(2), (0, 1))  # the last point is the outside
     weights, parts = nodes.on_shells()[shell], []
     if term.centre:

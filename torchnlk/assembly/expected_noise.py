@@ -19,8 +19,8 @@ from torchnlk.assembly.batch import Batch, NoiseTransfer
 from torchnlk.assembly.equations import Equations
 from torchnlk.assembly.examples import on_equations
 from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes
-from torchnlk.geometry.cloud import PointCloud, pair_blocks
-from torchnlk.geometry.grid import DERIVATIVE_REACH, Grid
+from torchnlk.geometry.cloud import pair_blocks
+from torchnlk.geometry.grid import DERIVATIVE_REACH
 from torchnlk.kernel.interpolation import sparse_rows
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import Powers
@@ -57,7 +57,6 @@ def noise_equations(batch: Batch, nodes: Nodes, layout: Layout, count: float) ->
             left = torch.einsum("eps,piqj->esiqj", torch.from_numpy(entries), blocks)
             kernels = torch.einsum("esiqj,eqt->sitj", left, torch.from_numpy(entries))
         else:
-            assert isinstance(nodes, CloudNodes)
             kernels, own = _overlaps_on_cloud(batch, nodes, layout, list(couplings), entries)
         kernels = weight * transfer.covariance[0, 0] * kernels.reshape(len(cross), -1)
         if batch.material is not None:  # exact where it changes little within a horizon
@@ -108,7 +107,6 @@ def _overlaps_on_grid(
     batch: Batch, nodes: GridNodes, families: list[_Family], transfer: NoiseTransfer
 ) -> tuple[np.ndarray, np.ndarray]:
     """The stencils' mean inner products, and their covariance with the noise at x and its slope."""
-    assert isinstance(batch.geometry, Grid)
     boundary, shape, reach = batch.geometry.boundary, batch.u.shape[2:], nodes.rule.reach
     parts = [nodes.stencils(powers, centre) for powers, centre, _ in families]
     stencils = parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
@@ -116,7 +114,7 @@ def _overlaps_on_grid(
     at_x = np.eye(stencils.shape[1], 1, -middle)
     if transfer.slope is not None:
         impulses = torch.from_numpy(np.pad(at_x[:, 0], DERIVATIVE_REACH))
-        slope = -replace(batch.geometry, boundary="valid").derivative(impulses, 0).numpy()
+        slope = -batch.grid.with_boundary("valid").derivative(impulses, 0).numpy()
         at_x = np.column_stack([at_x, slope])
     if transfer.correlation is not None:
         axes = (_toeplitz(c, 2 * m + 1) for c, m in zip(transfer.correlation, reach, strict=True))
@@ -185,8 +183,7 @@ def _overlaps_on_cloud(
 
     The products are over (slot, node). Over the families they would grow as species⁴ · monomials².
     """
-    cloud = batch.geometry
-    assert isinstance(cloud, PointCloud)
+    cloud = batch.cloud
     key = cloud, entries.tobytes()
     if batch.observed is None and nodes.cache.get("noise", (None,))[0] == key:
         return nodes.cache["noise"][1]

@@ -32,21 +32,19 @@ def exploration(batch: Batch, nodes: Nodes, layout: Layout, groups: int = 1) -> 
     The groups are equal runs of samples. On a grid that is not periodic, only pairs of its own
     points count.
     """
-    u, geometry = batch.u, batch.geometry
-    if isinstance(geometry, Grid):
-        assert isinstance(nodes, GridNodes)
-        rule, periodic = nodes.rule, geometry.boundary == "periodic"
-        rings = unfold(rule.rings, (0,) * geometry.ndim)
-        quick = geometry.ndim == 1 or u[0, 0].numel() * (rings >= 0).sum() <= _ALL_DIFFERENCES
+    u = batch.u
+    if isinstance(nodes, GridNodes):
+        grid, rule, periodic = batch.grid, nodes.rule, batch.grid.boundary == "periodic"
+        rings = unfold(rule.rings, (0,) * grid.ndim)
+        quick = grid.ndim == 1 or u[0, 0].numel() * (rings >= 0).sum() <= _ALL_DIFFERENCES
         if layout.plain and quick and batch.known is None and batch.material is None:
             once = pair_sums(u.unflatten(0, (groups, -1)).transpose(0, 1), rule.rings, periodic)
             return 2 * rule.cell_volume**2 * once[:, None]
-        inner = Grid(geometry.spacing, "periodic" if periodic else "free")
+        inner = grid.with_boundary("periodic" if periodic else "free")
         fields = [term.fields(u, inner).flatten(2) for term in layout.terms]
         found = _grid_pairs(u.shape[2:], inner, nodes, rings)
     else:
-        assert isinstance(nodes, CloudNodes)
-        fields, found = [u] * len(layout.terms), _cloud_pairs(geometry, nodes, layout)
+        fields, found = [u] * len(layout.terms), _cloud_pairs(batch.cloud, nodes, layout)
 
     kinds, radii = len(layout.pairs), len(nodes.radii)
     sums = [u.new_zeros(groups, term.kernels(layout.ndim), kinds * radii) for term in layout.terms]

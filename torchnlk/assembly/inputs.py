@@ -13,7 +13,7 @@ from torchnlk._arrays import real_tensor
 from torchnlk.assembly.batch import Batch, Geometry, NoiseTransfer
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import BOUNDARIES, Grid, crop
-from torchnlk.kernel.local import VELOCITY, linearized
+from torchnlk.kernel.local import ADVECTION, VELOCITY, linearized, terms_on
 from torchnlk.operator.material import checked_material
 
 _BLOCK = 2**21  # values of u converted to float64 at once
@@ -102,10 +102,10 @@ def with_all_axes(name: str, array: Any, geometry: Geometry) -> Any:
     shape, axes = tuple(array.shape), geometry.axes
     if 0 in shape:
         raise ValueError(f"{name} is empty, with shape {shape}. Pass at least one sample.")
-    if isinstance(geometry, PointCloud) and (shape[-1:] != (len(geometry),) or len(shape) > 3):
-        swap = f", as {name}.swapaxes(-1, -2) does" * (shape[-2:-1] == (len(geometry),))
+    if geometry.shape and (shape[-1:] != geometry.shape or len(shape) > 3):
+        swap = f", as {name}.swapaxes(-1, -2) does" * (shape[-2:-1] == geometry.shape)
         raise ValueError(
-            f"{name} has shape {shape}, and the cloud has {len(geometry)} points. Give it as "
+            f"{name} has shape {shape}, and the cloud has {geometry.shape[0]} points. Give it as "
             f"(samples, points) or (samples, channels, points), with the points last{swap}."
         )
     if not axes <= len(shape) <= axes + 2:
@@ -174,7 +174,7 @@ def _with_local(batch: Batch, names: tuple[str, ...], rim: list[int]) -> Batch:
     rows = noises.transpose(0, 1).flatten(1)
     covariance = (rows @ rows.T / draw.square().sum()).cpu().numpy()
     slope = None
-    if isinstance(batch.geometry, Grid) and batch.geometry.ndim == 1:
-        change = replace(batch.geometry, boundary="periodic").derivative(draw, 0).flatten()
+    if ADVECTION in terms_on(batch.geometry):
+        change = batch.grid.with_boundary("periodic").derivative(draw, 0).flatten()
         slope = (rows[1:] @ change / change.square().sum()).cpu().numpy()
     return replace(batch, local=crop(values, rim), noise=NoiseTransfer(covariance, slope=slope))

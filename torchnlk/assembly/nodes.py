@@ -6,7 +6,7 @@ exact. Otherwise the nodes are the functions of one basis, and others are projec
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -35,7 +35,7 @@ _MOST_SPLINES = 128
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Nodes(ABC):
+class BaseNodes(ABC):
     """What the solver's side knows of a geometry.
 
     Attributes:
@@ -67,7 +67,7 @@ class Nodes(ABC):
     def pointwise(self) -> bool:
         """Whether the operator evaluates φ at the `radii` alone."""
 
-    def for_basis(self, basis: Basis, quadrature: str) -> "Nodes":
+    def for_basis(self, basis: Basis, quadrature: str) -> Self:
         """Nodes on the same points that are the functions of this basis, with its horizon."""
         return replace(self, horizon=basis.horizon, basis=basis)
 
@@ -92,7 +92,7 @@ class Nodes(ABC):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GridNodes(Nodes):
+class GridNodes(BaseNodes):
     """The shells of a quadrature rule, after one for the point y = x if `centre`."""
 
     rule: Quadrature
@@ -121,16 +121,16 @@ class GridNodes(Nodes):
 
     @property
     def size(self) -> int:
-        """See `Nodes.size`."""
+        """See `BaseNodes.size`."""
         return self.rule.num_shells + self.centre if self.basis is None else self.basis.size
 
     @property
     def pointwise(self) -> bool:
-        """See `Nodes.pointwise`."""
+        """See `BaseNodes.pointwise`."""
         return isinstance(self.rule, Riemann)
 
     def gram(self, basis: Basis, rho: np.ndarray) -> Tensor:
-        """See `Nodes.gram`."""
+        """See `BaseNodes.gram`."""
         if not self.centre:
             return self.rule.gram(basis, rho)
         if self.pointwise:
@@ -143,8 +143,8 @@ class GridNodes(Nodes):
             self.cache[key] = self._stencils(powers, centre)
         return self.cache[key]
 
-    def for_basis(self, basis: Basis, quadrature: str) -> Nodes:
-        """See `Nodes.for_basis`."""
+    def for_basis(self, basis: Basis, quadrature: str) -> "GridNodes":
+        """See `BaseNodes.for_basis`."""
         rule = quadrature_rule(quadrature, basis.horizon, self.rule.spacing)
         return replace(self, horizon=basis.horizon, basis=basis, rule=rule)
 
@@ -191,7 +191,7 @@ class GridNodes(Nodes):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CloudNodes(Nodes):
+class CloudNodes(BaseNodes):
     """The shells of a lattice, or for scattered points, splines and bins of ρ."""
 
     splines: int = _SCATTERED_SPLINES
@@ -215,7 +215,7 @@ class CloudNodes(Nodes):
 
     @property
     def pointwise(self) -> bool:
-        """See `Nodes.pointwise`."""
+        """See `BaseNodes.pointwise`."""
         return self.lattice
 
     def scattered(self, basis: Basis | None = None) -> "CloudNodes":
@@ -243,6 +243,21 @@ class CloudNodes(Nodes):
         if self.basis is not None:
             return self.basis.matrix(r)
         return sparse_rows(self.ring(r)[:, None], np.ones((len(r), 1)), self.size)
+
+
+Nodes = GridNodes | CloudNodes
+
+
+def joined(ours: Nodes, theirs: Nodes, basis: Basis | None) -> Nodes:
+    """Nodes that serve the data of both."""
+    if isinstance(ours, CloudNodes) and isinstance(theirs, CloudNodes):
+        return ours if ours is theirs else ours.joined(theirs, basis)
+    if type(ours) is not type(theirs) or ours.size != theirs.size:
+        raise ValueError(
+            "Pairs on a grid go only with pairs on a grid of the same spacing. Fit them apart, or "
+            "pass each grid as a PointCloud with its cell volume."
+        )
+    return ours
 
 
 def choose_nodes(

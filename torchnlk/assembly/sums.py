@@ -18,7 +18,7 @@ from torchnlk.assembly.equations import Equations
 from torchnlk.assembly.examples import Examples
 from torchnlk.assembly.expected_noise import noise_equations
 from torchnlk.assembly.exploration import exploration
-from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes, choose_nodes
+from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes, choose_nodes, joined
 from torchnlk.assembly.products import normal_equations
 from torchnlk.assembly.roughness import roughness_sums
 from torchnlk.geometry.cloud import PointCloud
@@ -122,7 +122,7 @@ class Sums:
                 "earlier ones. Give every batch as (samples, channels, *grid) with the same "
                 "channels, and name all species beforehand with species=."
             )
-        nodes = _joined(self.nodes, other.nodes, basis)
+        nodes = joined(self.nodes, other.nodes, basis)
         ours, theirs = self._on(nodes), other._on(nodes)
         folds: dict[int, Equations] = {}
         for side, offset in ((ours, 0), (theirs, self.groups if shift is None else shift)):
@@ -309,27 +309,13 @@ def _shared_material(*materials: Tensor | None) -> Tensor | None:
 
 def _blocks(batch: Batch, count: int) -> np.ndarray:
     """(1, points): slabs with equal shares of the observed points, along a long axis."""
-    points = batch.f[0, 0].numel()
-    order = np.arange(points)
-    if isinstance(batch.geometry, PointCloud):
-        positions = batch.geometry.points
-        order = positions[:, np.ptp(positions, axis=0).argmax()].argsort()
+    order = batch.geometry.sweep(batch.f.shape[2:])
+    points = len(order)
     seen = np.ones(points) if batch.observed is None else batch.observed.any(0).cpu().numpy()
     before = np.cumsum(seen.ravel()[order])
     folds = np.empty(points, int)
     folds[order] = np.maximum(before - 1, 0) * count // max(before[-1], 1)
     return folds[None]
-
-
-def _joined(ours: Nodes, theirs: Nodes, basis: Basis | None) -> Nodes:
-    if isinstance(ours, CloudNodes) and isinstance(theirs, CloudNodes):
-        return ours if ours is theirs else ours.joined(theirs, basis)
-    if isinstance(ours, CloudNodes) or isinstance(theirs, CloudNodes) or ours.size != theirs.size:
-        raise ValueError(
-            "Pairs on a grid go only with pairs on a grid of the same spacing. Fit them apart, or "
-            "pass each grid as a PointCloud with its cell volume."
-        )
-    return ours
 
 
 def _with_terms(sums: Sums | None, model: Any) -> Sums | None:

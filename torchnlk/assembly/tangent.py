@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchnlk.assembly.batch import Batch
-from torchnlk.assembly.nodes import GridNodes, Nodes
+from torchnlk.assembly.nodes import Nodes
 from torchnlk.geometry.grid import crop
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
@@ -34,9 +34,7 @@ def tangent_design(
     `linear_design(batch, nodes, layout)` yields the blocks of a term that is linear in its kernels.
     """
     (term,), shape = layout.terms, tuple(batch.u.shape[2:])
-    basis, quadrature = _resolving(nodes), "riemann"
-    if isinstance(nodes, GridNodes) and not nodes.pointwise:
-        quadrature = "interpolated"
+    basis, quadrature = _resolving(nodes), "riemann" if nodes.pointwise else "interpolated"
     # Each node's change of the coefficients, which moves no other node.
     changes = batch.u.new_tensor(np.linalg.pinv(nodes.weights(basis)))
     coefficients = _on_nodes(layout, nodes).to(changes) @ changes

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from torchnlk.assembly import design
 from torchnlk.assembly.batch import Batch
-from torchnlk.assembly.nodes import GridNodes, Nodes
-from torchnlk.geometry.cloud import PointCloud, pair_blocks
+from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes
+from torchnlk.geometry.cloud import pair_blocks
 from torchnlk.geometry.grid import Grid, crop, extend
 from torchnlk.geometry.pairs import Pairs
 from torchnlk.kernel.basis import Basis
@@ -68,17 +68,12 @@ class Window:
     def of(cls, batch: Batch, nodes: Nodes, layout: Layout, count: int, radius: float) -> "Window":
         """About `count` equations where f is strong, for functions of r that end by `radius`."""
         geometry, wanted = batch.geometry, max(count // batch.f[0].numel(), 2)
-        if isinstance(geometry, PointCloud):
-            wanted = max(wanted, _PAIR_VALUES // _PAIRS // layout.inputs)
-        f = batch.f if batch.observed is None else batch.f * batch.observed
-        busy, samples = np.flatnonzero(f.flatten(1).any(1).numpy()), list(range(len(batch)))
-        if wanted < len(batch) and len(busy):
-            samples = np.unique(busy[np.linspace(0, len(busy) - 1, wanted).astype(int)]).tolist()
-            batch = batch.take(samples)
-        if isinstance(geometry, PointCloud):
-            pairs = pair_blocks(geometry, radius, layout.species, layout.centre, sample=_PAIRS)
+        if isinstance(nodes, CloudNodes):
+            batch, samples = _busy(batch, max(wanted, _PAIR_VALUES // _PAIRS // layout.inputs))
+            pairs = pair_blocks(batch.cloud, radius, layout.species, layout.centre, sample=_PAIRS)
             return cls(batch, nodes, (samples,), Pairs.joined(list(pairs)))
-        assert isinstance(nodes, GridNodes)
+        batch, samples = _busy(batch, wanted)
+        f = batch.f if batch.observed is None else batch.f * batch.observed
         reach = list(layout.reach(nodes.rule.reach))
         # Bonds that leave the grid may differ from all others, so such equations stay out.
         zeros = geometry.boundary == "zeros" and batch.material is not None
@@ -86,10 +81,10 @@ class Window:
         rim = [m * differ for m in reach]
         if batch.f.numel() < 1.5 * count or (np.multiply(rim, 2) >= f.shape[2:]).any():
             return cls(batch, nodes, (samples,))
-        energy = crop(f[samples], rim).square().sum((0, 1)).numpy()
+        energy = crop(f, rim).square().sum((0, 1)).numpy()
         box = _strongest(energy, count / len(batch) / layout.outputs)
         box = [slice(part.start + m, part.stop + m) for part, m in zip(box, rim, strict=True)]
-        return cls(_boxed(batch, geometry, box, reach), nodes, (samples, slice(None), *box))
+        return cls(_boxed(batch, batch.grid, box, reach), nodes, (samples, slice(None), *box))
 
     @property
     def points(self) -> np.ndarray:
@@ -131,6 +126,16 @@ class Window:
         return parts
 
 
+def _busy(batch: Batch, wanted: int) -> tuple[Batch, list[int]]:
+    """About so many samples, spread over those whose f is not 0, and their places."""
+    f = batch.f if batch.observed is None else batch.f * batch.observed
+    busy = np.flatnonzero(f.flatten(1).any(1).numpy())
+    if wanted >= len(batch) or not len(busy):
+        return batch, list(range(len(batch)))
+    samples = np.unique(busy[np.linspace(0, len(busy) - 1, wanted).astype(int)]).tolist()
+    return batch.take(samples), samples
+
+
 def _strongest(energy: np.ndarray, points: float) -> list[slice]:
     """A box of about so many points that holds much of the energy."""
     box = [slice(0, size) for size in energy.shape]
@@ -151,4 +156,4 @@ def _boxed(batch: Batch, grid: Grid, box: list[slice], reach: list[int]) -> Batc
     fields["u"] = extend(batch.u, reach, grid.boundary)[wider]
     if batch.material is not None:
         fields["material"] = extend(batch.material, reach, grid.boundary)[wider]
-    return replace(batch, known=None, geometry=replace(grid, boundary="valid"), **fields)
+    return replace(batch, known=None, geometry=grid.with_boundary("valid"), **fields)

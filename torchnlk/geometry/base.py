@@ -1,8 +1,9 @@
 """What grids and clouds have in common. Callers ask these questions, not which one they hold."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -11,10 +12,12 @@ class Geometry(ABC):
     """Where fields (..., *shape) live. A grid takes any `shape`, and a cloud only (points,).
 
     Attributes:
+        noun: "grid" or "cloud", for messages.
         boundary: what lies outside. A cloud is "free", or "periodic" if it has a cell.
         masses: (points,), which divide L[u] in time; None if they are all 1.
     """
 
+    noun: ClassVar[str]
     boundary: str
     masses: np.ndarray | None = None
 
@@ -37,6 +40,16 @@ class Geometry(ABC):
     @abstractmethod
     def dx(self) -> Any:
         """What a layer takes as `dx` for this geometry."""
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        """The only shape that fields may end in. None if they bring their own."""
+        return None
+
+    @property
+    def uniform(self) -> bool:
+        """Whether every point is known to have the same neighbourhood."""
+        return False
 
     @property
     def labels(self) -> tuple[Any, ...]:
@@ -63,6 +76,18 @@ class Geometry(ABC):
     @abstractmethod
     def require_shape(self, shape: Sequence[int], name: str = "u") -> None:
         """Refuse a field that ends in this shape, if it is not on this geometry."""
+
+    def sweep(self, shape: Sequence[int]) -> np.ndarray:
+        """The flat indices of the points, in an order whose runs are slabs of the body."""
+        return np.arange(math.prod(shape))
+
+    def dealt(self, draw: np.ndarray) -> np.ndarray:
+        """Deal random values (..., *shape) to the points by position, however they are listed."""
+        return draw
+
+    def with_boundary(self, boundary: str) -> Self:
+        """The same points with something else outside. A cloud keeps what its cell says."""
+        return self
 
     def with_other_boundaries(self) -> list[Self]:
         """The same points under each other assumption about what lies outside."""

@@ -40,6 +40,7 @@ class PointCloud(Geometry):
     The attributes of these names are read-only NumPy arrays, or None; `cell` is a matrix.
     """
 
+    noun = "cloud"
     bulk: np.ndarray | None = None  # (n,) True away from surfaces, if that is known beforehand
 
     def __init__(
@@ -87,6 +88,11 @@ class PointCloud(Geometry):
         return self
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """See `Geometry.shape`."""
+        return (len(self),)
+
+    @property
     def inertia(self) -> np.ndarray:
         """See `Geometry.inertia`."""
         return np.ones(len(self)) if self.masses is None else self.masses
@@ -121,13 +127,21 @@ class PointCloud(Geometry):
         """See `Geometry.positions`."""
         return self.points
 
+    def sweep(self, shape: Sequence[int]) -> np.ndarray:
+        """See `Geometry.sweep`. It runs along the longest axis."""
+        return self.points[:, np.ptp(self.points, axis=0).argmax()].argsort()
+
+    def dealt(self, draw: np.ndarray) -> np.ndarray:
+        """See `Geometry.dealt`."""
+        return draw[..., np.lexsort(self.points.T).argsort()]
+
     def rim(self, reach: Sequence[int]) -> tuple[int, ...]:
         """See `Geometry.rim`."""
         return (0,)
 
     def require_shape(self, shape: Sequence[int], name: str = "u") -> None:
         """See `Geometry.require_shape`."""
-        if tuple(shape) != (len(self),):
+        if tuple(shape) != self.shape:
             raise ValueError(
                 f"{name} ends in the shape {tuple(shape)}, and the cloud has {len(self)} points. "
                 f"Pass {name} as (batch, channels, {len(self)})."
@@ -267,7 +281,7 @@ def patches(
     return cloud.part(index), index, np.isin(index, inner)
 
 
-def neighbours(cloud: PointCloud, radius: float) -> float:
+def neighbour_count(cloud: PointCloud, radius: float) -> float:
     """About how many points lie within this distance of each, itself included."""
     positions, _ = periodic_images(cloud, radius)
     tree = scipy.spatial.cKDTree(positions, balanced_tree=False, compact_nodes=False)

@@ -23,6 +23,8 @@ class Grid(Geometry):
     spacing: tuple[float, ...]
     boundary: str
 
+    noun = "grid"
+
     @property
     def ndim(self) -> int:
         """The number of axes."""
@@ -43,6 +45,11 @@ class Grid(Geometry):
         """See `Geometry.dx`."""
         return self.spacing
 
+    @property
+    def uniform(self) -> bool:
+        """See `Geometry.uniform`. "free" takes bonds from the points near an edge."""
+        return self.boundary != "free"
+
     def weights(self, shape: Sequence[int]) -> np.ndarray:
         """See `Geometry.weights`."""
         return np.broadcast_to(math.prod(self.spacing), shape)
@@ -62,6 +69,10 @@ class Grid(Geometry):
                 f"{name} ends in the shape {tuple(shape)}. Give it {self.ndim} grid axes, none "
                 "of them empty."
             )
+
+    def with_boundary(self, boundary: str) -> "Grid":
+        """See `Geometry.with_boundary`."""
+        return Grid(self.spacing, boundary)
 
     def with_other_boundaries(self) -> list["Grid"]:
         """See `Geometry.with_other_boundaries`."""

@@ -52,7 +52,7 @@ def stencil(layout: Layout, rule: Quadrature, basis: Basis, coefficients: Tensor
     return sum(totals[1:], totals[0]).unflatten(-1, [2 * m + 1 for m in rule.reach])
 
 
-def neighbours(rule: Quadrature) -> tuple[np.ndarray, np.ndarray]:
+def shell_offsets(rule: Quadrature) -> tuple[np.ndarray, np.ndarray]:
     """The offsets (count, ndim) at which a user's function is evaluated, and the shell of each."""
     shells = unfold(rule.shells, (0,) * len(rule.reach))
     return np.argwhere(shells >= 0) - rule.reach, shells[shells >= 0]

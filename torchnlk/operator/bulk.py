@@ -13,7 +13,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchnlk.geometry.cloud import PointCloud, neighbours
+from torchnlk.geometry.cloud import PointCloud, neighbour_count
 from torchnlk.geometry.grid import Grid
 from torchnlk.geometry.interior import interior
 from torchnlk.operator.slopes import slopes
@@ -48,9 +48,9 @@ class Bulk:
         operator = replace(operator, coefficients=coefficients, local={}, material=None)
         if isinstance(geometry, Grid):
             box = tuple(2 * m + 1 for m in operator.reach)
-            inside = replace(operator, geometry=replace(geometry, boundary="valid"))
+            inside = replace(operator, geometry=geometry.with_boundary("valid"))
             return cls(inside, box, np.array([math.prod(box) // 2]), np.zeros(math.prod(box), int))
-        each = neighbours(geometry, operator.radius) * operator.channels**2
+        each = neighbour_count(geometry, operator.radius) * operator.channels**2
         part = interior(geometry, operator.radius, max(min(_ENTRIES / each, _POINTS), 1))
         if part is None:
             return None
@@ -156,5 +156,4 @@ class Bulk:
     @property
     def _outputs(self) -> np.ndarray:
         """The places of an inner field in L's value, which on a grid has no others."""
-        on_cloud = isinstance(self.operator.geometry, PointCloud)
-        return self.own if on_cloud else np.arange(self.operator.channels)
+        return np.arange(self.operator.channels) if any(self.operator.rim) else self.own

@@ -230,11 +230,10 @@ def _inverse_symbol(stiffness: Stiffness) -> Preconditioner:
     """The inverse of the same operator on a periodic grid around this one, by FFT."""
     operator, (channels, *shape) = stiffness.operator, stiffness.shape
     grid, box, axes = operator.geometry, shape, tuple(range(-len(shape), 0))
-    assert isinstance(grid, Grid)
     if grid.boundary != "periodic":
         gaps = zip(shape, operator.reach, strict=True)
         box = [scipy.fft.next_fast_len(n + 2 * m, real=True) for n, m in gaps]
-    bulk = replace(operator, geometry=replace(grid, boundary="periodic"), material=None)
+    bulk = replace(operator, geometry=grid.with_boundary("periodic"), material=None)
     impulses = torch.zeros(channels, channels, *box, dtype=torch.float64, device="cpu")
     impulses.flatten(2)[..., 0].diagonal().fill_(-1 / stiffness.scale)
     symbol = torch.fft.rfftn(bulk.apply(impulses), dim=axes).movedim((1, 0), (-2, -1))

@@ -14,7 +14,7 @@ from torchnlk.geometry.grid import Grid
 from torchnlk.geometry.pairs import Pairs
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.quadrature import quadrature_rule
-from torchnlk.kernel.stencils import neighbours
+from torchnlk.kernel.stencils import shell_offsets
 from torchnlk.kernel.terms import Term
 from torchnlk.operator.convolution import Apply
 from torchnlk.operator.material import on_pairs
@@ -67,7 +67,7 @@ def on_grid(
 ) -> Apply:
     """The same on a grid."""
     rule = quadrature_rule(quadrature, basis.horizon, grid.spacing)
-    offsets, shell = neighbours(rule)
+    offsets, shell = shell_offsets(rule)
     count = len(offsets) * math.prod(shape)
     remedy = "A function is evaluated at each. Use a smaller horizon, or a named term."
     refuse_above(MAX_HELD_PAIRS, count, "pairs", 64 * count, remedy)

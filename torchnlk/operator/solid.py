@@ -7,7 +7,7 @@ p = a κ θ ndim / m. Only the first has harmonics.
 """
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -70,11 +70,8 @@ class Solid:
     @staticmethod
     def stencil(operator: "Operator") -> Tensor:
         """In a grid, w in L[u](x) = Σ_o w[reach + o] u(x + o): (1, ndim, ndim, *box)."""
-        ndim, box = (
-            operator.layout.ndim,
-            tuple(2 * m + 1 for m in operator.layout.reach(operator.rule.reach)),
-        )
-        endless = replace(operator.geometry, boundary="periodic")  # type: ignore[type-var]
+        ndim, box = operator.layout.ndim, tuple(2 * m + 1 for m in operator.reach)
+        endless = operator.geometry.with_boundary("periodic")
         bulk = replace(
             operator, coefficients=operator.coefficients.double(), geometry=endless, material=None
         )
@@ -185,24 +182,20 @@ class Solid:
         if isinstance(geometry, PointCloud):
             weights = bulk_weights(geometry, self.operator.basis.horizon)
             return self._local_sizes @ torch.tensor(weights).to(self._local_sizes)
-        endless = replace(geometry, boundary="periodic")
+        endless = geometry.with_boundary("periodic")
         return self._sizes([1] * geometry.ndim, geometry=endless).flatten()
 
     @cached_property
     def _inverse_size(self) -> Tensor:
         """1 / m, (1, 1, *shape) or one number; 0 where a point has no bonds."""
-        geometry = self.operator.geometry
-        uniform = geometry.boundary != "free" and not isinstance(geometry, PointCloud)
-        size = self._bulk[0] if uniform else self._local_sizes[None, :1]
+        size = self._bulk[0] if self.operator.geometry.uniform else self._local_sizes[None, :1]
         return (size != 0) / torch.where(size != 0, size, 1)
 
     @cached_property
     def _compliance(self) -> Tensor:
         """a (ndim / m)², on the padded grid."""
-        factor, material = (
-            (self.operator.layout.ndim * self._inverse_size) ** 2,
-            self.operator.material,
-        )
+        factor = (self.operator.layout.ndim * self._inverse_size) ** 2
+        material = self.operator.material
         if material is None:
             return factor
         return factor * pad(material.to(factor), self._pads, mode="replicate")
@@ -212,8 +205,9 @@ class Solid:
     ) -> "Operator":
         operator, geometry = self.operator, self.operator.geometry
         if geometry.boundary == "valid":
-            geometry = replace(geometry, boundary="zeros")  # type: ignore[type-var]
-        basis = _TimesRadius(*astuple(operator.basis), power) if power else operator.basis  # type: ignore[call-arg]
+            geometry = geometry.with_boundary("zeros")
+        plain = operator.basis
+        basis = _TimesRadius(**asdict(plain), power=power) if power else plain
         own = layout, basis, operator.quadrature, coefficients, geometry
         return type(operator)(*own, material=material)
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnlk.geometry.cloud import PointCloud, neighbours
+from torchnlk.geometry.cloud import PointCloud, neighbour_count
 from torchnlk.kernel.local import VELOCITY
 from torchnlk.kernel.terms import LinearTerm
 from torchnlk.operator.bulk import Bulk
@@ -141,8 +141,8 @@ def bodies(
     symmetric or that dissipates. "free" is no section, because it removes bonds.
     """
     geometry = operator.geometry
-    if isinstance(geometry, PointCloud):
-        return [(len(geometry),)]
+    if geometry.shape:
+        return [geometry.shape]
     if operator.material is not None:
         return [tuple(operator.material.shape[2:])]
     bounded = operator.symmetric or order == operator.layout.inputs == 1
@@ -191,18 +191,16 @@ class _Search:
         self, cloud: PointCloud, moving: Tensor | None, duration: float | None, dt: float | None
     ) -> Stability:
         operator = self.operator
-        entries = (
-            0 if dt else len(cloud) * neighbours(cloud, operator.radius) * operator.channels**2
-        )
-        if entries > _MOST_ENTRIES:
+        blocks = len(cloud) * operator.channels**2
+        if not dt and blocks * neighbour_count(cloud, operator.radius) > _MOST_ENTRIES:
             return self._in_bulk(duration)
         bound = self._bound_of_springs(cloud)
         if bound is not None and (not dt or dt**2 * bound <= 4):
             return Stability(True, highest=(0.0, bound))
-        found = modes(operator, (len(cloud),), moving, thorough=bool(dt))
+        found = modes(operator, cloud.shape, moving, thorough=bool(dt))
         if found is not None:
             return self._verdict([found], "kernel", duration)
-        rows = abs(operator.matrix((len(cloud),))).sum(1).reshape(-1, len(cloud)) / cloud.inertia
+        rows = abs(operator.matrix(cloud.shape)).sum(1).reshape(-1, len(cloud)) / cloud.inertia
         return Stability(complete=False, highest=(float(rows.max()),) * 2)
 
     def _in_bulk(self, duration: float | None) -> Stability:
@@ -245,7 +243,7 @@ class _Search:
     def _bound_of_springs(self, cloud: PointCloud) -> float | None:
         """If every bond is a spring no mode grows, and no ω² is above this. Else None."""
         operator, most = replace(self.operator, material=None), 0.0
-        for pairs, there, _ in bonds(operator, (len(cloud),)):
+        for pairs, there, _ in bonds(operator, cloud.shape):
             if not self._springs(torch.from_numpy(there)):
                 return None
             each = np.einsum("pgaa->pg", there).max(1)

@@ -15,7 +15,6 @@ from torchnlk.assembly.batch import Batch
 from torchnlk.assembly.products import normal_equations
 from torchnlk.assembly.roughness import roughness_sums, typical_roughness
 from torchnlk.assembly.sums import Sums
-from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.local import linearized
 from torchnlk.solver.noise_correction import Noise, floor_of
 
@@ -32,8 +31,7 @@ def correlated_noise(sums: Sums, prediction: Tensor) -> tuple[Noise, bool]:
     Also whether the residual is plainly not white. That takes such noise, in u or else in f.
     """
     batch = sums.examples.batch
-    grid, residual = batch.geometry, batch.f - prediction
-    assert isinstance(grid, Grid)
+    grid, residual = batch.grid, batch.f - prediction
     residual = residual if batch.observed is None else residual * batch.observed
     k = grid.wavenumbers(residual.shape[2:]).ravel()
     # The few waves in the corners of the spectrum join the last bin.
@@ -65,7 +63,7 @@ def correlated_noise(sums: Sums, prediction: Tensor) -> tuple[Noise, bool]:
     ):
         return Noise(0.0), hump
     deviation = float(draw.square().mean().sqrt()) or 1.0
-    draw, periodic = draw / deviation, replace(grid, boundary="periodic")
+    draw, periodic = draw / deviation, grid.with_boundary("periodic")
     local = linearized(sums.model.local, batch.u, draw, grid)[1] if sums.model.local else None
     nothing = draw.new_zeros(len(draw), sums.layout.outputs, *draw.shape[2:])
     alone = Batch(draw, nothing, periodic, local=local, material=batch.material)

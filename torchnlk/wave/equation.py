@@ -56,13 +56,13 @@ class Equation:
         self.moving = torch.ones(shape, dtype=torch.bool, device=operator.coefficients.device)
         self._all_move = moving is None or moving.is_meta or bool(moving.all())
         whole, masses = replace(operator, local={}), operator.geometry.masses
-        if (grid := operator.geometry).boundary == "valid" and isinstance(grid, Grid):
-            require_interior(shape, operator.rim, operator.basis.horizon, grid.spacing)
+        if operator.geometry.boundary == "valid":
+            require_interior(shape, operator.rim, operator.basis.horizon, operator.rule.spacing)
             crop(self.moving.fill_(False), operator.rim).fill_(True)
             # The interior sees no boundary, so take the quickest that keeps the shape.
             quickest = "periodic" if all(n == fast_length(n) for n in shape) else "zeros"
             boundary = quickest if operator.layout.linear else "free"
-            whole = replace(whole, geometry=replace(grid, boundary=boundary))
+            whole = replace(whole, geometry=operator.geometry.with_boundary(boundary))
             self._all_move = False
         if moving is not None:
             self.moving = self.moving & moving.to(self.moving.device)
@@ -162,7 +162,7 @@ class Equation:
     def _diagonal(self) -> bool:
         """Whether the FFT turns L into a factor, so that its stiffness need not limit the step."""
         operator = self.operator
-        wraps = isinstance(operator.geometry, Grid) and operator.geometry.boundary == "periodic"
+        wraps = operator.geometry.uniform and operator.geometry.boundary == "periodic"
         uniform = wraps and operator.material is None and self._all_move
         return uniform and self.order == operator.channels == 1 and operator.layout.linear
 

@@ -37,8 +37,7 @@ def in_time(operator: Operator) -> Operator:
             f"The kernel maps {operator.channels} channels to {operator.groups * layout.outputs}, "
             "so u_tt = L[u] has no meaning. Use one with as many channels out as in."
         )
-    shape = (len(geometry),) if isinstance(geometry, PointCloud) else ()
-    require_geometry(operator.plan, geometry, shape)
+    require_geometry(operator.plan, geometry, geometry.shape or ())
     return operator
 
 
@@ -51,7 +50,7 @@ def with_collar(operator: Operator, collar: Any, held: Any) -> Operator:
             "A cloud has no outer cells for collar to move. Also pass held=, which is True "
             "at each point that follows the collar."
         )
-    return replace(operator, geometry=replace(operator.geometry, boundary="valid"))
+    return replace(operator, geometry=operator.geometry.with_boundary("valid"))
 
 
 def field_of(
@@ -68,9 +67,9 @@ def field_of(
     else:
         fits = lead[-1:] == (channels,) and (frames or len(lead) <= 2)
     wanted = f"*grid) with {geometry.axes} grid axes, none empty"
-    if isinstance(geometry, PointCloud):
-        fits = fits and field.shape[-1] == len(geometry)
-        wanted = f"{len(geometry)}) on this cloud, with the points last"
+    if geometry.shape:
+        fits = fits and field.shape[-1:] == geometry.shape
+        wanted = f"{geometry.shape[0]}) on this cloud, with the points last"
     if not fits or not field.numel():
         raise ValueError(
             f"{name} has shape {tuple(field.shape)}, but this layer takes (batch, {channels}, "

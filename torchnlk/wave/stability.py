@@ -63,7 +63,7 @@ def require_stable_run(
         return
     found = operator.stability(2, shape, moving, dt * steps, dt)
     _warn_if_incomplete(found)
-    where = "cloud" if isinstance(geometry, PointCloud) else "grid"
+    where = geometry.noun
     turning = ' leave out the "shear" term if that mode is a free body\'s rotation,'
     turning *= "shear" in layout.keys and geometry.boundary == "free"
     if found.cause == "edges":

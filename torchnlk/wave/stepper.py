@@ -10,7 +10,6 @@ from tqdm import tqdm
 from torchnlk._checks import integer, positive
 from torchnlk._errors import warn
 from torchnlk.geometry.cloud import PointCloud
-from torchnlk.geometry.grid import Grid
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.operator.material import checked_material
 from torchnlk.operator.physics import FIRST_ORDER, require_linear, require_second_order
@@ -152,8 +151,8 @@ def energy(
     require_second_order(layer.layout, "The energy", FIRST_ORDER)
     require_linear(layer.layout, "The energy", "Sum that term's own potential.")
     geometry = operator.geometry
-    if isinstance(geometry, Grid) and geometry.boundary == "valid":
-        geometry = replace(geometry, boundary="free")
+    if geometry.boundary == "valid":
+        geometry = geometry.with_boundary("free")
     u = field_of(operator, "u", u, layer.weight, frames=True)
     v, fields = like("v", finite_tensor("v", v), u), batched(operator, u)
     shape = fields.shape[2:]
