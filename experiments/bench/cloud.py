@@ -11,7 +11,7 @@ from experiments import gno
 from experiments.bench.timing import best_times, tensor_megabytes
 from experiments.study import table
 from torchnlk.geometry.cloud import all_pairs
-from torchnlk.operator.cloud_matrices import expansion
+from torchnlk.operator.applying.cloud_matrices import expansion
 
 # points, neighbours, depthwise channels, batch
 SHAPES = [(4096, 40, 16, 8), (50_000, 100, 1, 4)]

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 import torchnlk as nlk
 from experiments.bench.timing import best_times, tensor_megabytes
 from experiments.study import table
-from torchnlk.operator.fourier import fast_length
+from torchnlk.operator.applying.fourier import fast_length
 
 # batch, channels, grid, horizon in cells
 SHAPES = [

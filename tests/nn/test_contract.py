@@ -14,7 +14,7 @@ import torchnlk as nlk
 from tests.nn.dense import cubic, dense_on_grid, dense_sum, lattice
 from tests.oracles import BOUNDARIES, distance
 from torchnlk.kernel.terms import TERMS
-from torchnlk.operator import cloud_matrices, on_cloud
+from torchnlk.operator.applying import cloud_matrices, on_cloud
 
 ALL = (*(name for name in TERMS if name != "state"), cubic)  # that one stands alone
 GRIDS = {1: ((13,), (0.1,)), 2: ((10, 9), (0.1, 0.15)), 3: ((9, 7, 7), (0.1, 0.15, 0.2))}

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchnlk as nlk
 from tests.oracles import BOUNDARIES, pairwise_sum
-from torchnlk.operator import convolution, depthwise, on_grid
+from torchnlk.operator.applying import convolution, depthwise, on_grid
 
 DOUBLE = {"dtype": torch.float64}
 

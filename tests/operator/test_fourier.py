@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 
-from torchnlk.operator import fourier
+from torchnlk.operator.applying import fourier
 
 MATRIX = torch.linspace(-1, 2, 20, dtype=torch.float64).view(4, 5).sin()
 TRANSFORMS = {

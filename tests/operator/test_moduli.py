@@ -14,7 +14,7 @@ from tests.nn.dense import lattice
 from tests.operator.test_symbol import operator_of
 from torchnlk import PointCloud, wave
 from torchnlk.diagnostics.branches import branches
-from torchnlk.operator.dispersion import acoustic_branches
+from torchnlk.operator.spectral.dispersion import acoustic_branches
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchnlk.KernelWarning")
 
@@ -64,7 +64,7 @@ def test_the_relaxed_limit_has_no_units(length, stiffness):
 
 @pytest.mark.parametrize("periodic", [False, True])
 def test_a_long_chain_has_the_limit_of_its_cell(periodic, monkeypatch):
-    monkeypatch.setattr("torchnlk.operator.bulk._POINTS", 200)
+    monkeypatch.setattr("torchnlk.operator.spectral.bulk._POINTS", 200)
     found = springs().operator(chain(500, periodic=periodic)).long_waves()
     assert found.moduli.item() == pytest.approx(5 / 12, rel=0.01)
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchnlk as nlk
-from torchnlk.operator import equilibrium, inversion
+from torchnlk.operator.solving import equilibrium, inversion
 
 DX = 0.25
 

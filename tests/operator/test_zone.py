@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from torchnlk.kernel.stencils import unfold
-from torchnlk.operator.physics import round_off
-from torchnlk.operator.symbol import Symbol
-from torchnlk.operator.zone import Zone
+from torchnlk.operator.properties import round_off
+from torchnlk.operator.spectral.brillouin_zone import Zone
+from torchnlk.operator.spectral.symbol import Symbol
 
 
 def symbol_of(stencil, dx):

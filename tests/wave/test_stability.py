@@ -106,7 +106,7 @@ def test_a_material_sets_the_step_limit_and_enters_the_energy(boundary):
 
 
 def test_a_cloud_too_large_to_search_is_judged_by_its_bulk(monkeypatch):
-    monkeypatch.setattr("torchnlk.operator.stability._MOST_ENTRIES", 10)
+    monkeypatch.setattr("torchnlk.operator.spectral.stability._MOST_ENTRIES", 10)
     cloud = PointCloud(np.arange(200))
     assert springs([-0.25, 1.0]).operator(cloud).stability(2).stable is False
     assert springs([1.0, -0.1]).operator(cloud).stability(2).stable is None

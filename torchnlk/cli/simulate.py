@@ -102,7 +102,7 @@ def simulate(
     from torchnlk.geometry.cloud import PointCloud
     from torchnlk.io import read_state
     from torchnlk.io.export import require_writer, write_netcdf, write_paraview
-    from torchnlk.operator.physics import natural_order
+    from torchnlk.operator.properties import natural_order
     from torchnlk.report.fields import run_figure
     from torchnlk.report.style import png
     from torchnlk.wave.scenario import bump

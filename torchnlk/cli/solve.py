@@ -65,8 +65,8 @@ def solve(
         from torchnlk.fitting import load
         from torchnlk.io import read_loads
         from torchnlk.io.export import require_writer, write_netcdf, write_vtu
-        from torchnlk.operator.physics import is_vector
-        from torchnlk.operator.solve import held_entries
+        from torchnlk.operator.properties import is_vector
+        from torchnlk.operator.solving.solve import held_entries
         from torchnlk.report.fields import solution_figure
         from torchnlk.report.style import png
 

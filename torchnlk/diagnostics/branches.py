@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.operator.core import Operator
-from torchnlk.operator.dispersion import acoustic_branches
+from torchnlk.operator.spectral.dispersion import acoustic_branches
 from torchnlk.solver.posterior import Solution
 
 _FEW = 12  # wavenumbers between which the deviation is interpolated, where each takes long

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchnlk.diagnostics.branches import deviation
 from torchnlk.geometry.cloud import PointCloud, in_cell_widths
 from torchnlk.operator.core import Operator
-from torchnlk.operator.moduli import VOIGT, LongWaves
-from torchnlk.operator.physics import is_vector
+from torchnlk.operator.properties import is_vector
+from torchnlk.operator.spectral.moduli import VOIGT, LongWaves
 from torchnlk.solver.posterior import Solution
 
 _MODEL_ERROR = 3e-4  # of f. So much of a residual may be no noise, and then does not average out.

@@ -29,7 +29,7 @@ from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES
 from torchnlk.kernel.terms import DEFAULT_TERMS, resolve
 from torchnlk.operator.core import Operator
 from torchnlk.operator.material import checked_material
-from torchnlk.operator.physics import transports
+from torchnlk.operator.properties import transports
 from torchnlk.solver.basis_size import default_basis
 from torchnlk.solver.gauss_newton import gauss_newton
 from torchnlk.solver.kernel_space import KernelSpace

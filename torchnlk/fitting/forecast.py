@@ -15,8 +15,8 @@ from torchnlk._errors import warn
 from torchnlk._limits import MAX_ARRAY, refuse_above
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.operator.core import Operator
-from torchnlk.operator.physics import natural_order
-from torchnlk.operator.rotation import warn_if_free_to_rotate
+from torchnlk.operator.properties import natural_order
+from torchnlk.operator.solving.rotation import warn_if_free_to_rotate
 from torchnlk.wave import inputs
 from torchnlk.wave.equation import Equation, Load
 from torchnlk.wave.excitation import warn_if_unexcited

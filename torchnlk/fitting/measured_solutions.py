@@ -16,8 +16,8 @@ from torchnlk.assembly import inputs
 from torchnlk.assembly.batch import Geometry
 from torchnlk.fitting.describe_optimum import with_values
 from torchnlk.operator.core import Operator
-from torchnlk.operator.equilibrium import Equilibrium
-from torchnlk.operator.solve import held_entries
+from torchnlk.operator.solving.equilibrium import Equilibrium
+from torchnlk.operator.solving.solve import held_entries
 from torchnlk.solver.misfit import Observations
 from torchnlk.solver.unknowns import Values
 

@@ -25,10 +25,10 @@ from torchnlk.kernel.terms import resolve
 from torchnlk.nn import NonlocalLayer
 from torchnlk.operator.core import Operator
 from torchnlk.operator.material import checked_material
-from torchnlk.operator.physics import is_elastic
-from torchnlk.operator.rotation import warn_if_free_to_rotate
-from torchnlk.operator.solve import held_entries
-from torchnlk.operator.stability import Stability
+from torchnlk.operator.properties import is_elastic
+from torchnlk.operator.solving.rotation import warn_if_free_to_rotate
+from torchnlk.operator.solving.solve import held_entries
+from torchnlk.operator.spectral.stability import Stability
 from torchnlk.solver.posterior import Solution
 from torchnlk.solver.strength import Curve
 

@@ -20,7 +20,7 @@ from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.terms import DEFAULT_TERMS
 from torchnlk.nn import state
 from torchnlk.nn.coordinates import Coordinates, forget_history
-from torchnlk.operator.precision import no_autocast, working_dtype
+from torchnlk.operator.applying.precision import no_autocast, working_dtype
 from torchnlk.operator.solid import kappa_over_shear
 
 # Calibration changes a weight's meaning for every layer that shares it, and a weight does not know

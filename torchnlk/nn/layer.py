@@ -18,15 +18,15 @@ from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, quadratu
 from torchnlk.kernel.terms import DEFAULT_TERMS
 from torchnlk.nn.batches import inputs_of
 from torchnlk.nn.kernels import Kernels
-from torchnlk.operator import functional
-from torchnlk.operator.convolution import Apply
+from torchnlk.operator.applying.convolution import Apply
+from torchnlk.operator.applying.precision import working_dtype
+from torchnlk.operator.applying.prepare import require_geometry
+from torchnlk.operator.applying.stencil_tables import stencil_table
 from torchnlk.operator.core import Operator
 from torchnlk.operator.material import checked_material
 from torchnlk.operator.plan import plan_of
-from torchnlk.operator.precision import working_dtype
-from torchnlk.operator.rotation import warn_if_free_to_rotate
-from torchnlk.operator.solve import held_entries
-from torchnlk.operator.tables import stencil_table
+from torchnlk.operator.solving.rotation import warn_if_free_to_rotate
+from torchnlk.operator.solving.solve import held_entries
 
 Spacing = float | Sequence[float] | Tensor
 Where = Spacing | PointCloud
@@ -322,7 +322,7 @@ class NonlocalLayer(Kernels):
     ) -> None:
         """Add a batch to the sums. `observed` marks the output points that count."""
         geometry = self._geometry_of(u, dx)
-        functional.require_geometry(self._plan, geometry, u.shape[2:])
+        require_geometry(self._plan, geometry, u.shape[2:])
         material = None if material is None else checked_material(material, u.shape[2:], len(u))
         calibration.update(u, geometry, observed, material)
 

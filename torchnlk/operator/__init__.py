@@ -1,1 +1,1 @@
-"""L itself: apply it, invert it, and its symbol, modes and moduli."""
+"""L itself, as `core.Operator`. The subfolders apply it, invert it and find its modes."""

@@ -14,18 +14,18 @@ from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.local import VELOCITY, local_field
 from torchnlk.kernel.quadrature import Quadrature, quadrature_rule
-from torchnlk.operator import functional
-from torchnlk.operator.convolution import Apply
-from torchnlk.operator.dispersion import dispersion
+from torchnlk.operator.applying.convolution import Apply
+from torchnlk.operator.applying.precision import autocasts, no_autocast, working_dtype
+from torchnlk.operator.applying.prepare import prepare
 from torchnlk.operator.matrix import matrix
-from torchnlk.operator.moduli import LongWaves
-from torchnlk.operator.physics import is_symmetric
 from torchnlk.operator.plan import Plan, plan_of
-from torchnlk.operator.precision import autocasts, no_autocast, working_dtype
+from torchnlk.operator.properties import is_symmetric
 from torchnlk.operator.solid import Solid
-from torchnlk.operator.solve import solve
-from torchnlk.operator.stability import Stability, stability
-from torchnlk.operator.symbol import Symbol
+from torchnlk.operator.solving.solve import solve
+from torchnlk.operator.spectral.dispersion import dispersion
+from torchnlk.operator.spectral.moduli import LongWaves
+from torchnlk.operator.spectral.stability import Stability, stability
+from torchnlk.operator.spectral.symbol import Symbol
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +174,7 @@ class Operator:
             own = replace(self, coefficients=coefficients, material=material)
             integrals = Solid(own, tuple(shape)).prepare(dtype, repeated)
         else:
-            integrals = functional.prepare(*kernels, shape, dtype, repeated, material)
+            integrals = prepare(*kernels, shape, dtype, repeated, material)
         local = {name: value for name, value in self.local.items() if name != VELOCITY}
 
         def with_local_terms(u: Tensor) -> Tensor:

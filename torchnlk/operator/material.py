@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchnlk._arrays import real_tensor
 from torchnlk.geometry.grid import cropped_like
-from torchnlk.operator.convolution import Apply
+from torchnlk.operator.applying.convolution import Apply
 
 
 def checked_material(material: Any, shape: Sequence[int], samples: int | None = None) -> Tensor:

@@ -9,10 +9,10 @@ from scipy import sparse
 
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import require_interior
+from torchnlk.operator.applying.prepare import require_geometry
 from torchnlk.operator.bonds import Bonds, cloud_bonds, grid_bonds, stacked
-from torchnlk.operator.functional import require_geometry
-from torchnlk.operator.physics import require_linear
 from torchnlk.operator.plan import weights_of
+from torchnlk.operator.properties import require_linear
 
 if TYPE_CHECKING:
     from torchnlk.operator.core import Operator

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import Powers
 from torchnlk.kernel.terms import StencilTerm, Term
-from torchnlk.operator.tables import constant
+from torchnlk.operator.tracing import constant
 
 Monomial = tuple[Powers, bool]  # an integral's powers of e, and whether it has a centre
 

@@ -23,7 +23,7 @@ from torchnlk.geometry.interior import bulk_weights
 from torchnlk.kernel.basis import Array, Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.terms import FIRST_MOMENT
-from torchnlk.operator.convolution import Apply
+from torchnlk.operator.applying.convolution import Apply
 
 if TYPE_CHECKING:
     from torchnlk.operator.core import Operator

@@ -14,8 +14,8 @@ from torchnlk.diagnostics.verdict.findings import Summary
 from torchnlk.diagnostics.verdict.printout import settings
 from torchnlk.diagnostics.verdict.wording import percent, with_band
 from torchnlk.fitting.result import KernelFit
-from torchnlk.operator.moduli import VOIGT
-from torchnlk.operator.physics import is_vector
+from torchnlk.operator.properties import is_vector
+from torchnlk.operator.spectral.moduli import VOIGT
 from torchnlk.report import style
 from torchnlk.report.diagnostics import (
     curve_kind,

@@ -16,18 +16,18 @@ from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import crop
 from torchnlk.kernel.layout import Layout
 from torchnlk.operator.core import Operator
-from torchnlk.operator.modes import modes
-from torchnlk.operator.physics import (
+from torchnlk.operator.properties import (
     is_vector,
     require_linear,
     require_second_order,
     round_off,
     transports,
 )
-from torchnlk.operator.slopes import slopes
-from torchnlk.operator.stability import bodies, kernel_shift, linearized, local_slope
-from torchnlk.operator.symbol import Symbol
-from torchnlk.operator.zone import Zone
+from torchnlk.operator.spectral.brillouin_zone import Zone
+from torchnlk.operator.spectral.modes import modes
+from torchnlk.operator.spectral.sensitivity import slopes
+from torchnlk.operator.spectral.stability import bodies, kernel_shift, linearized, local_slope
+from torchnlk.operator.spectral.symbol import Symbol
 from torchnlk.solver.constraints import impose_speed, stabilize, symmetrize
 from torchnlk.solver.ridge import Ridge
 

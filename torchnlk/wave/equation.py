@@ -16,10 +16,10 @@ from tqdm import tqdm
 from torchnlk.geometry.cloud import all_pairs
 from torchnlk.geometry.grid import DERIVATIVE_REACH, Grid, crop, require_interior
 from torchnlk.kernel.local import VELOCITY, local_field
-from torchnlk.operator.convolution import Apply
+from torchnlk.operator.applying.convolution import Apply
+from torchnlk.operator.applying.fourier import fast_length
 from torchnlk.operator.core import Operator
-from torchnlk.operator.fourier import fast_length
-from torchnlk.operator.krylov import ritz
+from torchnlk.operator.spectral.krylov import ritz
 from torchnlk.wave import integrators
 
 Load = Callable[[float], Tensor]

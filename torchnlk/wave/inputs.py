@@ -12,8 +12,8 @@ from torchnlk._arrays import real_tensor
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import Grid
 from torchnlk.nn.layer import NonlocalLayer
+from torchnlk.operator.applying.prepare import require_geometry
 from torchnlk.operator.core import Operator
-from torchnlk.operator.functional import require_geometry
 
 
 def operator_of(layer: Any, dx: Any, cloud: Any = None) -> Operator:

@@ -10,8 +10,13 @@ from torchnlk._checks import choice
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.operator.core import Operator
-from torchnlk.operator.physics import FIRST_ORDER, is_vector, require_linear, require_second_order
-from torchnlk.operator.symbol import LONG_WAVE
+from torchnlk.operator.properties import (
+    FIRST_ORDER,
+    is_vector,
+    require_linear,
+    require_second_order,
+)
+from torchnlk.operator.spectral.symbol import LONG_WAVE
 from torchnlk.wave.inputs import broadcasts, finite_tensor, operator_of
 
 BRANCHES = ("longitudinal", "transverse")

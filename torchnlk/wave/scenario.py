@@ -10,7 +10,7 @@ from torchnlk._checks import integer, positive
 from torchnlk._limits import MAX_ARRAY, refuse_above
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.operator.core import Operator
-from torchnlk.operator.physics import is_elastic
+from torchnlk.operator.properties import is_elastic
 from torchnlk.wave.equation import Equation
 from torchnlk.wave.plane_waves import group_speeds
 from torchnlk.wave.stability import step_limit

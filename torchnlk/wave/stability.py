@@ -13,8 +13,13 @@ from torchnlk.geometry.cloud import PointCloud
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.operator.core import Operator
 from torchnlk.operator.material import checked_material
-from torchnlk.operator.physics import FIRST_ORDER, require_linear, require_second_order, round_off
-from torchnlk.operator.stability import Stability
+from torchnlk.operator.properties import (
+    FIRST_ORDER,
+    require_linear,
+    require_second_order,
+    round_off,
+)
+from torchnlk.operator.spectral.stability import Stability
 from torchnlk.wave.inputs import finite_tensor, operator_of
 
 _REMEDY = "or pass allow_unstable=True (--allow-unstable) to study the growth."

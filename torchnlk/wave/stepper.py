@@ -12,9 +12,9 @@ from torchnlk._errors import warn
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.nn.layer import NonlocalLayer
 from torchnlk.operator.material import checked_material
-from torchnlk.operator.physics import FIRST_ORDER, require_linear, require_second_order
-from torchnlk.operator.rotation import warn_if_free_to_rotate
-from torchnlk.operator.tables import for_keeps, unwrapped
+from torchnlk.operator.properties import FIRST_ORDER, require_linear, require_second_order
+from torchnlk.operator.solving.rotation import warn_if_free_to_rotate
+from torchnlk.operator.tracing import for_keeps, unwrapped
 from torchnlk.wave.equation import Equation
 from torchnlk.wave.excitation import warn_if_unexcited
 from torchnlk.wave.inputs import (

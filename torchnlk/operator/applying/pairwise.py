@@ -16,7 +16,7 @@ from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.quadrature import quadrature_rule
 from torchnlk.kernel.stencils import shell_offsets
 from torchnlk.kernel.terms import Term
-from torchnlk.operator.convolution import Apply
+from torchnlk.operator.applying.convolution import Apply
 from torchnlk.operator.material import on_pairs
 
 _BLOCK = 2**18  # pairs of a grid that are gathered at once

@@ -13,8 +13,8 @@ from torch.autograd import forward_ad
 
 from torchnlk._arrays import real_tensor
 from torchnlk.kernel.local import VELOCITY
-from torchnlk.operator.equilibrium import Equilibrium
-from torchnlk.operator.inversion import padded
+from torchnlk.operator.solving.equilibrium import Equilibrium
+from torchnlk.operator.solving.inversion import padded
 
 if TYPE_CHECKING:
     from torchnlk.operator.core import Operator

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchnlk.operator.bonds import stencils
-from torchnlk.operator.physics import natural_order
 from torchnlk.operator.plan import weights_of
+from torchnlk.operator.properties import natural_order
 from torchnlk.operator.solid import Solid
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchnlk.kernel.quadrature import Powers
-from torchnlk.operator import convolution
-from torchnlk.operator.convolution import Apply
-from torchnlk.operator.mixing import Stencil, joined, pointwise
+from torchnlk.operator.applying import convolution
+from torchnlk.operator.applying.convolution import Apply
+from torchnlk.operator.applying.mixing import Stencil, joined, pointwise
 from torchnlk.operator.plan import Integral
 
 # Measured on a CPU: the reach up to which a direct convolution wins, and the padded length up to

@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchnlk.operator.minima import grid_of, local_minima
-from torchnlk.operator.modes import Mode
-from torchnlk.operator.symbol import LONG_WAVE, Symbol, eigenvalues
+from torchnlk.operator.spectral.minima import grid_of, local_minima
+from torchnlk.operator.spectral.modes import Mode
+from torchnlk.operator.spectral.symbol import LONG_WAVE, Symbol, eigenvalues
 
 _SAMPLES = 2**16  # over an orthant of the zone, unless the stencil needs more or far fewer
 _RAY_SAMPLES = 256

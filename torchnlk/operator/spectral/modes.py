@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchnlk.geometry.grid import crop
-from torchnlk.operator.krylov import ritz
+from torchnlk.operator.spectral.krylov import ritz
 
 if TYPE_CHECKING:
     from torchnlk.operator.core import Operator

@@ -12,11 +12,12 @@ from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import Grid, crop, require_interior
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.terms import StencilTerm
-from torchnlk.operator import depthwise, on_cloud, on_grid, pairwise
-from torchnlk.operator.convolution import Apply
+from torchnlk.operator.applying import depthwise, on_cloud, on_grid, pairwise
+from torchnlk.operator.applying.convolution import Apply
+from torchnlk.operator.applying.stencil_tables import stencil_table
 from torchnlk.operator.material import weighted
 from torchnlk.operator.plan import Integral, Plan
-from torchnlk.operator.tables import pinned, stencil_table
+from torchnlk.operator.tracing import pinned
 
 
 def prepare(

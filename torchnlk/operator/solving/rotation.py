@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchnlk._errors import warn
 from torchnlk.geometry.grid import Grid
-from torchnlk.operator.physics import is_vector
+from torchnlk.operator.properties import is_vector
 
 if TYPE_CHECKING:
     from torchnlk.operator.core import Operator

@@ -13,10 +13,10 @@ from torchnlk._limits import MAX_CLOUD_ENTRIES, refuse_above
 from torchnlk.geometry.cloud import PointCloud, pair_blocks, species_pairs
 from torchnlk.geometry.pairs import Pairs
 from torchnlk.kernel.basis import Basis
+from torchnlk.operator.applying.sparse import Rows
 from torchnlk.operator.bonds import basis_values, monomial_values
 from torchnlk.operator.plan import Monomial
-from torchnlk.operator.sparse import Rows
-from torchnlk.operator.tables import for_keeps, is_real
+from torchnlk.operator.tracing import for_keeps, is_real
 
 _KEPT = 4  # sets of matrices per cloud: enough for a network with a few horizons
 _matrices: "weakref.WeakKeyDictionary[PointCloud, dict]" = weakref.WeakKeyDictionary()

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchnlk.geometry.grid import crop, extend
-from torchnlk.operator.fourier import axis_transform, fast_length, inverse_fft, real_fft
-from torchnlk.operator.mixing import Stencil, joined, matrices_of, mix, pointwise
+from torchnlk.operator.applying.fourier import axis_transform, fast_length, inverse_fft, real_fft
+from torchnlk.operator.applying.mixing import Stencil, joined, matrices_of, mix, pointwise
 
 Apply = Callable[[Tensor], Tensor]
 

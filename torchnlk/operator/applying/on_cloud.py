@@ -15,13 +15,13 @@ from torch import Tensor
 from torchnlk._limits import MAX_CLOUD_ENTRIES
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.kernel.basis import Basis
+from torchnlk.operator.applying.cloud_matrices import Expansion, expansion
+from torchnlk.operator.applying.convolution import Apply
+from torchnlk.operator.applying.mixing import transposed
+from torchnlk.operator.applying.sparse import Rows, has_sparse_product
 from torchnlk.operator.bonds import Bonds, cloud_bonds, row_order, stacked
-from torchnlk.operator.cloud_matrices import Expansion, expansion
-from torchnlk.operator.convolution import Apply
-from torchnlk.operator.mixing import transposed
 from torchnlk.operator.plan import Plan, weights_of
-from torchnlk.operator.sparse import Rows, has_sparse_product
-from torchnlk.operator.tables import for_keeps
+from torchnlk.operator.tracing import for_keeps
 
 _CACHE = 2**19  # integrals formed at once on a CPU: few enough to be weighed while in its cache
 _FEW_KERNELS = 16  # pairs of channels up to which one matrix for the whole operator is smaller

@@ -15,11 +15,12 @@ from torch import Tensor
 
 from torchnlk.geometry.grid import Grid, crop
 from torchnlk.kernel.basis import Basis
-from torchnlk.operator import convolution, on_grid
-from torchnlk.operator.convolution import Apply
-from torchnlk.operator.mixing import Stencil
+from torchnlk.operator.applying import convolution, on_grid
+from torchnlk.operator.applying.convolution import Apply
+from torchnlk.operator.applying.mixing import Stencil
+from torchnlk.operator.applying.stencil_tables import stencil_table
 from torchnlk.operator.plan import Integral
-from torchnlk.operator.tables import for_keeps, is_real, stencil_table
+from torchnlk.operator.tracing import for_keeps, is_real
 
 _KEPT = 2**22  # coefficients times grid points, past which the symbols take too much memory
 _SHORT = 64  # measured on a CPU: the padded length up to which matrices beat a padded 2-D FFT

@@ -11,11 +11,11 @@ from torch import Tensor
 from torchnlk.geometry.cloud import PointCloud, neighbour_count
 from torchnlk.kernel.local import VELOCITY
 from torchnlk.kernel.terms import LinearTerm
-from torchnlk.operator.bulk import Bulk
 from torchnlk.operator.matrix import bonds
-from torchnlk.operator.modes import Mode, Modes, modes
-from torchnlk.operator.physics import is_elastic, is_vector, round_off
-from torchnlk.operator.zone import Zone
+from torchnlk.operator.properties import is_elastic, is_vector, round_off
+from torchnlk.operator.spectral.brillouin_zone import Zone
+from torchnlk.operator.spectral.bulk import Bulk
+from torchnlk.operator.spectral.modes import Mode, Modes, modes
 
 if TYPE_CHECKING:
     from torchnlk.operator.core import Operator

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchnlk._limits import MAX_BRANCHES, refuse_above
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.interior import interior
-from torchnlk.operator.bulk import Bulk
-from torchnlk.operator.physics import is_vector
-from torchnlk.operator.symbol import eigenvalues
+from torchnlk.operator.properties import is_vector
+from torchnlk.operator.spectral.bulk import Bulk
+from torchnlk.operator.spectral.symbol import eigenvalues
 
 if TYPE_CHECKING:
     from torchnlk.operator.core import Operator

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchnlk.geometry.cloud import PointCloud, neighbour_count
 from torchnlk.geometry.grid import Grid
 from torchnlk.geometry.interior import interior
-from torchnlk.operator.slopes import slopes
+from torchnlk.operator.spectral.sensitivity import slopes
 
 if TYPE_CHECKING:
     from torchnlk.operator.core import Operator

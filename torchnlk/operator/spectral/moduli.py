@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnlk.operator.bulk import Bulk
-from torchnlk.operator.dispersion import named
-from torchnlk.operator.physics import is_vector, transports
+from torchnlk.operator.properties import is_vector, transports
+from torchnlk.operator.spectral.bulk import Bulk
+from torchnlk.operator.spectral.dispersion import named
 
 if TYPE_CHECKING:
     from torchnlk.operator.core import Operator

@@ -9,8 +9,8 @@ import scipy
 
 from torchnlk._errors import warn
 from torchnlk._threads import serial_numpy
-from torchnlk.operator.inversion import MOST_BYTES, Band, Iteration, Stiffness
-from torchnlk.operator.physics import is_vector
+from torchnlk.operator.properties import is_vector
+from torchnlk.operator.solving.inversion import MOST_BYTES, Band, Iteration, Stiffness
 
 if TYPE_CHECKING:
     from torchnlk.operator.core import Operator

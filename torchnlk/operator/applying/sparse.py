@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchnlk.operator.tables import is_real
+from torchnlk.operator.tracing import is_real
 
 
 class Rows(NamedTuple):

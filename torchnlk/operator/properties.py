@@ -1,4 +1,4 @@
-"""Which questions about time make sense for which terms."""
+"""What kind of operator the terms make, and so which questions make sense for it."""
 
 import torch
 from torch import Tensor
