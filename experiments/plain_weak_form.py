@@ -4,7 +4,7 @@ Frames are filtered with a bump in time and a Gaussian in space, and least squar
 weight for each radius. It is told the order in time, and needs even steps and no gaps.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import signal
@@ -13,6 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 FRAMES = 41  # under the bump
 SIGNAL = 0.99  # the Gaussian's wavenumber is CUTOFF times the one below which this share lies
 CUTOFF = 0.6
+PENALTIES = np.logspace(-7, 0, 15)
 POWERS = {"1": 0, "u": 1, "u^2": 2, "u^3": 3}
 
 
@@ -26,10 +27,12 @@ def plain_weak_form(
     odd: bool = False,
     local: Sequence[str] = (),
     periodic: bool = True,
+    error: Callable[[np.ndarray, dict[str, float]], float] | None = None,
 ) -> tuple[np.ndarray, dict[str, float]]:
     """φ at dx, ..., cells · dx and the local coefficients, from u (times, ..., points).
 
-    `odd` fits the "drift" term in place of the "difference".
+    `odd` fits the "drift" term in place of the "difference". A long kernel needs a penalty on its
+    second differences: given the `error` of a result, that gets the best weight of a sweep.
     """
     s = np.linspace(-1, 1, min(FRAMES, len(u)))
     bump = np.polynomial.Polynomial([1, 0, -1]) ** 8
@@ -48,8 +51,15 @@ def plain_weak_form(
     for name in local:
         columns.append(filtered(u**2 / 2, 0, 1) if name == "u*u_x" else filtered(u ** POWERS[name]))
     *columns, change = (c[..., rim : -rim or None].ravel() for c in (*columns, filtered(u, order)))
-    weights = np.linalg.lstsq(np.transpose(columns), change)[0]
-    return weights[:cells], dict(zip(local, weights[cells:].tolist(), strict=True))
+    root = np.linalg.qr(np.transpose([*columns, change]), "r")
+    bends = np.pad(np.diff(np.eye(cells), 2, axis=0), ((0, 0), (0, len(local) + 1)))
+
+    def solved(penalty: float) -> tuple[np.ndarray, dict[str, float]]:
+        rows = np.vstack([root, penalty * np.linalg.norm(root[:, :cells]) * bends])
+        weights = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+        return weights[:cells], dict(zip(local, weights[cells:].tolist(), strict=True))
+
+    return min(map(solved, PENALTIES), key=lambda own: error(*own)) if error else solved(0.0)
 
 
 def _highest_wavenumber(u: np.ndarray, periodic: bool) -> float:

@@ -20,7 +20,6 @@ from tqdm import tqdm
 import torchnlk as nlk
 from experiments import study
 from experiments.bar import figures as bar_figures
-from experiments.bar.refine import refine
 from experiments.bar.scores import BAR, DT, Model, Score, table
 from torchnlk._atomic import atomic_path
 from torchnlk.datasets.bar_loads import BarWaves
@@ -68,12 +67,12 @@ def on_the_papers_data(quick: bool) -> Iterator[Model]:
     runs = [short_runs(kind, COARSE, quick) for kind in (1, 2, 3)]
     raw, averaged = (gather(runs, "interpolated", period) for period in (None, BAR.period))
     yield Model("pairs of point values", raw.fit(**SMOOTH, stable=True).layer(), COARSE)
-    start = averaged.fit(**SMOOTH, stable=True).layer()
-    yield Model("pairs, averaged", start, COARSE)
-    yield Model("fit_trajectories, Type 1", homogenize(runs[0], **SMOOTH).layer(), COARSE)
-    for name, share in (("refined", False), ("refined with M", True)):
-        layer = refine(start, runs[0], BAR.period, share=share, iterations=1 if quick else 4)
-        yield Model(f"pairs, averaged, {name}", layer, COARSE)
+    yield Model("pairs, averaged", averaged.fit(**SMOOTH, stable=True).layer(), COARSE)
+    yield Model("weak form, Type 1", homogenize(runs[0], **SMOOTH).layer(), COARSE)
+    # The sources lie about the middle, and a rollout's time grows with every point.
+    near = np.s_[::4, :1, 900:1101] if quick else np.s_[:, ::3, 700:1301]
+    middle = replace(runs[0], u=runs[0].u[near], g=runs[0].g[near], dt=DT * (near[0].step or 1))
+    yield Model("rollout, Type 1", homogenize(middle, **SMOOTH, method="rollout").layer(), COARSE)
 
 
 def on_longer_runs(quick: bool, checkpoint: Path) -> Iterator[Model]:
@@ -117,9 +116,7 @@ def run(out: Path, quick: bool) -> dict[str, list[Score]]:
     prediction = test(best.dx).predict(best.layer, averaged=True)
     figures = {
         "bar_paper": bar_figures.paper(paper),
-        "bar_best": bar_figures.best(
-            {"T = 2, refined with M": short, "T = 20, fit_trajectories": best}
-        ),
+        "bar_best": bar_figures.best({"T = 2, rollout": short, "T = 20, fit_trajectories": best}),
         "bar_packets": packets(prediction, "Type 4, averaged displacement: the model and the bar"),
     }
     for name, figure in figures.items():

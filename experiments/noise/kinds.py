@@ -22,6 +22,7 @@ from experiments.noise import evolution
 from experiments.noise.evolution import SCORING, Medium
 
 DRAWS = 4
+SHORT = 6  # cells, up to which the plain weak form needs no penalty
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Case:
             "odd": self.model.get("terms") == "drift",
             "local": self.model.get("local", ()),
             "periodic": self.model.get("boundary") == "periodic",
+            "error": self.error if self.cells > SHORT else None,
         }
         return self.error(*plain.plain_weak_form(self.u, self.dt, self.dx, self.cells, **model))
 

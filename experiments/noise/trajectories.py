@@ -24,6 +24,7 @@ import torchnlk as nlk
 from experiments import study
 from experiments.noise import evolution
 from experiments.noise.evolution import SCORING, TUNING, Medium
+from experiments.plain_weak_form import plain_weak_form
 
 LEVELS = (0.01, 0.05, 0.2)
 EQUATIONS = {"Waves": 2, "Diffusion": 1}
@@ -88,7 +89,15 @@ def fit_record(medium: Medium, t: np.ndarray, u: np.ndarray) -> nlk.KernelFit:
 def measure(name: str, order: int, noise: float, seed: int, **setting: Any) -> study.Record:
     medium, t, u = record(name, order, noise, seed, **setting)
     fit = fit_record(medium, t, u)
-    return {"error": medium.error(fit.kernel), "order": fit.order, "warned": bool(fit.warnings)}
+    found = {"error": medium.error(fit.kernel), "order": fit.order, "warned": bool(fit.warnings)}
+    if setting:
+        return found
+
+    def error(kernel: np.ndarray, _: dict) -> float:
+        return medium.error(lambda r: kernel)
+
+    given = {"order": order, "periodic": False, "error": error}
+    return found | {"plain": error(*plain_weak_form(u, t[1], medium.dx, len(fit.radii), **given))}
 
 
 def cost(**setting: Any) -> list[str]:
@@ -179,8 +188,8 @@ def main(argv: list[str] | None = None) -> None:
         jobs[label, 0, 2, name] = partial(measure, name, 2, 0.05, seed + 1, **setting)
     results = study.run(jobs, options.out, [evolution])
 
-    def cell(label: str, noise: float) -> str:
-        errors = [result["error"] for key, result in results.items() if key[:2] == (label, noise)]
+    def cell(label: str, noise: float, method: str = "error") -> str:
+        errors = [result[method] for key, result in results.items() if key[:2] == (label, noise)]
         return f"{gmean(errors):.4f} ({max(errors):.3f})" if errors else ""
 
     def counts(label: str) -> list[str]:
@@ -190,6 +199,8 @@ def main(argv: list[str] | None = None) -> None:
 
     labels = [f"{equation}, {label}" for label, _ in settings for equation in EQUATIONS]
     by_noise = [[label, *(cell(label, n) for n in LEVELS), *counts(label)] for label in labels]
+    for label in labels[:2]:
+        by_noise.append([f"{label}, plain", *(cell(label, n, "plain") for n in LEVELS), "", ""])
     by_record = [[label, cell(label, 0), *counts(label)] for label, _ in records]
     counted = ["Wrong order", "Warned"]
     tables = [

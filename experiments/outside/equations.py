@@ -1,5 +1,6 @@
-"""Burgers' and the Korteweg-de Vries equation with noise, against PySINDy's weak form."""
+"""Burgers' equation and KdV with noise, against the plain weak form and PySINDy's."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,10 +10,10 @@ import pysindy
 import scipy.io
 
 import torchnlk as nlk
+from experiments.plain_weak_form import plain_weak_form
 from experiments.study import table
 
-LEVELS = (0.0, 0.05, 0.1, 0.2, 0.3)  # of the deviation of u
-CELLS = 6  # our horizon
+LEVELS = (0.0, 0.1, 0.3, 1.0)  # of the deviation of u
 DRAWS = 5
 DOMAINS = 400  # over which PySINDy integrates
 HALF_WIDTHS = (1 / 20, 1 / 10, 1 / 5)  # of those, as shares of the record; its default is first
@@ -26,6 +27,7 @@ class Equation:
     term: str
     derivative: int
     coefficients: tuple[float, float]
+    cells: int  # our horizon
 
     def load(self, folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """x, t and u (times, points)."""
@@ -33,8 +35,8 @@ class Equation:
         return data["x"].ravel(), data["t"].ravel(), data["usol"].real.T
 
 
-BURGERS = Equation("Burgers", "difference", 2, (0.1, -1.0))
-KDV = Equation("KdV", "drift", 3, (-1.0, -6.0))
+BURGERS = Equation("Burgers", "difference", 2, (0.1, -1.0), 6)
+KDV = Equation("KdV", "drift", 3, (-1.0, -6.0), 4)
 
 
 def with_noise(u: np.ndarray, level: float, seed: int) -> np.ndarray:
@@ -44,14 +46,15 @@ def with_noise(u: np.ndarray, level: float, seed: int) -> np.ndarray:
 def fit(equation: Equation, x: np.ndarray, t: np.ndarray, u: np.ndarray) -> nlk.KernelFit:
     dx = float(np.diff(x).mean())
     model = {"terms": equation.term, "local": "u*u_x", "boundary": "periodic"}
-    return nlk.fit_trajectories(u, t=t, dx=dx, horizon=CELLS * dx, **model)
+    return nlk.fit_trajectories(u, t=t, dx=dx, horizon=equation.cells * dx, **model)
 
 
-def coefficients(equation: Equation, fitted: nlk.KernelFit) -> list[float]:
+def coefficients(
+    equation: Equation, dx: float, kernel: np.ndarray, local: dict[str, float]
+) -> list[float]:
     """Taylor's series of u(x + r) ± u(x − r) gives the derivative's coefficient."""
-    r, n = fitted.radii.numpy(), equation.derivative
-    moment = 2 * fitted.dx * fitted.kernel(r).numpy() @ r**n / np.prod(np.arange(1, n + 1))
-    return [float(moment), fitted.local["u*u_x"]]
+    r, n = dx * np.arange(1, equation.cells + 1), equation.derivative
+    return [float(2 * dx * kernel @ r**n / math.factorial(n)), local["u*u_x"]]
 
 
 def weak_library(equation: Equation, x: np.ndarray, t: np.ndarray, share: float) -> object:
@@ -80,14 +83,21 @@ def rows(equation: Equation, folder: Path, quick: bool) -> Iterator[list]:
     libraries = [
         weak_library(equation, x, t, share) for share in HALF_WIDTHS[: 1 if quick else None]
     ]
-    for level in LEVELS[2:3] if quick else LEVELS:
+    dt, dx = np.diff(t).mean(), np.diff(x).mean()
+    plain = {"odd": equation.term == "drift", "local": ["u*u_x"]}
+    for level in LEVELS[1:2] if quick else LEVELS:
         draws = [with_noise(u, level, seed) for seed in range(DRAWS if level and not quick else 1)]
         fits = [fit(equation, x, t, noisy) for noisy in draws]
-        found = [[coefficients(equation, own) for own in fits]]
+        models = [(own.kernel(own.radii).numpy(), own.local) for own in fits]
+        models += [plain_weak_form(noisy, dt, dx, equation.cells, **plain) for noisy in draws]
+        both = [coefficients(equation, dx, *model) for model in models]
+        found = [both[: len(draws)], both[len(draws) :]]
         found += [[weak_form(equation, library, noisy) for noisy in draws] for library in libraries]
         errors = np.abs(np.divide(found, equation.coefficients) - 1).max(2)
-        ours, default, *_ = medians = np.median(errors, 1)
-        cells = [f"{error:.2%}" for error in (ours, errors[0].max(), default, medians[1:].min())]
+        ours, baseline, *theirs = np.median(errors, 1)
+        cells = [
+            f"{error:.2%}" for error in (ours, errors[0].max(), baseline, theirs[0], min(theirs))
+        ]
         warned = f"{sum(bool(own.warnings) for own in fits)} of {len(fits)}"
         yield [equation.name, f"{level:.0%}", *cells, warned]
 
@@ -95,6 +105,14 @@ def rows(equation: Equation, folder: Path, quick: bool) -> Iterator[list]:
 def tables(folder: Path | None, quick: bool) -> list[str]:
     if folder is None:
         return []
-    header = ["equation", "noise", "torchnlk", "its worst draw", "PySINDy", "at its best width"]
+    header = [
+        "equation",
+        "noise",
+        "torchnlk",
+        "its worst draw",
+        "plain",
+        "PySINDy",
+        "at its best width",
+    ]
     both = [row for equation in (BURGERS, KDV) for row in rows(equation, folder, quick)]
     return [table("Burgers and KdV", [*header, "our fits that warn"], both)]

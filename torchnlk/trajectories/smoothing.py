@@ -15,7 +15,7 @@ _SIGNAL = 2.0  # power over this many times the noise's is signal
 _AVERAGED = 64  # periodogram values on each side of a wavenumber, so that noise never passes for it
 # The Gaussian's deviation in k, as a share of the highest wavenumber with signal. It is the least
 # where the horizon is short, and 1 where it spans `_RESOLVING` radians of that wave.
-_NARROWEST, _RESOLVING = 0.33, 10.0
+_NARROWEST, _RESOLVING = 0.38, 10.0
 _TAILS = 4  # deviations on each side
 
 
