@@ -22,6 +22,7 @@ _NOISE_ERROR = 0.03  # of the noise's measured variance
 _MOST_NOISE = 0.7  # the share of noise in a direction of u that still explains something
 _EXPLAINED = 0.01  # an equation that leaves less than this share of the signal is good enough
 _FAR_BETTER = 5.0  # the ratio of the shares that two equations leave
+_FROM_REST = 0.1  # the first order leaves more than this of a wave that has just started
 _UNDECIDED = 0.25  # a share that says little about the order
 _DEVIATIONS = 3.0
 
@@ -61,7 +62,8 @@ def choose_order(
     first, second = _trial(forms(1), model), _trial(forms(2), model)
     drifts = any(term.parity < 0 for term in model.terms)  # then the first order has waves too
     carried = drifts and first.left < second.left + _EXPLAINED
-    best = 2 if second.restoring and not (carried or first.beats(second, 1)) else 1
+    surer = first.left + first.margin < min(second.left + second.margin, _FROM_REST)
+    best = 2 if second.restoring and not (carried or surer or first.beats(second, 1)) else 1
     if best == 2 and not second.suffices and not drifts:
         with_drift = replace(model, terms=model.terms + resolve("drift"))
         best = 1 if _trial(forms(1), with_drift).beats(second) else 2
