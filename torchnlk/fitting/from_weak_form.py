@@ -1,8 +1,9 @@
 """Fitting frames through their weak form, as pairs are fitted."""
 
+import math
 import warnings
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,29 @@ from torchnlk.assembly.batch import Batch
 from torchnlk.fitting.describe import describe
 from torchnlk.fitting.fit_kernel import gather
 from torchnlk.fitting.result import KernelFit
-from torchnlk.kernel.local import uncentring
+from torchnlk.kernel.local import ADVECTION, uncentring
 from torchnlk.operator.core import Operator
 from torchnlk.solver.closed_form import Estimate, solve
+from torchnlk.solver.options import Options
 from torchnlk.trajectories.hindcast import forecast_held_out
 from torchnlk.trajectories.tracks import Track
 from torchnlk.trajectories.weak_form import WeakForm
 
 _REFIT_VALUES = 2**18  # of f, in a fit that only starts a forecast or a rollout
 _EXAMPLE_VALUES = 2**14  # on which the checks look for a missing term
+# Beside advection, a kernel of under so many cells stands for derivatives. Its values alternate in
+# sign, which a prior for smooth kernels would damp.
+_DERIVATIVES = 5
 _LAPLACIAN = {"num_basis": 1, "degree": 0, "stable": True}  # over one cell
 
 
 def fit_weak_form(form: WeakForm, distributed: bool, **settings: Any) -> KernelFit:
     """The settings are those of `gather`. The caller issues the warnings."""
     frames, local = form.frames, form.local
+    cells = (settings["horizon"] or math.inf) / frames.geometry.step
+    options = {name: settings[name] for name in settings.keys() & asdict(Options())}
+    if ADVECTION in local.names and cells < _DERIVATIVES and Options(**options).adapted:
+        settings["strength"] = 0.0
 
     def examples(names: tuple[str, ...], noise: float) -> Batch:
         return form.sample(_EXAMPLE_VALUES, replace(local, names=names), noise)

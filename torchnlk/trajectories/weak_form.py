@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchnlk.assembly.batch import Batch, NoiseTransfer
-from torchnlk.kernel.local import VELOCITY
+from torchnlk.kernel.local import ADVECTION, VELOCITY
 from torchnlk.trajectories.filters import Filters, design
 from torchnlk.trajectories.frames import Frames
 from torchnlk.trajectories.local_noise import LocalTerms
@@ -24,6 +24,7 @@ _KEPT = 2**22  # values of u in the equations, up to which they are kept between
 # the fast ones: they show the kernel's shape, and noise hides them first. In exact frames the
 # residual is the model's own error, which is largest there.
 _TYPICAL_NOISY, _TYPICAL_EXACT = 0.95, 0.8
+_ADVECTED = 1e-2  # of the variance of u
 _FEWEST = 6  # equations in a sample
 _DESIGNS = 64  # sets of filters that are kept
 _TIME_BLOCKS = 8  # into which a single run is cut, to be held out
@@ -214,14 +215,16 @@ class WeakForm:
     def _low_pass(self, horizon: float) -> Smoothing | None:
         frames = self.frames
         commutes = self.linear and all(r.material is None for r in frames.recordings)
-        if not (commutes and frames.steps and frames.variance) or frames.average:
+        # The advection's finite difference errs on short waves, so even exact frames lose those.
+        least = _ADVECTED * frames.spectrum.power[1:].sum() * (ADVECTION in self.local.names)
+        if not (commutes and frames.steps and (frames.variance or least)) or frames.average:
             return None
         shapes = {recording.u.shape[3:] for recording in frames.recordings}
         pieces = [
             p for p in self._pieces(frames.tracks) if p[0].recording.u.shape[3:] == min(shapes)
         ]
         filtered = next(self._joined(pieces, LocalTerms(()), values=BLOCK // 16))
-        level = filtered.covariance[0, 0] / len(filtered.groups) * frames.variance
+        level = filtered.covariance[0, 0] / len(filtered.groups) * max(frames.variance, least)
         level *= filtered_noise(frames.correlation, None)[2]  # at the longest waves
         u = filtered.sides[0] / frames.scale.reshape(frames.mean.shape)
         cells = [horizon / step for step in frames.steps]
