@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 import torch
 
+from tests.kernel.whole_box import stencil, term_stencils
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import quadrature_rule
-from torchnlk.kernel.stencils import stencil, term_stencils
 from torchnlk.kernel.terms import TERMS, resolve
+from torchnlk.operator.bonds import convolution_weights
+from torchnlk.operator.plan import plan_of, weights_of
 
 STENCIL_TERMS = ["difference", "bond", "shear", "drift", "convolution", "mean_field"]
 
@@ -62,7 +64,8 @@ def test_a_sum_of_terms_has_the_weights_of_its_integrands():
     along = np.outer(e, e)
     expected = phi["difference"] + phi["drift"] @ e + phi["bond"] * along
     expected += phi["shear"] * (np.eye(2) - along)
-    weights = stencil(layout, rule, basis, c)
+    (weights,) = convolution_weights(weights_of(plan_of(layout).linear, c, 1), basis, rule)
+    torch.testing.assert_close(weights, stencil(layout, rule, basis, c))
     np.testing.assert_allclose(weights[(..., *(offset + rule.reach))], 0.9 * expected)
     assert weights.sum((2, 3)).abs().max() < 1e-14
 

@@ -123,7 +123,7 @@ def test_a_cloud_that_is_the_grid_gives_the_same(terms, shape, horizon, periodic
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("ndim", [1, 2, 3])
 def test_interpolated_linear_terms_are_their_stencil(boundary, ndim):
-    terms = [t for t, term in TERMS.items() if term.linear and (t, ndim) != ("shear", 1)]
+    terms = [t for t in ALL[:-1] if TERMS[t].linear and (t, ndim) != ("shear", 1)]
     layer = build(terms, ndim, 2, boundary=boundary, quadrature="interpolated", horizon=0.15)
     u, (m, *_) = torch.randn(1, 2 * ndim, *[9] * ndim, dtype=torch.float64), layer.reach(0.1)
     convolve = getattr(torch.nn.functional, f"conv{ndim}d")

@@ -34,3 +34,13 @@ def test_a_flat_body_takes_the_vector_terms(shape, on_grid, tmp_path):
     assert "Sound" in str(fit)
     # The slowest wave moves out of the plane, on the shear springs alone.
     assert fit.wave_speeds["transverse"] ** 2 == pytest.approx(0.3 * (2 * ndim - 1), rel=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(12,), (6, 5)])
+@pytest.mark.parametrize("on_grid", [False, True])
+def test_a_free_flat_body_is_solved_out_of_its_plane(shape, on_grid):
+    layer, points = springs(len(shape)), lattice(shape, [1.0] * len(shape))
+    where, shape = (1.0, shape) if on_grid else (nlk.PointCloud(points), (len(points),))
+    u = torch.randn(2, 3, *shape).double()
+    u -= u.mean(list(range(2, u.ndim)), keepdim=True)  # "shear" leaves only the shifts free
+    torch.testing.assert_close(layer.solve(layer(u, where), where), u)

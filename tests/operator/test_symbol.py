@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 
+from tests.kernel.whole_box import stencil
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
-from torchnlk.kernel.stencils import stencil
 from torchnlk.operator.core import Operator
 
 BASIS = Basis("bspline", 2.3, 3, 1)

@@ -66,10 +66,10 @@ def _of_order(ndim: int, order: int) -> list[Monomials]:
     if order < 2:
         axes = [(axis,) for axis in range(ndim)] if order else [()]
         return [{powers_of(ndim, *own): 1.0} for own in axes]
-    around = {powers_of(ndim, 0): 1, powers_of(ndim, 1): 1j}
+    around: Monomials = {powers_of(ndim, 0): 1, powers_of(ndim, 1): 1j}
     found = []
     for m in [order] if ndim == 2 else range(order + 1):
-        height = _legendre(order, m) if ndim == 3 else {(0, 0): 1.0}
+        height: Monomials = _legendre(order, m) if ndim == 3 else {(0, 0): 1.0}
         wave = reduce(product, [around] * m, height)
         for part in (np.real, np.imag) if m else (np.real,):
             found.append({p: float(part(c)) * (2**0.5 if m else 1) for p, c in wave.items()})
@@ -79,11 +79,12 @@ def _of_order(ndim: int, order: int) -> list[Monomials]:
 def _legendre(order: int, m: int) -> Monomials:
     """The factor in z of a harmonic, made homogeneous by |e|², so that it vanishes at e = 0."""
     norm = math.sqrt((2 * order + 1) * math.factorial(order - m) / math.factorial(order + m))
-    in_z = norm * Legendre.basis(order).deriv(m).convert(kind=Polynomial).coef
+    in_z = norm * Legendre.basis(order).deriv(m).convert(kind=Polynomial).coef.astype(float)
     square = {powers_of(3, axis, axis): 1.0 for axis in range(3)}
     total: Monomials = defaultdict(float)
     for power in range(order - m, -1, -2):
         fill = [square] * ((order - m - power) // 2)
-        for powers, value in reduce(product, fill, {(0, 0, power): in_z[power]}).items():
+        height: Monomials = {(0, 0, power): in_z[power]}
+        for powers, value in reduce(product, fill, height).items():
             total[powers] += value
     return total

@@ -6,7 +6,6 @@ A new term is an entry in `TERMS`. The layer, the statistics and the report read
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,12 +17,18 @@ from torchnlk import _checks
 from torchnlk._limits import MAX_HARMONIC
 from torchnlk.geometry.grid import DERIVATIVE_REACH, Grid, crop
 from torchnlk.kernel.basis import Basis
-from torchnlk.kernel.harmonics import KAPPA, count, harmonics, powers_of, product
-from torchnlk.kernel.quadrature import Powers
-
-# A polynomial in e: for each monomial, its coefficients (parts, size, size). Size 1 acts on each
-# channel alone, and a larger one on a vector field.
-Coupling = dict[Powers, np.ndarray]
+from torchnlk.kernel.couplings import (
+    Coupling,
+    Embedded,
+    TimesHarmonics,
+    across_bond,
+    along_bond,
+    along_each_axis,
+    evaluated,
+    isotropic,
+    towards_x,
+)
+from torchnlk.kernel.harmonics import KAPPA, count, harmonics
 
 _FUNCTION = "function:"  # marks a user's function among the names in a file
 
@@ -92,7 +97,7 @@ class Term(ABC):
 
     def angular(self, xi: Tensor) -> Tensor:
         """Each kernel's Y(e) at ξ (ndim, pairs): (kernels, pairs)."""
-        return _evaluated(harmonics(len(xi), self.orders), xi)
+        return evaluated(harmonics(len(xi), self.orders), xi)
 
     def check(self, ndim: int, inputs: int, outputs: int) -> None:
         """Refuse channels that the term cannot take."""
@@ -128,21 +133,19 @@ class StencilTerm(Term):
     @property
     def radial(self) -> "StencilTerm":
         """See `Term.radial`."""
-        own = (
-            self.coupling.coupling if isinstance(self.coupling, _TimesHarmonics) else self.coupling
-        )
-        return replace(self, harmonics=0, coupling=_isotropic if self.orders[0] else own)
+        own = self.coupling.coupling if isinstance(self.coupling, TimesHarmonics) else self.coupling
+        return replace(self, harmonics=0, coupling=isotropic if self.orders[0] else own)
 
     def with_harmonics(self, highest: int) -> "StencilTerm":
         """See `Term.with_harmonics`."""
         term = replace(self, harmonics=highest)
         if term.orders == self.orders:
             return term
-        return replace(term, coupling=_TimesHarmonics(self.radial.coupling, term.orders))
+        return replace(term, coupling=TimesHarmonics(self.radial.coupling, term.orders))
 
     def matrices(self, xi: Tensor) -> Tensor:
         """M(e) as (parts, size, size, pairs) for ξ (ndim, pairs), with e = 0 where ξ is."""
-        return _evaluated(self.coupling(len(xi)), xi)
+        return evaluated(self.coupling(len(xi)), xi)
 
     def finish(self, u: Tensor, integrals: Tensor, grid: Grid) -> Tensor:
         """Turn integrals (..., parts, channels, *grid) into (..., kernels, channels, *grid).
@@ -170,7 +173,7 @@ class LinearTerm(StencilTerm):
             return self
         plain = TERMS[self.name]
         assert isinstance(plain, LinearTerm)
-        embedded = replace(plain, coupling=_Embedded(plain.coupling, size))
+        embedded = replace(plain, coupling=Embedded(plain.coupling, size))
         return embedded.with_harmonics(self.harmonics)
 
     def check(self, ndim: int, inputs: int, outputs: int) -> None:
@@ -221,7 +224,7 @@ class StateTerm(LinearTerm):
     @property
     def radial(self) -> StencilTerm:
         """See `Term.radial`. The bonds show what the data explores."""
-        return TERMS["bond"]  # type: ignore[return-value]
+        return BOND
 
     def with_harmonics(self, highest: int) -> "StateTerm":
         """See `Term.with_harmonics`."""
@@ -313,95 +316,32 @@ class FunctionTerm(Term):
         return g * self.angular(xi)[:, None] if self.harmonics else g
 
 
-def _directions(xi: Tensor) -> Tensor:
-    return xi / xi.square().sum(0).sqrt().clamp(min=torch.finfo(xi.dtype).tiny)
-
-
-def _monomial(e: Tensor, powers: Powers) -> Tensor:
-    product = torch.ones_like(e[0])
-    for axis in np.repeat(range(len(powers)), powers):
-        product = product * e[axis]
-    return product
-
-
-def _evaluated(polynomial: Coupling, xi: Tensor) -> Tensor:
-    """Its value at ξ (ndim, pairs), with the pairs last, and with e = 0 where ξ is."""
-    e = _directions(xi) if any(map(any, polynomial)) else xi
-    monomials = torch.stack([_monomial(e, powers) for powers in polynomial])
-    return torch.tensor(np.stack(list(polynomial.values()), -1)).to(e) @ monomials
-
-
-@dataclass(frozen=True)
-class _TimesHarmonics:
-    """A coupling with a part for each of its own parts and each harmonic, the latter fastest."""
-
-    coupling: Callable[[int], Coupling]
-    orders: tuple[int, ...]
-
-    def __call__(self, ndim: int) -> Coupling:
-        return _times_harmonics(self.coupling, self.orders, ndim)
-
-
-@dataclass(frozen=True)
-class _Embedded:
-    """A coupling of `size` components, for bonds that lie along the first ndim axes."""
-
-    coupling: Callable[[int], Coupling]
-    size: int
-
-    def __call__(self, ndim: int) -> Coupling:
-        whole = self.coupling(max(self.size, ndim))
-        return {powers[:ndim]: each for powers, each in whole.items() if not any(powers[ndim:])}
-
-
-@cache
-def _times_harmonics(coupling: Callable[[int], Coupling], orders: tuple, ndim: int) -> Coupling:
-    def times(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return np.kron(matrices, values[:, None, None])
-
-    return product(coupling(ndim), harmonics(ndim, orders), times)
-
-
-def _isotropic(ndim: int) -> Coupling:
-    return {powers_of(ndim): np.ones((1, 1, 1))}
-
-
-def _along_each_axis(ndim: int) -> Coupling:
-    return {powers_of(ndim, axis): np.eye(ndim)[axis, :, None, None] for axis in range(ndim)}
-
-
-def _towards_x(ndim: int) -> Coupling:
-    return {powers: -matrix for powers, matrix in _along_each_axis(ndim).items()}
-
-
-def _along_bond(ndim: int) -> Coupling:
-    coupling: Coupling = {}
-    for a, b in np.ndindex(ndim, ndim):
-        coupling.setdefault(powers_of(ndim, a, b), np.zeros((1, ndim, ndim)))[0, a, b] = 1
-    return coupling
-
-
-def _across_bond(ndim: int) -> Coupling:
-    # The identity is written as |e|² I, so that both terms are made of the same monomials.
-    return {p: (2 in p) * np.eye(ndim) - matrix for p, matrix in _along_bond(ndim).items()}
-
-
+BOND = LinearTerm("bond", "∫ φ(|ξ|) e (e · δu) dy", coupling=along_bond)
 TERMS: dict[str, Term] = {
     term.name: term
     for term in (
-        LinearTerm("difference", "∫ φ(|ξ|) δu dy", mixes=True, coupling=_isotropic),
-        LinearTerm("bond", "∫ φ(|ξ|) e (e · δu) dy", coupling=_along_bond),
-        LinearTerm("shear", "∫ φ(|ξ|) (δu − e (e · δu)) dy", coupling=_across_bond),
-        LinearTerm("drift", "Σ_a ∫ φ_a(|ξ|) e_a δu dy", mixes=True, coupling=_along_each_axis),
-        LinearTerm("convolution", "∫ φ(|ξ|) u(y) dy", mixes=True, centre=True, coupling=_isotropic),
-        FluxTerm("mean_field", "∇·(u (K ∗ u)), K = φ(|ξ|) e", centre=True, coupling=_towards_x),
-        StateTerm("state", "the linear peridynamic solid", coupling=_along_bond),
+        LinearTerm("difference", "∫ φ(|ξ|) δu dy", mixes=True, coupling=isotropic),
+        BOND,
+        LinearTerm("shear", "∫ φ(|ξ|) (δu − e (e · δu)) dy", coupling=across_bond),
+        LinearTerm("drift", "Σ_a ∫ φ_a(|ξ|) e_a δu dy", mixes=True, coupling=along_each_axis),
+        LinearTerm("convolution", "∫ φ(|ξ|) u(y) dy", mixes=True, centre=True, coupling=isotropic),
+        FluxTerm("mean_field", "∇·(u (K ∗ u)), K = φ(|ξ|) e", centre=True, coupling=towards_x),
+        StateTerm(
+            "state",
+            "−∂/∂u ∫ (¼ (m₀ / m) ∫ φ(|ξ|) (e · δu)² dy + ½ κ θ²) dx, with the dilatation "
+            "θ = (ndim / m) ∫ φ ξ · δu dy, m = ∫ φ |ξ|² dy, and m₀ = m in the bulk",
+            coupling=along_bond,
+        ),
     )
 }
 FIRST_MOMENT = LinearTerm(
-    "moment", "∫ φ e u(y) dy", mixes=True, centre=True, coupling=_along_each_axis
+    "moment", "∫ φ e u(y) dy", mixes=True, centre=True, coupling=along_each_axis
 )
 DEFAULT_TERMS = ("difference",)
+
+# Whole modules that release 0.2.0 pickled look for the couplings under these names.
+_isotropic, _along_each_axis, _towards_x = isotropic, along_each_axis, towards_x
+_along_bond, _across_bond = along_bond, across_bond
 
 
 def resolve(terms: Any, harmonics: Any = 0) -> tuple[Term, ...]:

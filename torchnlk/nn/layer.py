@@ -11,7 +11,6 @@ from torchnlk import _checks
 from torchnlk.assembly.calibration import Calibration
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import BOUNDARIES, Grid
-from torchnlk.kernel import stencils
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, quadrature_rule
@@ -22,9 +21,10 @@ from torchnlk.operator.applying.convolution import Apply
 from torchnlk.operator.applying.precision import working_dtype
 from torchnlk.operator.applying.prepare import require_geometry
 from torchnlk.operator.applying.stencil_tables import stencil_table
+from torchnlk.operator.bonds import convolution_weights
 from torchnlk.operator.core import Operator
 from torchnlk.operator.material import checked_material
-from torchnlk.operator.plan import plan_of
+from torchnlk.operator.plan import plan_of, weights_of
 from torchnlk.operator.solving.rotation import warn_if_free_to_rotate
 from torchnlk.operator.solving.solve import held_entries
 
@@ -258,8 +258,8 @@ class NonlocalLayer(Kernels):
                 "Read this one with kernel(r), or apply it with bind."
             )
         rule = quadrature_rule(self.quadrature, self.horizon, spacing)
-        grouped = coefficients.unflatten(0, (self.groups, -1))
-        return stencils.stencil(self.layout, rule, self.basis, grouped).flatten(0, 1)
+        weights = weights_of(self._plan.linear, coefficients, self.groups)
+        return convolution_weights(weights, self.basis, rule).flatten(0, 1)
 
     def bind(
         self, grid: Sequence[int] | PointCloud, dx: Where | None = None, material: Any = None

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchnlk.geometry.cloud import PointCloud, pair_blocks, species_pairs
 from torchnlk.geometry.grid import Grid
@@ -120,6 +121,14 @@ def stencils(weights: Weights, basis: Basis, rule: Quadrature) -> Tensor:
         sign = torch.from_numpy(unfold(np.ones(table.shape[1:]), powers)).to(weight)
         totals[centre] = totals[centre] + sign * orthant[..., torch.from_numpy(index)]
     return torch.stack(totals)
+
+
+def convolution_weights(weights: Weights, basis: Basis, rule: Quadrature) -> Tensor:
+    """w in L[u](x) = Σ_o w[reach + o] u(x + o): (groups, outputs, inputs, *box)."""
+    boxes = stencils(weights, basis, rule)
+    differences, values = boxes.flatten(4)
+    own = (differences + differences.flip(3)).sum(3, keepdim=True) / 2  # odd weights give exactly 0
+    return (differences + values - pad(own, [values.shape[3] // 2] * 2)).view(boxes.shape[1:])
 
 
 def basis_values(pairs: Pairs, basis: Basis, species: tuple) -> sparse.csr_array:

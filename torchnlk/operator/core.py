@@ -1,7 +1,7 @@
 """The operator L on one geometry: the one object that every consumer of a kernel asks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -83,7 +83,7 @@ class Operator:
         """The cells at both ends of each axis that "valid" crops."""
         if self.geometry.boundary != "valid":
             return (0,) * self.geometry.axes
-        return self.layout.reach(self.rule.reach)
+        return self.reach
 
     @property
     def symmetric(self) -> bool:
@@ -168,13 +168,13 @@ class Operator:
     def prepare(self, shape: Sequence[int], dtype: torch.dtype, repeated: bool) -> Apply:
         """`bind` without its care for precision. `repeated` calls pay for more set-up."""
         coefficients = self.coefficients.to(torch.promote_types(self.coefficients.dtype, dtype))
-        kernels = (self.plan, self.basis, self.quadrature, coefficients, self.geometry, self.groups)
         material = None if self.material is None else self.material.to(coefficients.device, dtype)
+        kernels = self.layout, self.basis, self.quadrature, coefficients
+        own = Operator(*kernels, self.geometry, self.groups, {}, material, self.traceable)
         if self.layout.state:
-            own = replace(self, coefficients=coefficients, material=material)
             integrals = Solid(own, tuple(shape)).prepare(dtype, repeated)
         else:
-            integrals = prepare(*kernels, shape, dtype, repeated, material)
+            integrals = prepare(own, shape, dtype, repeated)
         local = {name: value for name, value in self.local.items() if name != VELOCITY}
 
         def with_local_terms(u: Tensor) -> Tensor:

@@ -5,12 +5,15 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 from scipy import sparse
+from torch import Tensor
 
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import require_interior
 from torchnlk.operator.applying.prepare import require_geometry
 from torchnlk.operator.bonds import Bonds, cloud_bonds, grid_bonds, stacked
+from torchnlk.operator.material import on_pairs
 from torchnlk.operator.plan import weights_of
 from torchnlk.operator.properties import require_linear
 
@@ -44,11 +47,11 @@ def bonds(operator: "Operator", shape: Sequence[int]) -> Iterator[Bonds]:
         found = grid_bonds(weights, basis, operator.rule, geometry, shape)
     if operator.material is None:
         return found
-    (material,) = operator.material.detach().cpu().double().flatten(1).numpy()
+    material = operator.material.detach().cpu().double()
     return (_weighted(each, material) for each in found)
 
 
-def _weighted(bonds: Bonds, material: np.ndarray) -> Bonds:
-    x, y = bonds.pairs.centre, bonds.pairs.neighbour
-    mean = (material[x] + material[np.where(y < len(material), y, x)])[:, None, None, None] / 2
+def _weighted(bonds: Bonds, material: Tensor) -> Bonds:
+    ends = map(torch.from_numpy, (bonds.pairs.centre, bonds.pairs.neighbour))
+    (mean,) = on_pairs(material, *ends).numpy()[:, 0, :, None, None, None]
     return Bonds(bonds.pairs, mean * bonds.there, mean * bonds.here)

@@ -6,6 +6,7 @@ the bond term in the material a m₀ / m. The second is ∫ φ ξ (p(x) + p(y)) 
 p = a κ θ ndim / m. Only the first has harmonics.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -76,7 +77,7 @@ class Solid:
             operator, coefficients=operator.coefficients.double(), geometry=endless, material=None
         )
         impulses = bulk.coefficients.new_zeros(ndim, ndim, *box)
-        impulses[(range(ndim), range(ndim), *(n // 2 for n in box))] = 1
+        impulses.flatten(2)[..., math.prod(box) // 2].diagonal().fill_(1)
         response = Solid(bulk, box).prepare(torch.float64, False)(impulses)
         even = response + response.flip(list(range(2, response.ndim)))
         return (even + even.transpose(0, 1))[None] / 4  # symmetric but for round-off
@@ -223,4 +224,4 @@ def kappa_over_shear(layout: Layout, poisson: float) -> float:
 
 def _indices(shape: Sequence[int], rim: Sequence[int]) -> np.ndarray:
     """The flat indices of a field (channels, *points) that are left when it is cropped."""
-    return crop(torch.arange(int(np.prod(shape))).view(*shape), rim).flatten().numpy()
+    return crop(torch.arange(math.prod(shape)).view(*shape), rim).flatten().numpy()

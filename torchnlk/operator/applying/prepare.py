@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.geometry.grid import Grid, crop, require_interior
-from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.terms import StencilTerm
 from torchnlk.operator.applying import depthwise, on_cloud, on_grid, pairwise
 from torchnlk.operator.applying.convolution import Apply
@@ -19,25 +18,18 @@ from torchnlk.operator.material import weighted
 from torchnlk.operator.plan import Integral, Plan
 from torchnlk.operator.tracing import pinned
 
+if TYPE_CHECKING:
+    from torchnlk.operator.core import Operator
+
 
 def prepare(
-    plan: Plan,
-    basis: Basis,
-    quadrature: str,
-    coefficients: Tensor,
-    geometry: Grid | PointCloud,
-    groups: int,
-    shape: Sequence[int],
-    dtype: torch.dtype,
-    repeated: bool = False,
-    material: Tensor | None = None,
+    operator: "Operator", shape: Sequence[int], dtype: torch.dtype, repeated: bool
 ) -> Apply:
     """u -> L[u] for fields that end in this shape. `repeated` calls pay for more set-up."""
-    require_geometry(plan, geometry, shape)
-    if isinstance(geometry, PointCloud):
-        return _on_cloud(plan, basis, coefficients, geometry, groups, dtype, repeated, material)
-    kernels = plan, basis, quadrature, coefficients
-    return _on_grid(*kernels, geometry, groups, pinned(shape), dtype, material)
+    require_geometry(operator.plan, operator.geometry, shape)
+    if isinstance(operator.geometry, PointCloud):
+        return _on_cloud(operator, operator.geometry, dtype, repeated)
+    return _on_grid(operator, operator.geometry, pinned(shape), dtype)
 
 
 def require_geometry(plan: Plan, geometry: Grid | PointCloud, shape: Sequence[int]) -> None:
@@ -53,16 +45,9 @@ def require_geometry(plan: Plan, geometry: Grid | PointCloud, shape: Sequence[in
         )
 
 
-def _on_cloud(
-    plan: Plan,
-    basis: Basis,
-    coefficients: Tensor,
-    cloud: PointCloud,
-    groups: int,
-    dtype: torch.dtype,
-    repeated: bool,
-    material: Tensor | None,
-) -> Apply:
+def _on_cloud(operator: "Operator", cloud: PointCloud, dtype: torch.dtype, repeated: bool) -> Apply:
+    plan, basis, groups = operator.plan, operator.basis, operator.groups
+    coefficients, material = operator.coefficients, operator.material
     operators = [
         pairwise.on_cloud(
             term, slots.take(coefficients, groups), basis, cloud, plan.species, dtype, material
@@ -79,17 +64,9 @@ def _on_cloud(
     return _total(operators)
 
 
-def _on_grid(
-    plan: Plan,
-    basis: Basis,
-    quadrature: str,
-    coefficients: Tensor,
-    grid: Grid,
-    groups: int,
-    shape: Sequence[int],
-    dtype: torch.dtype,
-    material: Tensor | None,
-) -> Apply:
+def _on_grid(operator: "Operator", grid: Grid, shape: Sequence[int], dtype: torch.dtype) -> Apply:
+    plan, basis, quadrature = operator.plan, operator.basis, operator.quadrature
+    coefficients, groups, material = operator.coefficients, operator.groups, operator.material
     table = partial(stencil_table, basis, quadrature, grid.spacing, coefficients)
     reach, margin = [0] * grid.ndim, 0
     if grid.boundary == "valid":
@@ -99,7 +76,7 @@ def _on_grid(
     def bind(integrals: Sequence[Integral], inside: bool) -> Apply:
         boundary = "free" if inside and grid.boundary == "zeros" else grid.boundary
         if depthwise.suits(integrals, coefficients, groups, math.prod(shape)):
-            where = replace(grid, boundary=boundary), shape, dtype
+            where = grid.with_boundary(boundary), shape, dtype
             return depthwise.bind(integrals, basis, quadrature, coefficients, groups, *where)
         return on_grid.bind(integrals, table, coefficients, groups, shape, boundary, dtype)
 
@@ -111,9 +88,9 @@ def _on_grid(
         parts = integrals(u).unflatten(1, (groups, -1, here.shape[2]))
         return term.finish(here, parts, grid).sum(2).flatten(1, 2)
 
-    def cropped(operator: Apply, own_margin: int = 0) -> Apply:
+    def cropped(apply: Apply, own_margin: int = 0) -> Apply:
         rim = [margin - own_margin] * grid.ndim
-        return (lambda u: crop(operator(u), rim)) if margin > own_margin else operator
+        return (lambda u: crop(apply(u), rim)) if margin > own_margin else apply
 
     operators = [cropped(integrate(plan.linear))] if plan.linear else []
     for term, integrals in plan.finished:
