@@ -7,10 +7,11 @@ weight for each radius. It is told the order in time, and needs even steps and n
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import signal
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter1d
 
 FRAMES = 41  # under the bump
+STRIDE = 4  # frames between bumps; closer ones add nothing
 SIGNAL = 0.99  # the Gaussian's wavenumber is CUTOFF times the one below which this share lies
 CUTOFF = 0.6
 PENALTIES = np.logspace(-7, 0, 15)
@@ -41,7 +42,7 @@ def plain_weak_form(
 
     def filtered(field: np.ndarray, in_time: int = 0, in_space: int = 0) -> np.ndarray:
         weights = bump.deriv(in_time)(s) * ((s[1] - s[0]) / dt) ** in_time
-        field = signal.fftconvolve(field, weights.reshape(-1, *[1] * (u.ndim - 1)), "valid", 0)
+        field = sliding_window_view(field, len(s), 0)[::STRIDE] @ weights[::-1]
         field = gaussian_filter1d(field, width, order=in_space, mode="wrap", truncate=6)
         return field / dx**in_space
 

@@ -235,7 +235,7 @@ def _covered(form: WeakForm, horizon: float) -> float:
         return 1.0
     if (known := form.sample(1).known) is None:
         return 1.0
-    fields = spread(known[:, 0].numpy(), 8)
+    fields = spread(list(known[:, 0].numpy()), 8)
     return 1 - float(np.mean([near(~field, form.frames.geometry, horizon) for field in fields]))
 
 

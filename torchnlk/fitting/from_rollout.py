@@ -52,7 +52,7 @@ def fit_rollout(frames: Frames, form: WeakForm, distributed: bool, **settings: A
     options, order = Options(**own), form.order
     model = _Model(frames, order, _in_own_basis(guess, options), distributed)
     operator, start = model.operator, model.start()
-    limits = {"stable": options.stable, "wave_speed": options.wave_speed, "order": order}
+    limits: dict[str, Any] = {"stable": options.stable, "wave_speed": options.wave_speed}
     shape = tuple(model.rollouts[0].moving.shape)
     optimum = gauss_newton(
         list(model.batches()),
@@ -60,7 +60,7 @@ def fit_rollout(frames: Frames, form: WeakForm, distributed: bool, **settings: A
         model.spaces,
         options,
         smooth={name: len(frames.steps) for name in start if name.startswith("start")},
-        constrain=partial(constrained, operator=operator, shape=shape, **limits),
+        constrain=partial(constrained, operator=operator, order=order, shape=shape, **limits),
         distributed=distributed,
     )
 
@@ -129,7 +129,7 @@ class _Model:
         operator, loading = with_values(self.operator, values), None
         if _LOADING in values:
             basis = Basis("bspline", operator.basis.horizon, _LOADING_SPLINES)
-            grid = operator.geometry
+            grid: Any = operator.geometry  # only a grid has an average
             grid = replace(grid, boundary="free") if grid.boundary == "valid" else grid
             loading = Operator(operator.layout, basis, operator.quadrature, values[_LOADING], grid)
         return rollout.equation(operator, loading)

@@ -81,5 +81,5 @@ def quick_fits(
 
 
 def _estimate(form: WeakForm, batches: Iterable[Batch], **settings: Any) -> Estimate:
-    known = {"local": form.local.names, "order": form.order, "noise_u": form.frames.deviation}
-    return solve(*gather(batches, **known, **settings), form.order)
+    settings |= {"local": form.local.names, "order": form.order, "noise_u": form.frames.deviation}
+    return solve(*gather(batches, **settings), form.order)

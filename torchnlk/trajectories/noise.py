@@ -89,7 +89,7 @@ def noise_sample(track: Track, variance: float) -> np.ndarray:
     powers = np.square(sizes[:_MODES]) / len(short.T)
     signal = np.square(left[:, :_MODES].T @ shorter).mean(1) > _DIFFERENT**2 * powers
     signal |= (powers > len(short) * variance) | (short.var() > np.nanvar(track.sample) / 4)
-    sizes[:_MODES][signal] = sizes[min(np.argmin([*signal, False]), _MODES)]
+    sizes[:_MODES][signal] = sizes[[*signal, False].index(False)]
     return left * sizes @ right
 
 
@@ -114,7 +114,7 @@ def short_waves(track: Track, quarter: int = 0, channel: int | slice = slice(Non
 def quiet_directions(series: np.ndarray) -> np.ndarray:
     """Orthonormal filters (times − 1, times) of zero sum, from the one that passes least."""
     zero_sum = np.linalg.svd(np.ones((len(series), 1)))[0][:, 1:]
-    root = np.linalg.qr((zero_sum.T @ series).T, "r").T
+    root = np.asarray(np.linalg.qr(series.T @ zero_sum, "r")).T
     return (zero_sum @ np.linalg.svd(root)[0][:, ::-1]).T
 
 

@@ -56,11 +56,11 @@ class Recording:
             mask = mask if hasattr(mask, "shape") else np.asarray(mask)
             if "bool" not in str(mask.dtype):
                 raise TypeError(f"mask has dtype {mask.dtype}. Pass booleans, True where u counts.")
-        arrays = (
+        u, g, mask = (
             None if array is None else _Arranged(_like(name, array, shape), time_axis, axes)
             for name, array in (("u", u), ("g", g), ("mask", mask))
         )
-        return cls(_times(dt, t, shape, time_axis), *arrays)
+        return cls(_times(dt, t, shape, time_axis), u, g, mask)
 
     def read(self, name: str, frames: np.ndarray, runs: slice) -> np.ndarray:
         """A new float64 array of some frames of "u", "g" or "mask", with NaN at gaps."""
@@ -117,8 +117,8 @@ def recordings_of(
 
     entries = map(each, ("g", "mask", "t", "material"), (g, mask, t, material))
     return [
-        replace(Recording.checked(*fields, dt, times, time_axis, axes), material=own)
-        for *fields, times, own in zip(u, *entries, strict=True)
+        replace(Recording.checked(run, force, seen, dt, times, time_axis, axes), material=own)
+        for run, force, seen, times, own in zip(u, *entries, strict=True)
     ]
 
 
