@@ -11,7 +11,7 @@ from experiments.battery import cases, scenes
 from experiments.battery.measure import measure
 
 LEVELS = (0.0, 0.01, 0.1, 0.5)
-FIRST_SEED = 200  # earlier ones are for tuning
+FIRST_SEED = 300  # earlier ones are for tuning
 WRONG = 0.2  # the error in L²(ρ) from which a kernel is wrong
 COVERED = 0.8  # the share of ρ that a band must cover to own up to such an error
 

@@ -46,8 +46,7 @@ def likeliest_cause(residuals: Residuals, source: Source | None) -> Finding | No
     if _share(best) * residuals.energy < _from_jumps(residuals):
         return None
     if best.check == "correlated" or (_share(best) < _MOST and best.check not in _IN_PLACES):
-        local = [cause for cause in space.in_one_place(residuals) if _share(cause) > 0]
-        return max([*local, *found], key=_share, default=best)
+        return max([*space.in_one_place(residuals), *found], key=_share, default=best)
     return best
 
 
@@ -99,8 +98,8 @@ def _missing(residuals: Residuals, source: Source | None) -> list[Finding]:
         for cause in search(tried(0.0))
         if _share(cause) > least
     ]
-    # A kernel that is bent to hide the irregular spacing may seem to lack anything.
-    found.sort(key=lambda entry: (entry[1] is not irregular, -_share(entry[0])))
+    # A kernel that is bent to hide the irregular spacing seems to lack other terms too.
+    found.sort(key=lambda entry: -_share(entry[0]) * (2 if entry[1] is irregular else 1))
     for cause, search in found:
         if not estimate.problem.noise_u:
             return [cause]

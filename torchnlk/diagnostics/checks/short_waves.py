@@ -15,7 +15,7 @@ from torchnlk.operator.core import Operator
 _ERASED = 0.3  # of the largest response at longer waves. A positive kernel never falls under 0.6.
 _HELD = 0.5  # of the same, over the octave before the fall. A resonance has no such plateau.
 _BEYOND = 2  # times the highest excited wavenumber, past which a fall is the prior's doing
-_CUT_OFF = 0.9  # a share of the residual that only a real tail explains
+_CUT_OFF = 0.5  # a share of the residual that only a real tail explains
 _WEAK = 0.01  # of u's largest power, as where noise of up to 20% takes over
 
 
@@ -25,7 +25,8 @@ def erased(
     """The response first collapses where u is weak, and no other `cause` accounts for that."""
     sums, estimate, layout = residuals.sums, residuals.estimate, residuals.sums.layout
     # A longer kernel averages noise in u out better, and the rest of it is a pattern.
-    if cause and (cause.check not in ("horizon", "correlated") or (cause.share or 0) > _CUT_OFF):
+    weak_tail = cause and cause.check == "horizon" and (cause.share or 0) < _CUT_OFF
+    if cause and (cause.check != "correlated" and not weak_tail):
         return None
     if spectrum is None or spectrum.excited is None or not layout.linear or layout.centre:
         return None

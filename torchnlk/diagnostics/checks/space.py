@@ -55,11 +55,11 @@ def in_one_place(residuals: Residuals) -> Iterator[Finding]:
         rest = Refit.of(window.errors * kept, design * kept, window.signal)
         badness = np.square(window.errors - rest.fitted(window.errors * kept, design)).sum((0, 1))
     columns = np.broadcast_to(design * ~kept, (len(design), *window.errors.shape))
-    if matters(ScoreTest(window.refit, columns).gain()):
+    if gain := matters(ScoreTest(window.refit, columns).gain()):
         # Leaving out the worst of any noise lowers its mean square by about their share.
         share = 1 - _WORST - rest.energy / window.energy / (1 - _WORST)
         how = "one part of the body, such as an inclusion, follows another kernel than the rest"
-        yield Finding("space", _message(residuals, how), share)
+        yield Finding("space", _message(residuals, how), max(share, gain.share))
 
 
 def _message(residuals: Residuals, how: str) -> str:
