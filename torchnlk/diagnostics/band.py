@@ -142,16 +142,13 @@ def _from_jumps(window: WindowResiduals, design: np.ndarray) -> np.ndarray:
     """
     if not window.sums.layout.plain or window.jumps is None:
         return np.zeros((len(design),) * 2)
-    term, places, errors = window.sums.layout.terms[0], window.jumps.nonzero(as_tuple=True), []
-    for signs in linalg.hadamard(_DRAWS)[:, np.arange(len(places[0])) % _DRAWS]:
-        moved = window.jumps / math.sqrt(12)
-        moved[places] *= torch.from_numpy(signs)
-        # u(x) itself is exact, so only the integral over u(y) errs.
-        field = window.mixed(
-            term, window.integrals(TERMS["convolution"], window.kernel(term), moved)
-        )
-        errors.append((field * window.roots).reshape(-1, design.shape[1]))
-    error = np.concatenate(errors) / math.sqrt(_DRAWS)
+    term, places = window.sums.layout.terms[0], window.jumps.nonzero(as_tuple=True)
+    signs = linalg.hadamard(_DRAWS)[:, np.arange(len(places[0])) % _DRAWS]
+    draws = window.jumps.new_zeros(_DRAWS, *window.jumps.shape)
+    draws[(slice(None), *places)] = torch.from_numpy(signs) * window.jumps[places] / math.sqrt(12)
+    # u(x) itself is exact, so only the integral over u(y) errs.
+    error = window.responses(TERMS["convolution"], window.kernel(term), draws.unbind())
+    error = (window.mixed(term, error) * window.roots).reshape(-1, design.shape[1]) / _DRAWS**0.5
     scores = error @ design.T
     # What a refit would leave of the error bounds it, since f may be a sum over the grid.
     left = float(np.vdot(error, error) - np.vdot(scores, scores))

@@ -3,6 +3,7 @@
 The points are in the order of the tiles, and each value is weighted by the root of its volume.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -168,17 +169,24 @@ class WindowResiduals(Residuals):
         """Try columns (any, channels, samples, points), which have no weights yet."""
         return ScoreTest(self.refit, np.concatenate(columns) * self.roots)
 
-    def integrals(
-        self, term: Term, basis: Basis, u: Tensor | None = None, by_species: bool = False
-    ) -> np.ndarray:
-        """The term, with each function as φ: (parts · functions, channels, samples, points).
+    def integrals(self, term: Term, basis: Basis, by_species: bool = False) -> np.ndarray:
+        """The term, with each function as φ: (parts · functions, channels, samples, points)."""
+        return self._integrals(self.part, term, basis, by_species)
 
-        `u` takes the place of the batch's.
-        """
-        part = self.part if u is None else replace(self.part, batch=replace(self.batch, u=u))
-        own = self.sums.layout
+    def responses(self, term: Term, kernel: Basis, fields: Sequence[Tensor]) -> np.ndarray:
+        """The same for one radial kernel, with each field as u: (fields, channels, ...)."""
+        # A term that takes each channel alone takes all the fields at once.
+        each = [torch.cat(list(fields), 1)] if term.mixes else fields
+        parts = (replace(self.part, batch=replace(self.batch, u=u)) for u in each)
+        found = np.concatenate([self._integrals(part, term, kernel) for part in parts])
+        return found.reshape(len(fields), -1, *found.shape[2:])
+
+    def _integrals(
+        self, part: Window, term: Term, basis: Basis, by_species: bool = False
+    ) -> np.ndarray:
+        own, channels = self.sums.layout, part.batch.u.shape[1]
         term = term.radial if term.hops > 1 else term  # a solid's bonds stand for it
-        layout = Layout((term,), own.ndim, own.inputs, own.inputs, own.species * by_species)
+        layout = Layout((term,), own.ndim, channels, channels, own.species * by_species)
         (found,) = part.design(layout, basis, self.points)
         return found.reshape(-1, *found.shape[2:])
 

@@ -172,10 +172,8 @@ def nonlinear(residuals: Residuals) -> Iterator[Finding]:
         # About its mean, so that a large offset of u does not drown the powers in round-off.
         u = window.batch.u - window.batch.u.mean()
         here = window.pick(on_equations(window.batch, u))
-        once, twice, thrice = (
-            window.mixed(term, window.integrals(term.radial, window.kernel(term), v))[0]
-            for v in (u, u * u, u * u * u)
-        )
+        powers = window.responses(term.radial, window.kernel(term), [u, u * u, u * u * u])
+        once, twice, thrice = window.mixed(term, powers)
         columns += [twice, here * once, thrice, thrice - 3 * here * (twice - here * once)]
     if gain := matters(window.test(np.array(columns)).gain()):
         message = (
