@@ -94,8 +94,8 @@ class _KeepLast(Checkpoint):
             self.on_train_epoch_end(trainer, module)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        with atomic_path(self._path) as scratch:
-            trainer.save_checkpoint(scratch, weights_only=False)
+        with atomic_path(self._path) as scratch, _plainly_named(scratch.parent) as folder:
+            trainer.save_checkpoint(folder / scratch.name, weights_only=False)
 
 
 class _EpochBar(ProgressBar):
