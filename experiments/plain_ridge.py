@@ -11,6 +11,7 @@ import torch
 
 from torchnlk.assembly import inputs
 from torchnlk.assembly.sums import Collector, Model
+from torchnlk.geometry.core import geometry_of
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.terms import resolve
 from torchnlk.solver.problem import Problem
@@ -34,7 +35,7 @@ def plain_ridge(
     mask: Any = None,
 ) -> Callable[[np.ndarray], np.ndarray]:
     """The first kernel, as a function of radii. The arguments are those of `fit_kernel`."""
-    geometry = inputs.geometry_of(dx, cloud, ndim, boundary)
+    geometry = geometry_of(dx, cloud, ndim, boundary)
     basis = Basis("bspline", horizon, _SPLINES)
     collector = Collector(Model(resolve(terms), horizon, quadrature), basis, noise=False)
     sums = collector.add(inputs.batches(u, f, mask, geometry)).result()

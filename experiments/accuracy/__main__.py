@@ -20,6 +20,7 @@ from experiments.accuracy import kinds
 from torchnlk.assembly import inputs
 from torchnlk.datasets.synthetic import NAMES, add_noise
 from torchnlk.fitting.fit_kernel import gather
+from torchnlk.geometry.core import geometry_of
 from torchnlk.solver.closed_form import Estimate, solve
 
 NOISE = (0, 0.1, 1)
@@ -42,7 +43,7 @@ def estimate(
     u: Any, f: Any, *, dx: Any = None, cloud: Any = None, ndim: int = 1, **options: Any
 ) -> Estimate:
     """`fit_kernel` without its checks, which take half the time."""
-    geometry = inputs.geometry_of(dx, cloud, ndim, options.pop("boundary", "valid"))
+    geometry = geometry_of(dx, cloud, ndim, options.pop("boundary", "valid"))
     return solve(*gather(inputs.PairBatches([(u, f, None)], geometry), **options))
 
 

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from torchnlk.geometry.cloud import PointCloud, patches
+from torchnlk.geometry.core import Geometry
 from torchnlk.geometry.grid import Grid, crop
-
-Geometry = Grid | PointCloud
 
 _LIKE_U = ["u", "known", "material"]  # the fields that hold frames, under a filter in time
 _SEED = 0xC10D  # an unusual one, lest a draw repeat the noise of generated data

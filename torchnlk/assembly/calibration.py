@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, distributed
 
 from torchnlk._errors import warn
-from torchnlk.assembly.batch import Batch, Geometry
+from torchnlk.assembly.batch import Batch
 from torchnlk.assembly.coverage import restricted
 from torchnlk.assembly.eigenpairs import Eigenpairs, eigenpairs, orthonormal_frames
 from torchnlk.assembly.exploration import exploration
 from torchnlk.assembly.nodes import Nodes, choose_nodes
 from torchnlk.assembly.products import normal_equations
+from torchnlk.geometry.core import Geometry
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnlk import _checks
 from torchnlk._arrays import real_tensor
-from torchnlk.assembly.batch import Batch, Geometry, NoiseTransfer
+from torchnlk.assembly.batch import Batch, NoiseTransfer
 from torchnlk.geometry.cloud import PointCloud
-from torchnlk.geometry.grid import BOUNDARIES, Grid, crop
+from torchnlk.geometry.core import Geometry, geometry_of
+from torchnlk.geometry.grid import Grid, crop
 from torchnlk.kernel.local import ADVECTION, VELOCITY, linearized, terms_on
 from torchnlk.operator.material import checked_material
 
@@ -33,18 +33,10 @@ class PairBatches:
             yield from batches(u, f, mask, self.geometry, self.local, *material)
 
 
-def geometry_of(dx: Any, cloud: Any, ndim: Any, boundary: str) -> Geometry:
-    """The grid or the cloud that a user's arguments describe. A cloud may stand for dx."""
-    boundary = _checks.choice("boundary", boundary, BOUNDARIES)
-    if isinstance(dx, PointCloud) and cloud is None:
-        dx, cloud = None, dx
-    if (dx is None) == (cloud is None):
-        raise TypeError("Pass either dx, for data on a grid, or cloud, for data on a PointCloud.")
-    if cloud is None:
-        return Grid(_checks.spacing(dx, _checks.integer("ndim", ndim, 1, 3)), boundary)
-    if not isinstance(cloud, PointCloud):
-        raise TypeError(f"cloud is a {type(cloud).__name__}. Pass torchnlk.PointCloud(points).")
-    return cloud
+def geometry_under(u: Any, dx: Any, cloud: Any, ndim: Any, boundary: str) -> Geometry:
+    """`geometry_of`, where ndim may be None if the shape of u leaves no doubt."""
+    on_grid = cloud is None and not isinstance(dx, PointCloud | None)
+    return geometry_of(dx, cloud, infer_ndim(u, ndim) if on_grid else None, boundary)
 
 
 def infer_ndim(u: Any, ndim: Any) -> Any:

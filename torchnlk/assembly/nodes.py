@@ -14,7 +14,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchnlk.geometry.cloud import PointCloud, pair_blocks
-from torchnlk.geometry.grid import Grid
+from torchnlk.geometry.core import Geometry
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.interpolation import sparse_rows
 from torchnlk.kernel.layout import Layout
@@ -261,7 +261,7 @@ def joined(ours: Nodes, theirs: Nodes, basis: Basis | None) -> Nodes:
 
 
 def choose_nodes(
-    geometry: Grid | PointCloud,
+    geometry: Geometry,
     layout: Layout,
     horizon: float,
     quadrature: str,

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, distributed
 
 from torchnlk._limits import MAX_FITTED_SPECIES, MAX_RADII, refuse_above
-from torchnlk.assembly.batch import Batch, Geometry
+from torchnlk.assembly.batch import Batch
 from torchnlk.assembly.coverage import restricted
 from torchnlk.assembly.equations import Equations
 from torchnlk.assembly.examples import Examples
@@ -22,6 +22,7 @@ from torchnlk.assembly.nodes import CloudNodes, GridNodes, Nodes, choose_nodes, 
 from torchnlk.assembly.products import normal_equations
 from torchnlk.assembly.roughness import roughness_sums
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.core import Geometry
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.terms import Term

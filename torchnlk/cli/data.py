@@ -14,13 +14,14 @@ from torch import Tensor, distributed
 from torchnlk._checks import choice
 from torchnlk._errors import warn
 from torchnlk.assembly import inputs
-from torchnlk.assembly.batch import Batch, Geometry
+from torchnlk.assembly.batch import Batch
 from torchnlk.cli import console
 from torchnlk.fitting import KernelFit
 from torchnlk.fitting.fit_kernel import fit_sums, gather
 from torchnlk.fitting.fit_solutions import fit_solutions
 from torchnlk.fitting.fit_trajectories import fit_recordings, weak_form
 from torchnlk.fitting.validation import residual_on
+from torchnlk.geometry.core import Geometry, geometry_of
 from torchnlk.io import DataStream
 from torchnlk.kernel.local import resolve_local
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE
@@ -220,7 +221,7 @@ class _Pairs:
 
 
 def _geometry(stream: DataStream, boundary: str) -> Geometry:
-    return inputs.geometry_of(stream.dx, stream.cloud, stream.ndim, boundary)
+    return geometry_of(stream.dx, stream.cloud, stream.ndim, boundary)
 
 
 def _one_geometry(stream: DataStream, boundary: str) -> Geometry:

@@ -15,6 +15,7 @@ from torchnlk.fitting.fit_kernel import fit_sums
 from torchnlk.fitting.linearized import linearized_sums
 from torchnlk.fitting.result import KernelFit
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.core import geometry_of
 from torchnlk.geometry.grid import BOUNDARIES, Grid
 from torchnlk.kernel.local import resolve_local
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES, quadrature_rule
@@ -52,7 +53,7 @@ class KernelAccumulator:
         quadrature = _checks.choice("quadrature", quadrature, QUADRATURES)
         horizon = _checks.positive("horizon", horizon)
         later = dx is None and cloud is None
-        self._geometry = None if later else inputs.geometry_of(dx, cloud, ndim, boundary)
+        self._geometry = None if later else geometry_of(dx, cloud, ndim, boundary)
         if isinstance(self._geometry, Grid):
             if species is not None:
                 raise ValueError("species needs clouds, and dx is for a grid. Leave one out.")
@@ -81,7 +82,7 @@ class KernelAccumulator:
         """Add pairs, shaped as for `fit_kernel`. A batch that is refused adds nothing."""
         if isinstance(self._geometry, Grid) and cloud is not None:
             raise ValueError("This accumulator is for a grid. Build one without dx for clouds.")
-        geometry = self._geometry if cloud is None else inputs.geometry_of(None, cloud, 0, "free")
+        geometry = self._geometry if cloud is None else geometry_of(None, cloud, 0, "free")
         if geometry is None:
             raise TypeError("These pairs have no geometry. Pass cloud= here, or dx= beforehand.")
         local = self._collector.model.local

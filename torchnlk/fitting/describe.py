@@ -8,8 +8,8 @@ from torchnlk._threads import serial_numpy
 from torchnlk.diagnostics.assessment import assess
 from torchnlk.diagnostics.checks.causes import Source
 from torchnlk.fitting.result import KernelFit
-from torchnlk.geometry.base import Geometry
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.core import Geometry
 from torchnlk.solver.closed_form import Estimate
 from torchnlk.solver.posterior import Solution
 from torchnlk.solver.strength import trace
@@ -73,7 +73,7 @@ def geometry_fields(geometry: Geometry, quadrature: str) -> dict[str, Any]:
         own: dict[str, Any] = {"dx": None, "cloud": geometry, "quadrature": "riemann"}
     else:
         own = {
-            "dx": geometry.dx[0] if geometry.ndim == 1 else geometry.dx,
+            "dx": geometry.spacing[0] if geometry.ndim == 1 else geometry.dx,
             "quadrature": quadrature,
         }
     return own | {"boundary": geometry.boundary}

@@ -91,8 +91,7 @@ def fit_kernel(
         material: a known positive factor at each point, (*grid) or (samples, *grid). A bond is
             weighted by the mean of its ends'.
     """
-    on_grid = cloud is None and dx is not None and not isinstance(dx, PointCloud)
-    geometry = inputs.geometry_of(dx, cloud, on_grid and inputs.infer_ndim(u, ndim), boundary)
+    geometry = inputs.geometry_under(u, dx, cloud, ndim, boundary)
     local = resolve_local(local, geometry)
     sums, options = gather(
         inputs.PairBatches([(u, f, mask, material)], geometry, local),

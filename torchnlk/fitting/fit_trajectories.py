@@ -14,14 +14,13 @@ from torch import Tensor
 from torchnlk import _checks
 from torchnlk._errors import warn
 from torchnlk._threads import serial_numpy
-from torchnlk.assembly.batch import Geometry
-from torchnlk.assembly.inputs import geometry_of
 from torchnlk.assembly.sums import Model
 from torchnlk.diagnostics.record import Finding
 from torchnlk.fitting.from_rollout import fit_rollout
 from torchnlk.fitting.from_weak_form import fit_weak_form
 from torchnlk.fitting.result import KernelFit
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.core import Geometry, geometry_of
 from torchnlk.kernel.local import VELOCITY, centred_powers, resolve_local
 from torchnlk.kernel.quadrature import DEFAULT_QUADRATURE, QUADRATURES
 from torchnlk.kernel.terms import DEFAULT_TERMS, resolve

@@ -55,7 +55,7 @@ def _beside_jumps(batch: Batch, horizon: float) -> Tensor:
     assert batch.material is not None
     geometry, log = batch.geometry, batch.material.log()
     if geometry.boundary in ("valid", "zeros"):
-        geometry = replace(geometry, boundary="free")  # type: ignore[type-var]
+        geometry = geometry.with_boundary("free")
     layout, basis = (
         Layout.checked("difference", geometry.ndim, 1, 1),
         Basis("bspline", horizon, 1, 0),

@@ -13,8 +13,8 @@ from torch import Tensor
 from torchnlk._arrays import real_tensor
 from torchnlk._errors import KernelWarning
 from torchnlk.assembly import inputs
-from torchnlk.assembly.batch import Geometry
 from torchnlk.fitting.describe_optimum import with_values
+from torchnlk.geometry.core import Geometry
 from torchnlk.operator.core import Operator
 from torchnlk.operator.solving.equilibrium import Equilibrium
 from torchnlk.operator.solving.solve import held_entries

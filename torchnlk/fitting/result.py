@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchnlk._arrays import real_tensor
 from torchnlk.assembly import inputs
-from torchnlk.assembly.batch import Geometry
 from torchnlk.diagnostics.moduli import Limit
 from torchnlk.diagnostics.preview import Preview
 from torchnlk.diagnostics.record import Diagnostics
@@ -21,6 +20,7 @@ from torchnlk.fitting import storage
 from torchnlk.fitting.forecast import TOLERANCE, forecast
 from torchnlk.fitting.summary import summarize
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.core import Geometry, geometry_of
 from torchnlk.kernel.terms import resolve
 from torchnlk.nn import NonlocalLayer
 from torchnlk.operator.core import Operator
@@ -312,7 +312,7 @@ class KernelFit:
         """The data's grid or cloud, or the one that the arguments ask for."""
         if dx is None and cloud is None:
             dx, cloud = self.dx, self.cloud
-        geometry = inputs.geometry_of(dx, cloud, self.ndim, boundary or self.boundary)
+        geometry = geometry_of(dx, cloud, self.ndim, boundary or self.boundary)
         if geometry.ndim != self.ndim:
             raise ValueError(
                 f"The cloud is in {geometry.ndim}-D and the fit in {self.ndim}-D. "

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnlk import _checks
-from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.core import Geometry
 from torchnlk.geometry.grid import Grid
 
 VELOCITY = "u_t"  # known only from trajectories
@@ -21,7 +20,7 @@ _PROBE = 1e-5  # the step, relative to u, of the difference that linearizes a te
 
 def _advection(u: Tensor, grid: Grid) -> Tensor:
     """(u² / 2)_x, which unlike u u_x is linear in a product and so averages noise out."""
-    whole = replace(grid, boundary="free") if grid.boundary == "valid" else grid
+    whole = grid.with_boundary("free") if grid.boundary == "valid" else grid
     return whole.derivative(u.square() / 2, 0)
 
 
@@ -35,13 +34,13 @@ _FIELDS: dict[str, Callable[[Tensor, Any], Tensor]] = {
 LOCAL_TERMS = (*_FIELDS, VELOCITY)
 
 
-def terms_on(geometry: Grid | PointCloud | None) -> list[str]:
+def terms_on(geometry: Geometry | None) -> list[str]:
     """The local terms that a field on this geometry has by itself."""
     line = isinstance(geometry, Grid) and geometry.ndim == 1
     return [name for name in _FIELDS if line or name != ADVECTION]
 
 
-def resolve_local(local: Any, geometry: Grid | PointCloud | None) -> tuple[str, ...]:
+def resolve_local(local: Any, geometry: Geometry | None) -> tuple[str, ...]:
     """The local terms that a user names, in a list or as "u,u^2"."""
     if isinstance(local, str):
         local = [name.strip() for name in local.split(",") if name.strip()]
@@ -54,7 +53,7 @@ def resolve_local(local: Any, geometry: Grid | PointCloud | None) -> tuple[str, 
     return names
 
 
-def local_field(name: str, u: Tensor, geometry: Grid | PointCloud) -> Tensor:
+def local_field(name: str, u: Tensor, geometry: Geometry) -> Tensor:
     """A local term other than `VELOCITY`, at every point of u (..., *points)."""
     return _FIELDS[name](u, geometry)
 
@@ -79,7 +78,7 @@ def uncentring(names: tuple[str, ...], centre: float) -> np.ndarray:
 
 
 def linearized(
-    names: tuple[str, ...], u: Tensor, along: Tensor, geometry: Grid | PointCloud
+    names: tuple[str, ...], u: Tensor, along: Tensor, geometry: Geometry
 ) -> tuple[Tensor, Tensor]:
     """The terms at u (samples, ...), and their change `along` a field: (samples, terms, ...)."""
     step = _PROBE * (float(u.square().mean().sqrt()) or 1.0)

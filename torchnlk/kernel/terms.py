@@ -268,7 +268,7 @@ class FluxTerm(StencilTerm):
 
     def fields(self, u: Tensor, grid: Grid) -> Tensor:
         """u, then its derivative along each axis."""
-        whole = grid if grid.boundary == "periodic" else replace(grid, boundary="free")
+        whole = grid if grid.boundary == "periodic" else grid.with_boundary("free")
         return torch.cat([u, *(whole.derivative(u, axis) for axis in range(grid.ndim))], 1)
 
     def integrand(self, u_x: Tensor, u_y: Tensor, xi: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ class Coordinates(nn.Module):
         directions: V, (groups, K, K); zero columns stand for unidentifiable directions.
         scale, offset: (rows, K), in units of 1 / `volume`, which keeps them near 1 at any horizon.
         norm: (rows, K). The squared RKHS norm is Σ (norm · weight)².
-        metric: B, (groups · measures, num_basis, num_basis). `metrics` has those axes apart.
+        metric: B, (groups · measures, num_basis, num_basis).
     """
 
     directions: Tensor
@@ -72,11 +72,6 @@ class Coordinates(nn.Module):
         if not (self._seen_ready or self.ready.is_meta or torch.compiler.is_compiling()):
             self._seen_ready = bool(self.ready)
         return self._seen_ready
-
-    @property
-    def metrics(self) -> Tensor:
-        """B, as (groups, measures, num_basis, num_basis)."""
-        return self.metric.unflatten(0, (len(self.directions), -1))
 
     def weigh(self, rows: Tensor, metric: Tensor | None = None) -> Tensor:
         """Multiply rows (groups, any, K) by B, or by this metric: each slot by its measure's."""

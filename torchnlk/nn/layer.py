@@ -10,6 +10,7 @@ from torch import Tensor
 from torchnlk import _checks
 from torchnlk.assembly.calibration import Calibration
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.core import Geometry
 from torchnlk.geometry.grid import BOUNDARIES, Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
@@ -225,7 +226,7 @@ class NonlocalLayer(Kernels):
             *kernels, self.geometry(dx), self.groups, material=material, traceable=self._plan
         )
 
-    def geometry(self, dx: Where) -> Grid | PointCloud:
+    def geometry(self, dx: Where) -> Geometry:
         """The grid, with this layer's boundary, or the cloud that `dx` stands for."""
         if not isinstance(dx, PointCloud):
             return Grid(_checks.spacing(dx, self.ndim), self.boundary)
@@ -331,7 +332,7 @@ class NonlocalLayer(Kernels):
             raise TypeError("A cloud has no cells and no stencil. Pass a grid spacing dx.")
         return _checks.spacing(dx, self.ndim)
 
-    def _geometry_of(self, u: Tensor, dx: Where, name: str = "u") -> Grid | PointCloud:
+    def _geometry_of(self, u: Tensor, dx: Where, name: str = "u") -> Geometry:
         if not isinstance(u, Tensor) or u.is_complex():
             kind = u.dtype if isinstance(u, Tensor) else type(u).__name__
             raise TypeError(

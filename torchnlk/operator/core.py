@@ -8,7 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.core import Geometry
 from torchnlk.geometry.grid import Grid, cropped_like
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
@@ -46,7 +46,7 @@ class Operator:
     basis: Basis
     quadrature: str
     coefficients: Tensor
-    geometry: Grid | PointCloud
+    geometry: Geometry
     groups: int = 1
     local: Mapping[str, Any] = field(default_factory=dict)
     material: Tensor | None = None

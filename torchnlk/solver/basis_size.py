@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchnlk.assembly.batch import Geometry
 from torchnlk.assembly.nodes import GRADING, Nodes, choose_nodes
 from torchnlk.assembly.sums import Model
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.core import Geometry
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.solver.options import Options

@@ -15,10 +15,11 @@ from torch import Tensor, distributed
 
 from torchnlk._errors import warn
 from torchnlk._linalg import unit_scale
-from torchnlk.assembly.batch import Batch, Geometry
+from torchnlk.assembly.batch import Batch
 from torchnlk.assembly.equations import Equations
 from torchnlk.assembly.sums import Collector, Model
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.core import Geometry
 from torchnlk.geometry.grid import Grid
 from torchnlk.kernel.basis import Basis
 from torchnlk.solver.problem import Problem
@@ -77,7 +78,7 @@ def estimate_horizon(
     if likely > 0.9 * window and not crystal:
         raise ValueError(
             f"The data does not give the horizon: the kernel has not ended by r = {window:.4g}, "
-            f"the widest that this {'grid' if on_grid else 'cloud'} can test. {_ASK}"
+            f"the widest that this {seen[0][0].noun} can test. {_ASK}"
         )
     warn(f"The data bounds the horizon only loosely; it is most likely {likely:.4g}. {_ASK}")
     return min(generous, window), reach

@@ -61,12 +61,12 @@ class Problem:
         )
         return replace(self, equations=_corrected(rest, self.noise_u, self.noise_error))
 
-    def in_basis(self, basis: Basis, equations: Equations | None = None) -> Equations:
-        """These equations, or others over the same nodes, over (slot, basis function) and local."""
+    def in_basis(self, basis: Basis) -> Equations:
+        """The equations over (slot, basis function) and local."""
         unknowns = self.sums.layout.slots * basis.size
         refuse_above(MAX_UNKNOWNS, unknowns, "unknowns", 40.0 * unknowns**2, "Lower num_basis.")
         weights = torch.from_numpy(self.sums.nodes.weights(basis))
-        return (equations or self.equations).projected(weights, self.sums.layout.slots)
+        return self.equations.projected(weights, self.sums.layout.slots)
 
     def regression(self, basis: Basis) -> Regression:
         """The triplet for the kernels alone. The local terms are at their best for each kernel."""

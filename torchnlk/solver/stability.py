@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchnlk._errors import warn
-from torchnlk.geometry.base import Geometry
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.core import Geometry
 from torchnlk.geometry.grid import crop
 from torchnlk.kernel.layout import Layout
 from torchnlk.operator.core import Operator

@@ -12,6 +12,7 @@ from torchnlk import _checks
 from torchnlk.assembly import batch as assembly
 from torchnlk.diagnostics.preview import Preview, preview
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.core import Geometry
 from torchnlk.geometry.grid import Grid, crop
 from torchnlk.nn import batches
 from torchnlk.nn.layer import NonlocalLayer, Where
@@ -145,7 +146,7 @@ class Objective:
             )
         return (squares * squares.new_tensor(volumes)).flatten(1).sum(1)
 
-    def geometry(self, field: Tensor, where: Where) -> Grid | PointCloud:
+    def geometry(self, field: Tensor, where: Where) -> Geometry:
         """What `where` stands for under this field. Only its points and volumes matter here."""
         if isinstance(where, PointCloud):
             return where

@@ -97,7 +97,7 @@ def _summed(
 
     @cache
     def collectors(grid: Grid | None) -> list[Collector]:
-        rule = grid and quadrature_rule(layer.quadrature, layer.horizon, grid.spacing)
+        rule = quadrature_rule(layer.quadrature, layer.horizon, grid.spacing) if grid else None
         wide = rule is not None and layer.layout.slots * rule.num_shells > WIDE
         basis = layer.basis if noise_u == 0 or wide else None  # shells tell noise from signal best
         return [Collector(model, basis, noise=noise_u != 0) for _ in range(layer.groups)]

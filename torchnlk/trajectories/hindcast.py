@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 import torch
 
-from torchnlk.geometry.base import Geometry
+from torchnlk.geometry.core import Geometry
 from torchnlk.operator.core import Operator
 from torchnlk.trajectories.frames import Frames
 from torchnlk.trajectories.preview import ForecastPreview

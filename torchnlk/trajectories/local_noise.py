@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchnlk.assembly.batch import Geometry
+from torchnlk.geometry.core import Geometry
 from torchnlk.geometry.grid import DERIVATIVE_REACH, Grid
 from torchnlk.kernel.local import ADVECTION, POWERS, VELOCITY, local_field
 from torchnlk.trajectories.filters import Filters

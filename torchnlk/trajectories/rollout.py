@@ -10,7 +10,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchnlk.geometry.base import Geometry
+from torchnlk.geometry.core import Geometry
 from torchnlk.operator.core import Operator
 from torchnlk.trajectories.frames import FEWEST_BINS, Frames
 from torchnlk.trajectories.hindcast import spline

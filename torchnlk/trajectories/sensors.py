@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from torchnlk.geometry.base import Geometry
+from torchnlk.geometry.core import Geometry
 from torchnlk.trajectories.recording import FEWEST_FRAMES, Recording
 from torchnlk.trajectories.tracks import BLOCK, parts, spread
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.core import Geometry
 from torchnlk.geometry.grid import Grid, crop, require_interior
 from torchnlk.kernel.terms import StencilTerm
 from torchnlk.operator.applying import depthwise, on_cloud, on_grid, pairwise
@@ -32,7 +33,7 @@ def prepare(
     return _on_grid(operator, operator.geometry, pinned(shape), dtype)
 
 
-def require_geometry(plan: Plan, geometry: Grid | PointCloud, shape: Sequence[int]) -> None:
+def require_geometry(plan: Plan, geometry: Geometry, shape: Sequence[int]) -> None:
     """Refuse a geometry that the terms cannot use, or that fields of this shape are not on."""
     if isinstance(geometry, PointCloud):
         for term, _ in plan.finished + plan.pairwise:
