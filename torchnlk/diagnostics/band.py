@@ -145,7 +145,8 @@ def _from_jumps(window: WindowResiduals, design: np.ndarray) -> np.ndarray:
     term, places = window.sums.layout.terms[0], window.jumps.nonzero(as_tuple=True)
     signs = linalg.hadamard(_DRAWS)[:, np.arange(len(places[0])) % _DRAWS]
     draws = window.jumps.new_zeros(_DRAWS, *window.jumps.shape)
-    draws[(slice(None), *places)] = torch.from_numpy(signs) * window.jumps[places] / math.sqrt(12)
+    index: tuple = (slice(None), *places)
+    draws[index] = torch.from_numpy(signs) * window.jumps[places] / math.sqrt(12)
     # u(x) itself is exact, so only the integral over u(y) errs.
     error = window.responses(TERMS["convolution"], window.kernel(term), draws.unbind())
     error = (window.mixed(term, error) * window.roots).reshape(-1, design.shape[1]) / _DRAWS**0.5

@@ -21,7 +21,7 @@ def outliers(residuals: Residuals) -> Finding | None:
     """Single values of f that lie far outside the noise around them."""
     errors = np.abs(residuals.errors).reshape(-1, len(residuals.points))
     least = max(_DOMINANT * residuals.energy, _VISIBLE * residuals.signal)
-    count = np.count_nonzero(errors)
+    count = int(np.count_nonzero(errors))
     # Normal noise of one size has 3% of its energy past three deviations.
     far = errors > 3 * math.sqrt(residuals.energy / max(count, 1))
     if not count or np.square(errors[far]).sum() < least:

@@ -34,7 +34,7 @@ def erased(
         return None
     model = layout, estimate.basis, sums.model.quadrature, estimate.kernels
     operator = Operator(*model, sums.geometry)
-    k = spectrum.k[spectrum.k * sums.geometry.dx[0] <= np.pi]
+    k = spectrum.k[spectrum.k * residuals.batch.grid.spacing[0] <= np.pi]
     along_first_axis = torch.from_numpy(np.outer(k, np.eye(1, layout.ndim)))
     response = operator.symbol.at(along_first_axis).flatten(1).norm(dim=1).numpy()
     highest = np.maximum.accumulate(response)
