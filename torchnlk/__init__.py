@@ -7,15 +7,11 @@ from torchnlk._errors import KernelWarning
 
 if TYPE_CHECKING:
     from torchnlk import datasets, wave
-    from torchnlk.fitting import (
-        KernelAccumulator,
-        KernelFit,
-        fit_kernel,
-        fit_model,
-        fit_solutions,
-        fit_trajectories,
-        load,
-    )
+    from torchnlk.fitting import KernelAccumulator, KernelFit, load
+    from torchnlk.fitting.fit_kernel import fit_kernel
+    from torchnlk.fitting.fit_model import fit_model
+    from torchnlk.fitting.fit_solutions import fit_solutions
+    from torchnlk.fitting.fit_trajectories import fit_trajectories
     from torchnlk.geometry.cloud import PointCloud
     from torchnlk.io import read_data
     from torchnlk.nn import NonlocalLayer, NonlocalOperator, calibrate, fno_conv, rkhs_penalty
