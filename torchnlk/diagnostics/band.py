@@ -111,8 +111,7 @@ def _noise_along(
 
     Also the projector on the part of that frame which the window does not see.
     """
-    assert window.design is not None
-    design = frame.T @ window.design.reshape(len(frame), -1)
+    design = window.along(frame)
     leverage = (roots**2 @ np.square(design) / samples).clip(max=0.9)
     power, vectors = np.linalg.eigh(design @ design.T)
     kept = power > _UNSEEN * power.mean()

@@ -132,14 +132,33 @@ class WindowResiduals(Residuals):
     part: Window
 
     @cached_property
+    def basis(self) -> Basis:
+        """That of the `design`: the fit's, or a function for each shell if those are fewer."""
+        nodes, basis = self.sums.nodes, self.estimate.basis
+        if not nodes.pointwise or len(nodes.radii) >= basis.size or self.sums.layout.state:
+            return basis
+        between = (nodes.radii[1:] + nodes.radii[:-1]) / 2
+        return Functions.rings(np.concatenate([[-nodes.step], between, [nodes.horizon]]))
+
+    def along(self, unknowns: np.ndarray) -> np.ndarray:
+        """The prediction of each column of unknowns (K, any), as (any, equations)."""
+        assert self.design is not None
+        basis, slots = self.estimate.basis, self.sums.layout.slots
+        if self.basis is not basis:
+            kernels, local = np.split(unknowns, [slots * basis.size])
+            on_shells = basis.dense(self.sums.nodes.radii) @ kernels.reshape(slots, basis.size, -1)
+            unknowns = np.concatenate([*on_shells, local])
+        return unknowns.T @ self.design.reshape(len(unknowns), -1)
+
+    @cached_property
     def design(self) -> np.ndarray | None:
         """(unknowns, channels or 1, samples, points), unless too large or too few rows bear it."""
-        layout, basis, model = self.sums.layout, self.estimate.basis, self.sums.model
-        unknowns, channels = len(self.estimate.unknowns), layout.outputs // layout.columns
+        layout, basis, model = self.sums.layout, self.basis, self.sums.model
+        size = layout.slots * basis.size
+        unknowns, channels = size + len(model.local), layout.outputs // layout.columns
         if not 2 * unknowns <= self.errors.size // layout.columns <= _DESIGN / unknowns:
             return None
         values = np.zeros((unknowns, channels, *self.errors.shape[1:]))
-        size = layout.slots * basis.size
         kernels = values[:size].reshape(layout.slots, basis.size, *values.shape[1:])
         parts = self.part.design(layout, basis, self.points, model.quadrature)
         for term, part in zip(layout.terms, parts, strict=True):
