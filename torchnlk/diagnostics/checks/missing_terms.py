@@ -186,7 +186,8 @@ def nonlinear(residuals: Residuals) -> Iterator[Finding]:
 def horizon(residuals: Residuals) -> Iterator[Finding]:
     """Rings past the horizon."""
     window = residuals.window
-    if window.tail is None or not (gain := matters(window.tail.gain())):
+    least = SIZEABLE * (2 if window.sums.layout.species else 1)  # ions always have some tail
+    if window.tail is None or not (gain := matters(window.tail.gain(), least)):
         return
     if _refines_a_stencil(window, gain):
         return
