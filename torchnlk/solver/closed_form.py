@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from torch import Tensor
 
@@ -68,7 +69,12 @@ def given(
     problem = Problem.of(sums, noise_u)
     default = default_basis(problem.sums.nodes, sums.layout, basis.degree, basis.size)
     best = _minimized(problem, Options(adapt=basis == default), basis, problem.regression(basis))
-    trained = {"selector": "trained", "amplitudes": None, "end": None, "overruled": None}
+    trained: dict[str, Any] = {
+        "selector": "trained",
+        "amplitudes": None,
+        "end": None,
+        "overruled": None,
+    }
     return replace(best, coefficients=kernels.flatten(1).T, strength=strength, **trained)
 
 

@@ -30,7 +30,7 @@ from torchnlk.solver.strength import DECISIVE
 
 # These were set on experiments/accuracy/kinds.py.
 _LEVEL = 0.2  # plus the powers' scatter: the share of the directions that makes a floor of noise
-_FEWEST = 5  # such directions in each channel; fewer lie level in any rough u
+_FEWEST = 5  # such directions for each kernel; fewer lie level in any rough u
 _CONTRAST = 5.0  # between the strongest power and such a floor; with less, u is itself white
 _UNDER_JUMPS = 0.75  # of the weakest power. Only jumps give u more power than it has roughness.
 _HARMLESS = 2e-3  # noise below this share of the weakest power biases nothing
@@ -42,6 +42,7 @@ _INFLATIONS = np.array([1, 2, 4, 8])  # of the residual's variance, which gather
 _QUADRATURE = 1e-8  # of Σ f²: a misfit that exact data may owe to the quadrature
 _SCALES = np.logspace(-2, 16, 37)  # of the prior, as the signal-to-noise ratio of its top direction
 _SHARES = 1.2 ** -np.arange(14.0)  # of the largest possible variance, that are tried
+_ERROR = 0.05  # relative, of the deviation that is best among those
 _TRIALS = 512  # variances that are put to an instrument
 _FREE = 1e4  # the prior variance of a local coefficient, relative to that of a whole kernel
 
@@ -108,7 +109,7 @@ class _Hypothesis:
         # A level floor far under the signal is noise, unless f is against it. Jumps in u put some
         # signal into that floor, which costs about one unit of evidence in each direction.
         level = on_floor >= max(
-            (_LEVEL + self.directions.scatter) * len(power), _FEWEST * self.sums.layout.inputs
+            (_LEVEL + self.directions.scatter) * len(power), _FEWEST * self.sums.layout.slots
         )
         level |= bound < _UNDER_JUMPS * floor and is_white(self.sums.roughness)
         distinct = level and power[-1] > _CONTRAST * floor
@@ -158,7 +159,7 @@ class _Hypothesis:
         return slack * self._error * self._data.count / through if known else math.inf
 
     def _by_evidence(self, top: float) -> Noise | None:
-        if self.gain(_SHARES[-1] * top) < 0:  # the evidence has one peak, and this is past it
+        if self.gain(_SHARES[-1] * top) < -1:  # the evidence has one peak, and this is past it
             return None
         gains: list[float] = []
         for share in _SHARES:
@@ -166,7 +167,7 @@ class _Hypothesis:
             # Stop past the peak, or if the data makes no difference.
             if max(map(abs, gains)) < 1 or max(gains) - DECISIVE > max(gains[-1], 0):
                 break
-        noise = Noise(math.sqrt(top * _SHARES[np.argmax(gains)]), self.unit)
+        noise = Noise(math.sqrt(top * _SHARES[np.argmax(gains)]), self.unit, _ERROR)
         return noise if max(gains) > DECISIVE else None
 
     def _by_instrument(self) -> Noise | None:
