@@ -25,6 +25,7 @@ from torchnlk.solver.unknowns import Unknowns, Values
 MAX_STEPS = 40
 
 _HALVINGS = 30
+_DAMPINGS = tuple(5.0**power for power in range(-9, 3))
 _KEPT = 0.25  # the share of its promise that a step must keep
 _SETTLED = 0.1  # in χ²: a step of under a third of a deviation, in all directions together
 _PER_UNKNOWN = 1e-3  # more than that, as the χ² of a step in a field is spread thin
@@ -78,13 +79,12 @@ def gauss_newton(
     optimum, kept, settled = None, None, min(_SETTLED + _PER_UNKNOWN * len(unknowns), 1)
     for steps in progress(range(1, max_steps + 1), "Gauss-Newton", "steps"):
         spaces = spaces if x is unknowns.start else kernels(unknowns.values(x))
-        solve = partial(_tangent_optimum, x, misfit, fields, spaces, options, constrain, kept)
+        solve = partial(_tangent_optimum, misfit, fields, spaces, options, constrain, kept)
         if not fields.dense:
-            optimum = optimum or solve()
+            optimum = optimum or solve(_linearized(x, misfit, fields, spaces))
             fields.respond(x, optimum.seen_directions, math.sqrt(optimum.variance))
-        optimum = solve()
+        optimum, length = _step(solve, _linearized(x, misfit, fields, spaces), round_off)
         linear, noise = optimum.linear, max(optimum.variance, round_off)
-        length = _step_length(misfit, linear, optimum.step, _SETTLED * noise)
         x, gain = x + length * optimum.step @ linear.tangents, linear.gain(optimum.step)
         if steps == 1:  # not before, since a kernel that starts at 0 may hide the others
             _require_seen(_unseen(misfit, x, [*unknowns.numbers, *unknowns.fields], 0.0))
@@ -158,35 +158,58 @@ def _step_of_the_others(misfit: Misfit, x: Tensor, fields: Fields, variance: flo
     return x + _step_length(misfit, linear, step, _SETTLED * variance) * step @ linear.tangents
 
 
+def _linearized(
+    x: Tensor, misfit: Misfit, fields: Fields, spaces: Mapping[str, KernelSpace]
+) -> Linearization:
+    return Linearization.at(x, misfit, fields).with_sizes_fixed(places(list(spaces.values())))
+
+
+def _step(
+    solve: Callable[[Linearization], Optimum], linear: Linearization, round_off: float
+) -> tuple[Optimum, float]:
+    """The tangent's optimum, and how far to go towards it.
+
+    If the whole step fails, the other parameters are damped, which a network's weights need.
+    Where that does not help, the kernels are at fault, and the step is halved.
+    """
+    plain = solve(linear)
+    misfit, slack = plain.misfit, _SETTLED * max(plain.variance, round_off)
+    for damping in (0.0, *_DAMPINGS) if len(linear.tangents) > linear.kernels else ():
+        optimum = solve(linear.damped(damping)) if damping else plain
+        if _step_length(misfit, optimum.linear, optimum.step, slack, tries=1):
+            return optimum, 1.0
+    return plain, _step_length(misfit, linear, plain.step, slack)
+
+
 def _tangent_optimum(
-    x: Tensor,
     misfit: Misfit,
     fields: Fields,
     spaces: Mapping[str, KernelSpace],
     options: Options,
     constrain: Callable[[Ridge, float], Tensor],
     kept: Optimum | None,
+    linear: Linearization,
 ) -> Optimum:
-    """The paper's estimate for the model's tangent at x; with the norm and λ of `kept`, if any."""
-    own = list(spaces.values())
-    linear = Linearization.at(x, misfit, fields).with_sizes_fixed(places(own))
+    """The paper's estimate for the model's tangent; with the norm and λ of `kept`, if any."""
     if kept:
         norm, choice = kept.norm.for_loss(linear.for_kernels), kept.choice
     else:
-        norm = Norm.chosen(own, linear.for_kernels, options)
+        norm = Norm.chosen(list(spaces.values()), linear.for_kernels, options)
         given = options.strength is not None and Choice(float(options.strength), math.nan, None)
         choice = given or select(norm.ridge, options.selector)
     amplitudes = constrain(norm.ridge, choice.strength)
-    return Optimum(misfit, fields, spaces, options, linear, norm, choice, amplitudes, x)
+    return Optimum(misfit, fields, spaces, options, linear, norm, choice, amplitudes, linear.x)
 
 
-def _step_length(misfit: Misfit, linear: Linearization, step: Tensor, slack: float) -> float:
+def _step_length(
+    misfit: Misfit, linear: Linearization, step: Tensor, slack: float, tries: int = _HALVINGS
+) -> float:
     """Halve the step until it brings a fair share of what the tangent promises; 0 if it never does.
 
     The penalties are quadratic, so only the data's part of the loss can fall short.
     """
     gain = linear.gain(step)
-    for halvings in range(_HALVINGS):
+    for halvings in range(tries):
         length = 0.5**halvings
         found = misfit.trial(linear.x + length * step @ linear.tangents)
         shortfall = found - linear.data.loss(length * step[:, None])

@@ -22,6 +22,7 @@ class Linearization:
         folds: the data's part of it.
         equations: their sum, with the fields' priors.
         kernels, numbers: how many of δ are coefficients, and free numbers.
+        places: of each tensor among the unknowns.
         unsized: the kernels, by their index, whose size another parameter can make up for.
     """
 
@@ -31,6 +32,7 @@ class Linearization:
     equations: Equations
     kernels: int
     numbers: int
+    places: tuple[slice, ...]
     unsized: tuple[int, ...] = ()
 
     @classmethod
@@ -48,7 +50,8 @@ class Linearization:
         right[first:, 0] -= weighted @ offset
         total = data.total + float(fields.precision @ offset.square())
         equations = Equations(normal, right, total, data.count)
-        return cls(x, tangents, folds, equations, unknowns.kernels, first - unknowns.kernels)
+        counts = unknowns.kernels, first - unknowns.kernels
+        return cls(x, tangents, folds, equations, *counts, tuple(unknowns.places.values()))
 
     @cached_property
     def data(self) -> Equations:
@@ -83,6 +86,16 @@ class Linearization:
         origin = self.step_to(self.x.new_zeros(self.kernels))[:, None]
         reduced = restricted(self.equations, origin, self.following)
         return replace(reduced, count=reduced.count - self.numbers)
+
+    def damped(self, share: float) -> "Linearization":
+        """Levenberg's damping of the others: a share of the mean curvature of each one's tensor."""
+        normal, first = self.equations.normal.clone(), self.kernels
+        others = self.tangents[first:]
+        curvature = others.square().T @ self.data.normal.diagonal()[first:]
+        for place in self.places:
+            curvature[place] = curvature[place].sum() / others[:, place].square().sum().clamp(min=1)
+        normal[first:, first:] += share * (others * curvature) @ others.T
+        return replace(self, equations=replace(self.equations, normal=normal))
 
     def with_sizes_fixed(self, kernels: list[slice]) -> "Linearization":
         """Where a factor could pass between a kernel and the others, leave it in the kernel.
