@@ -11,7 +11,7 @@ from experiments.bench.timing import in_fresh_process
 from experiments.inverse import fits, plates, problems
 from experiments.study import Record
 
-DRAWS = {"sensors": 25, "competition": 8}  # for each kernel
+DRAWS = {"sensors": 20, "competition": 6}  # for each kernel
 OTHER = {"sensors": "error on new loads", "competition": "error of the growth rate"}
 
 
@@ -51,7 +51,7 @@ def main(argv: list[str] | None = None) -> None:
         for index, shape in enumerate(shapes)
         for draw in range(count)
     }
-    jobs["plate",] = partial(plates.large, 16) if args.quick else partial(large, 128)
+    jobs["plate",] = partial(plates.large, 16) if args.quick else partial(large, 96)
     if args.shared:
         for problem in draws:
             path = str(args.shared / "noisy" / f"{problem}.npz")

@@ -53,5 +53,6 @@ def swept(problem: str, shape: str, seed: int, iterations: int = 200) -> Record:
             except (ValueError, IndexError):  # the line search met a singular operator, or NaN
                 continue
         found = model.layer.kernel(RADII)[0, 0].detach()
-        errors.append(relative_error(found, data.kernel(RADII), WEIGHTS))
+        with np.errstate(over="ignore"):  # it may have diverged
+            errors.append(relative_error(found, data.kernel(RADII), WEIGHTS))
     return {"seconds": time.process_time() - since, "error": float(np.nanmin([np.inf, *errors]))}

@@ -3,6 +3,7 @@
 import copy
 import subprocess
 import sys
+import warnings
 from datetime import timedelta
 from pathlib import Path
 
@@ -306,3 +307,18 @@ def test_processes_with_their_own_samples_end_at_the_fit_of_all(tmp_path, monkey
     gap = shared.kernel(R, "first") - whole.kernel(R, "first")
     assert (gap.abs() < 0.1 * whole.kernel_std(R, "first")).all()
     assert shared.noise == pytest.approx(whole.noise, rel=1e-3)
+
+
+def test_a_small_network_beside_the_layer_is_fitted_on_a_cloud():
+    cloud = nlk.PointCloud(
+        (np.arange(POINTS) + 0.3 * np.sin(np.arange(POINTS)))[:, None] * DX, volumes=DX
+    )
+    net = nn.Sequential(nn.Conv1d(1, 3, 1), nn.Tanh(), nn.Conv1d(3, 1, 1)).double()
+    u, model = (
+        waves(8),
+        Model(lambda own, u: own.layer(u, cloud) + own.net(u), layer=layer_of(), net=net),
+    )
+    f = layer_of(bell)(u, cloud) + (2 * u).tanh() - 0.5 * (u - 1).tanh()
+    with warnings.catch_warnings(action="ignore", category=nlk.KernelWarning):  # of spare weights
+        result = nlk.fit_model(model, u, noisy(f))
+    assert result.residual < 0.012 and error(result.kernel(R)) < 0.1

@@ -97,7 +97,11 @@ def fit_solutions(
     decay = -_FIRST_DECAY * horizon**geometry.ndim
     local = {name: decay * (name == "u") for name in resolve_local(local, geometry)}
     operator = replace(operator, local=local, material=material)
-    limits = {"stable": bool(checked.stable), "wave_speed": checked.wave_speed, "order": None}
+    limits: dict[str, Any] = {
+        "stable": bool(checked.stable),
+        "wave_speed": checked.wave_speed,
+        "order": None,
+    }
     check_constraints(layout, geometry, **limits)
     data = Measurements.of(operator, u, f, held, values)
     start = _sized(data)

@@ -122,7 +122,7 @@ class Data:
                 )
             *arguments, observed = batch
             if np.ma.isMaskedArray(observed):
-                observed = observed.astype(float).filled(np.nan)
+                observed = np.ma.filled(observed.astype(float), np.nan)
             yield tuple(map(self._placed, arguments)), real_tensor("observed", observed)
 
     def _placed(self, value: Any) -> Any:
@@ -152,7 +152,7 @@ class Problem:
             )
         operator, u = next(iter(first.values()))
         self._volumes = torch.tensor(operator.geometry.weights(u.shape[2:])).flatten()
-        grids = [u.shape[2:] for own, u in first.values() if own.geometry.dx is not own.geometry]
+        grids = [u.shape[2:] for own, u in first.values() if own.geometry.shape is None]
         self.smooth = {
             name: len(grid)
             for name, value in self.start.items()

@@ -37,7 +37,8 @@ class Observations:
     folds: Tensor | int = 0
 
 
-class Residual(NamedTuple):
+@dataclass(frozen=True)
+class Residual:
     """Weighted sums over the observed values."""
 
     loss: float
