@@ -1,1 +1,1 @@
-"""Neural operators on four standard problems, beside those of neuraloperator."""
+"""Neural operators on four standard problems, beside the FNO."""

@@ -1,4 +1,4 @@
-"""NonlocalOperator beside neuraloperator's FNO and LocalNO, on four standard problems.
+"""NonlocalOperator beside neuraloperator's FNO, on four standard problems.
 
 All models get the same data, loop and candidate rates. A rate is chosen on validation samples,
 after 400 steps with the first seed. Finished runs are kept in OUT/runs.json, so a study continues
@@ -19,7 +19,7 @@ from experiments.darcy.training import BATCH_SIZE, Pairs, Scores, remembered, sc
 from experiments.operators.problems import PROBLEMS, Problem
 from experiments.study import table
 
-MODELS = ("FNO", "LocalNO", "gated", "product")
+MODELS = ("FNO", "gated", "product")
 SAMPLES = (800, 100, 200)  # to train, validate and test on
 DATA_SEED, FIRST_SEED = 7, 10  # the product block was designed with others
 STEPS, WEIGHT_DECAY = 400, 1e-4
@@ -34,21 +34,17 @@ class WithoutSpacing(nn.Module):
         return self.model(u)
 
 
-def build(name: str, problem: Problem, grid: torch.Size) -> nn.Module:
+def build(name: str, problem: Problem) -> nn.Module:
+    ndim = problem.ndim
     if name in ("gated", "product"):
         options = {"boundary": "periodic", "coordinates": False} if problem.periodic else {}
         if name == "gated" and problem.periodic:
             options["terms"] = "difference,drift"
         horizon = 0.5 if name == "product" else 0.25
-        return nlk.NonlocalOperator(1, 1, horizon=horizon, ndim=len(grid), block=name, **options)
-    from neuralop import models
+        return nlk.NonlocalOperator(1, 1, horizon=horizon, ndim=ndim, block=name, **options)
+    from neuralop.models import FNO
 
-    shape = ((32,), 1, 1, 32) if len(grid) == 1 else ((12, 12), 1, 1, 24)
-    if name == "FNO":
-        return WithoutSpacing(models.FNO(*shape))
-    padding = "periodic" if problem.periodic else "zeros"
-    options = {"conv_padding_mode": padding, "disco_layers": len(grid) == 2}  # DISCO is 2-D only
-    return WithoutSpacing(models.LocalNO(*shape, default_in_shape=tuple(grid), **options))
+    return WithoutSpacing(FNO((32,), 1, 1, 32) if ndim == 1 else FNO((12, 12), 1, 1, 24))
 
 
 @cache
@@ -70,7 +66,7 @@ def run(
     def job() -> Scores:
         pairs, scored = data(problem, args.samples, args.out)
         torch.manual_seed(FIRST_SEED + seed)
-        model = build(name, PROBLEMS[problem], pairs[0].shape[2:])
+        model = build(name, PROBLEMS[problem])
         epochs = math.ceil(steps / math.ceil(len(pairs[0]) / BATCH_SIZE))
         seconds = train(model, pairs, epochs=epochs, lr=lr, weight_decay=WEIGHT_DECAY)
         # A complex weight is two real numbers.
