@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchnlk._limits import MAX_HELD_PAIRS, MAX_PAIRS, MAX_SPECIES, refuse_above
 from torchnlk._progress import progress
@@ -185,6 +186,10 @@ class PointCloud(Geometry):
                 f"Points {first} and {second} coincide{across}. Remove or merge repeated points."
             )
         return float(np.median(distance[:, 1]))
+
+
+# torch's documented way to let a DataLoader batch another type: here, as a list.
+default_collate_fn_map[PointCloud] = lambda clouds, **_: list(clouds)
 
 
 def species_pairs(labels: Sequence[Any]) -> list[tuple[Any, Any]]:

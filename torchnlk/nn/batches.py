@@ -8,14 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchnlk._arrays import real_tensor
 from torchnlk.geometry.cloud import PointCloud
 from torchnlk.operator.material import checked_material
-
-# torch's documented way to let a DataLoader batch another type: here, as a list.
-default_collate_fn_map[PointCloud] = lambda clouds, **_: list(clouds)
 
 
 class Inputs(NamedTuple):
