@@ -44,7 +44,11 @@ def overall(summary: Summary, parts: Sequence[Statement]) -> Statement:
         detail = f"The equation matches the frames, but its forecast {ending}."
         return Statement("Verdict", "Poor forecast", detail, "doubt")
     shapeless = tones["Identified"] == "doubt"
-    moduli = _moduli_band(summary) if shapeless or summary["band"] >= _NARROW_BAND else None
+    # Engineers want a solid's moduli first. For a scalar, a rough φ is still the news.
+    rough_solid = (
+        summary["diffusivity"] is None and not shapeless and summary["band"] >= _NARROW_BAND
+    )
+    moduli = _moduli_band(summary) if shapeless or rough_solid else None
     if shapeless and moduli is None:
         detail = f"It does determine {known}. " if (known := _still_determined(summary)) else ""
         detail += "Other kernels fit as well, so trust the model only on data like this."
