@@ -59,6 +59,13 @@ def test_the_noise_is_measured_at_fine_and_coarse_steps(step, noise):
     assert found == pytest.approx(noise, rel=0.05, abs=0)
 
 
+def test_the_noise_is_measured_on_a_few_points():
+    t, rng = 0.1 * np.arange(400), np.random.default_rng(0)
+    u = np.cos(np.outer(t, [1, 2, 3])) @ rng.standard_normal((3, 6))
+    form = equations(u + 0.01 * rng.standard_normal(u.shape), t, 2)
+    assert form.frames.deviation == pytest.approx(0.01, rel=0.15)
+
+
 def test_rounding_is_noise_and_roughness_is_not():
     t = 0.05 * np.arange(80)
     u, rng = waves(t)

@@ -38,6 +38,7 @@ _FIRST_SPLINES = 4  # of a first guess from interpolated frames
 _SPLINES = 32  # at most, since each costs a run of the stepper
 _ALIASED = 0.9 * math.pi  # radians between frames
 _FOLDS = 8
+_WEAKENINGS = 8
 _BLOWN_UP = 10.0  # times the largest u
 
 
@@ -115,12 +116,10 @@ class _Model:
             for derivative, field in enumerate(() if rollout.known else rollout.start):
                 values[f"start {place} {derivative}"] = field
         for place, rollout in enumerate(self.rollouts):
-            while True:
+            for _ in range(_WEAKENINGS):
                 rollout.choose_step(self.equation(values, rollout))
                 u = self.predict(values, place, slice(None))
                 if u.abs().max() <= _BLOWN_UP * rollout.smooth.abs().max():
-                    break
-                if not values[KERNEL].any():  # a force or a velocity carries it away
                     break
                 values |= {name: values[name] / 4 for name in rates}
         return values

@@ -59,10 +59,8 @@ class Frames:
         _require_change(tracks)
 
         self.found = noise.white_noise(tracks)
-        white, deviations = (
-            math.sqrt(np.square(self.found.deviations).mean()),
-            self.found.deviations,
-        )
+        deviations = self.found.deviations
+        white = math.sqrt(np.square(deviations).mean())
         self.scale = deviations / white if deviations.all() else np.ones(len(deviations))
         tracks = self._standardized(tracks)
         self.deviation = white if noise_u is None else noise_u

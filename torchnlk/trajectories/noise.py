@@ -7,6 +7,7 @@ space. So do those of its shortest waves, however coarse the frames. Noise fills
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,15 @@ class Noise:
     coloured: float = 0.0
     peak: float = 1.0
     offsets: float = 0.0
+
+
+class _Floor(NamedTuple):
+    """The lowest power among the directions in time."""
+
+    power: float
+    level: int  # the directions that share it
+    count: float  # the values behind it
+    wide: float  # the power of the lower half of many directions if that is about level, or 0
 
 
 def white_noise(tracks: Sequence[Track]) -> Noise:
@@ -131,24 +141,26 @@ def _white_in(tracks: Sequence[Track], channel: int) -> tuple[float, bool]:
     track = max(tracks, key=lambda track: np.isfinite(track.sample).sum())
     series = track.sample[:, channel].reshape(len(track.frames), -1)
     series = series[:, np.isfinite(series).any(0)]
-    whole, level, count = _floor(series)
-    short, short_level, short_count = _floor(short_waves(track, 0, channel))
-    chance = np.exp(_DEVIATIONS * np.sqrt(2 / max(min(count, short_count), 1)))
-    blurred = False
-    if whole > chance * short:  # either signal reaches every direction, or the noise is blurred
-        wide = level >= _FRAMES // 4
-        blurred = wide and whole > _DIFFERENT * short
-        whole, level = (whole, level) if wide else (short, short_level)
+    even = bool(np.ptp(steps := np.diff(track.t)) < 1e-9 * steps[0])
+    whole, short = _floor(series, even), _floor(short_waves(track, 0, channel), even)
+    chance = np.exp(_DEVIATIONS * np.sqrt(2 / max(min(whole.count, short.count), 1)))
+    power, level, blurred = whole.power, whole.level, False
+    if whole.power > chance * short.power:  # signal reaches every direction, or noise is blurred
+        power, level = (whole.wide, _FRAMES) if whole.wide else (short.power, short.level)
+        blurred = whole.wide > _DIFFERENT * short.power
     size = np.nanmax(np.abs(series), initial=0.0)
     variation = np.nanmax(np.fmax.reduce(series) - np.fmin.reduce(series), initial=0.0)
     # Signal that leaks differs from direction to direction, and noise does not.
     least = max(_ROUND_OFF * size, _LEAK * variation * (level < 2))
-    found = least**2 < whole < np.inf
-    return (float(np.sqrt(whole)), blurred) if found else (0.0, False)
+    found = least**2 < power < np.inf
+    return (float(np.sqrt(power)), blurred) if found else (0.0, False)
 
 
-def _floor(series: np.ndarray) -> tuple[float, int, float]:
-    """The lowest power of series (times, count), its directions, and its number of values."""
+def _floor(series: np.ndarray, even: bool) -> _Floor:
+    """That of series (times, count).
+
+    At `even` steps all windows have the same directions, which a few points alone do not show.
+    """
     frames = min(len(series), _FRAMES)
 
     def windows() -> list[np.ndarray]:
@@ -158,15 +170,20 @@ def _floor(series: np.ndarray) -> tuple[float, int, float]:
 
     while frames > _MODES and 10 * max(w.shape[1] for w in windows()) < series.shape[1]:
         frames //= 2
-    usable = [window for window in windows() if window.shape[1] >= 2 * _MODES]
+    pooled = [np.hstack(windows())] if even else windows()
+    usable = [window for window in pooled if window.shape[1] >= 2 * _MODES]
     if not usable:
-        return np.inf, 0, 0.0
+        return _Floor(np.inf, 0, 0.0, 0.0)
     counts = [window.shape[1] for window in usable]
     powers, count = np.average([_powers(window) for window in usable], 0, counts), sum(counts)
     so_far = np.arange(1, len(powers))
     allowed = np.exp(_DEVIATIONS * np.sqrt((2 + 2 / so_far) / count) + 0.05)
     level = 1 + int(np.cumprod(powers[1:] <= allowed * np.cumsum(powers)[:-1] / so_far).sum())
-    return float(powers[:level].mean()), level, level * count
+    # Directions that come from few series let a little of the loud ones through.
+    kept = max(1 - (len(powers) - level) / (np.mean(counts) / 2), 1 / 2)
+    lowest, low = (part.mean() for part in np.array_split(powers[: max(len(powers) // 2, 2)], 2))
+    wide = (lowest + low) / 2 * (frames >= _FRAMES / 2 and low < _DIFFERENT * lowest)
+    return _Floor(float(kept * powers[:level].mean()), level, level * count, float(wide))
 
 
 def _powers(series: np.ndarray) -> np.ndarray:

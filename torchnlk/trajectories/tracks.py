@@ -62,9 +62,10 @@ def survey(
 ) -> list[Track]:
     """Cut the recordings into tracks. Frames that hold nothing are left out."""
     tracks: list[Track] = []
-    first = 0
+    first, longest = 0, max(recordings, key=lambda recording: len(recording.t))
     for recording in recordings:
-        tracks += _tracks(recording, geometry, first, len(recordings), average)
+        sharing = 1 if recording is longest else len(recordings)  # the noise comes from one track
+        tracks += _tracks(recording, geometry, first, sharing, average)
         first += recording.u.shape[1]
     if not tracks:
         raise ValueError(
@@ -96,7 +97,7 @@ def _tracks(
 ) -> Iterator[Track]:
     (times, runs, channels, *shape), size = recording.u.shape, recording.frame_size
     positions = geometry.positions(shape)
-    count = np.clip(BLOCK // (times * channels * _PATCH), 2, _PATCHES) // min(sharing, 4) or 1
+    count = np.clip(BLOCK // (times * channels * _PATCH), 2, _PATCHES) // sharing or 1
     run, points = _patches(recording, positions, int(count))
     sample, present = np.empty((2, times, channels, *points.shape)), np.empty((times, runs), int)
     for some in parts(runs, max(BLOCK // (size * _PROBES), 1)):
