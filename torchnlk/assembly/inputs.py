@@ -36,17 +36,12 @@ class PairBatches:
 def geometry_under(u: Any, dx: Any, cloud: Any, ndim: Any, boundary: str) -> Geometry:
     """`geometry_of`, where ndim may be None if the shape of u leaves no doubt."""
     on_grid = cloud is None and not isinstance(dx, PointCloud | None)
-    return geometry_of(dx, cloud, infer_ndim(u, ndim) if on_grid else None, boundary)
-
-
-def infer_ndim(u: Any, ndim: Any) -> Any:
-    """`ndim` if it is given, and otherwise the only value that the shape of u on a grid allows."""
-    if ndim is None and (shape := _shaped("u", u).shape)[2:]:
+    if on_grid and ndim is None and (shape := _shaped("u", u).shape)[2:]:
         raise ValueError(
             f"u has shape {tuple(shape)}, which could be images or channels of 1-D data. "
             "Pass ndim, the number of grid axes."
         )
-    return 1 if ndim is None else ndim
+    return geometry_of(dx, cloud, 1 if ndim is None else ndim, boundary)
 
 
 def batches(

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchnlk import _checks
 from torchnlk._errors import warn
 from torchnlk.assembly import inputs
-from torchnlk.assembly.batch import Batch, Geometry
+from torchnlk.assembly.batch import Batch
 from torchnlk.assembly.nodes import choose_nodes
 from torchnlk.diagnostics.preview import preview
 from torchnlk.diagnostics.record import Finding
@@ -22,6 +22,7 @@ from torchnlk.fitting.describe_optimum import KERNEL, describe_optimum, values_o
 from torchnlk.fitting.measured_solutions import Measurements, checked_fields
 from torchnlk.fitting.result import KernelFit
 from torchnlk.geometry.cloud import PointCloud
+from torchnlk.geometry.core import Geometry
 from torchnlk.kernel.basis import Basis
 from torchnlk.kernel.layout import Layout
 from torchnlk.kernel.local import resolve_local
@@ -77,11 +78,8 @@ def fit_solutions(
     """
     if unknown := sorted(set(options) - set(vars(Options()))):
         raise TypeError(f"fit_solutions has no option {unknown[0]!r}. See those of fit_kernel.")
-    checked, on_grid = (
-        Options(noise_u=noise_u, **options),
-        not (cloud or isinstance(dx, PointCloud)),
-    )
-    geometry = inputs.geometry_of(dx, cloud, on_grid and inputs.infer_ndim(u, ndim), boundary)
+    checked = Options(noise_u=noise_u, **options)
+    geometry = inputs.geometry_under(u, dx, cloud, ndim, boundary)
     u, f = checked_fields(u, f, mask, geometry)
     geometry.require_shape(u.shape[2:])
     channels = u.shape[1], u.shape[1]

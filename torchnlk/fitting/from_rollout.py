@@ -129,7 +129,7 @@ class _Model:
         if _LOADING in values:
             basis = Basis("bspline", operator.basis.horizon, _LOADING_SPLINES)
             grid: Any = operator.geometry  # only a grid has an average
-            grid = replace(grid, boundary="free") if grid.boundary == "valid" else grid
+            grid = grid.with_boundary("free") if grid.boundary == "valid" else grid
             loading = Operator(operator.layout, basis, operator.quadrature, values[_LOADING], grid)
         return rollout.equation(operator, loading)
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 
-class Geometry(ABC):
+class BaseGeometry(ABC):
     """Where fields (..., *shape) live. A grid takes any `shape`, and a cloud only (points,).
 
     Attributes:

@@ -12,7 +12,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchnlk._limits import MAX_HELD_PAIRS, MAX_PAIRS, MAX_SPECIES, refuse_above
 from torchnlk._progress import progress
-from torchnlk.geometry.base import Geometry
+from torchnlk.geometry.base import BaseGeometry
 from torchnlk.geometry.pairs import EDGE, Pairs
 
 _COINCIDENT = 1e-9  # a distance under this share of the cloud's extent is round-off
@@ -25,7 +25,7 @@ _CACHED = 2**22  # clouds with fewer pairs keep them between passes
 _SHORTER = "Use a smaller horizon, and check that it has the unit of the points."
 
 
-class PointCloud(Geometry):
+class PointCloud(BaseGeometry):
     """Points on which fields live, with the weights that turn integrals into sums.
 
     Args:
@@ -75,7 +75,7 @@ class PointCloud(Geometry):
 
     @property
     def axes(self) -> int:
-        """See `Geometry.axes`."""
+        """See `BaseGeometry.axes`."""
         return 1
 
     @property
@@ -85,17 +85,17 @@ class PointCloud(Geometry):
 
     @property
     def dx(self) -> "PointCloud":
-        """See `Geometry.dx`."""
+        """See `BaseGeometry.dx`."""
         return self
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """See `Geometry.shape`."""
+        """See `BaseGeometry.shape`."""
         return (len(self),)
 
     @property
     def inertia(self) -> np.ndarray:
-        """See `Geometry.inertia`."""
+        """See `BaseGeometry.inertia`."""
         return np.ones(len(self)) if self.masses is None else self.masses
 
     @cached_property
@@ -121,27 +121,27 @@ class PointCloud(Geometry):
         return part
 
     def weights(self, shape: Sequence[int]) -> np.ndarray:
-        """See `Geometry.weights`."""
+        """See `BaseGeometry.weights`."""
         return self.volumes
 
     def positions(self, shape: Sequence[int]) -> np.ndarray:
-        """See `Geometry.positions`."""
+        """See `BaseGeometry.positions`."""
         return self.points
 
     def sweep(self, shape: Sequence[int]) -> np.ndarray:
-        """See `Geometry.sweep`. It runs along the longest axis."""
+        """See `BaseGeometry.sweep`. It runs along the longest axis."""
         return self.points[:, np.ptp(self.points, axis=0).argmax()].argsort()
 
     def dealt(self, draw: np.ndarray) -> np.ndarray:
-        """See `Geometry.dealt`."""
+        """See `BaseGeometry.dealt`."""
         return draw[..., np.lexsort(self.points.T).argsort()]
 
     def rim(self, reach: Sequence[int]) -> tuple[int, ...]:
-        """See `Geometry.rim`."""
+        """See `BaseGeometry.rim`."""
         return (0,)
 
     def require_shape(self, shape: Sequence[int], name: str = "u") -> None:
-        """See `Geometry.require_shape`."""
+        """See `BaseGeometry.require_shape`."""
         if tuple(shape) != self.shape:
             raise ValueError(
                 f"{name} ends in the shape {tuple(shape)}, and the cloud has {len(self)} points. "

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnlk.geometry.base import Geometry
+from torchnlk.geometry.base import BaseGeometry
 from torchnlk.geometry.pairs import Pairs
 
 BOUNDARIES = ("zeros", "free", "periodic", "valid")
@@ -17,7 +17,7 @@ DERIVATIVE_REACH = 2  # cells on each side of a fourth-order central difference
 
 
 @dataclass(frozen=True)
-class Grid(Geometry):
+class Grid(BaseGeometry):
     """The spacing along each axis, and the boundary. The fields bring the number of points."""
 
     spacing: tuple[float, ...]
@@ -32,38 +32,38 @@ class Grid(Geometry):
 
     @property
     def axes(self) -> int:
-        """See `Geometry.axes`."""
+        """See `BaseGeometry.axes`."""
         return len(self.spacing)
 
     @property
     def step(self) -> float:
-        """See `Geometry.step`."""
+        """See `BaseGeometry.step`."""
         return min(self.spacing)
 
     @property
     def dx(self) -> tuple[float, ...]:
-        """See `Geometry.dx`."""
+        """See `BaseGeometry.dx`."""
         return self.spacing
 
     @property
     def uniform(self) -> bool:
-        """See `Geometry.uniform`. "free" takes bonds from the points near an edge."""
+        """See `BaseGeometry.uniform`. "free" takes bonds from the points near an edge."""
         return self.boundary != "free"
 
     def weights(self, shape: Sequence[int]) -> np.ndarray:
-        """See `Geometry.weights`."""
+        """See `BaseGeometry.weights`."""
         return np.broadcast_to(math.prod(self.spacing), shape)
 
     def positions(self, shape: Sequence[int]) -> np.ndarray:
-        """See `Geometry.positions`."""
+        """See `BaseGeometry.positions`."""
         return np.indices(shape).reshape(self.ndim, -1).T * self.spacing
 
     def rim(self, reach: Sequence[int]) -> tuple[int, ...]:
-        """See `Geometry.rim`."""
+        """See `BaseGeometry.rim`."""
         return tuple(reach) if self.boundary == "valid" else (0,) * self.ndim
 
     def require_shape(self, shape: Sequence[int], name: str = "u") -> None:
-        """See `Geometry.require_shape`."""
+        """See `BaseGeometry.require_shape`."""
         if len(shape) != self.ndim or 0 in shape:
             raise ValueError(
                 f"{name} ends in the shape {tuple(shape)}. Give it {self.ndim} grid axes, none "
@@ -71,16 +71,16 @@ class Grid(Geometry):
             )
 
     def with_boundary(self, boundary: str) -> "Grid":
-        """See `Geometry.with_boundary`."""
+        """See `BaseGeometry.with_boundary`."""
         return Grid(self.spacing, boundary)
 
     def with_other_boundaries(self) -> list["Grid"]:
-        """See `Geometry.with_other_boundaries`."""
+        """See `BaseGeometry.with_other_boundaries`."""
         others = (name for name in BOUNDARIES if name not in ("valid", self.boundary))
         return [Grid(self.spacing, name) for name in others if self.boundary != "valid"]
 
     def slopes(self, field: np.ndarray) -> np.ndarray:
-        """See `Geometry.slopes`."""
+        """See `BaseGeometry.slopes`."""
         axes = range(-self.ndim, 0)
         return np.array(
             [np.gradient(field, axis=a) if field.shape[a] > 1 else 0 * field for a in axes]

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchnlk import _checks
-from torchnlk.assembly.batch import Geometry
+from torchnlk.geometry.core import Geometry
 from torchnlk.operator.material import checked_material
 from torchnlk.trajectories import gaps, noise
 from torchnlk.trajectories.recording import Recording, checked_times

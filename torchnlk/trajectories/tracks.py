@@ -7,7 +7,7 @@ from itertools import groupby, pairwise
 import numpy as np
 from torch import distributed
 
-from torchnlk.geometry.base import Geometry
+from torchnlk.geometry.core import Geometry
 from torchnlk.trajectories.recording import FEWEST_FRAMES, Recording
 from torchnlk.trajectories.smoothing import Smoothing
 
