@@ -61,7 +61,7 @@ def check(name, length, time, u, f, seed=0):
     after = pinned.outcome(now, [length * r for r in before["radii"]])
     assert (after["order"], after["findings"]) == (before["order"], before["findings"])
     assert after["horizon"] / length == pytest.approx(before["horizon"])
-    assert after["noise_u"] / u == pytest.approx(before["noise_u"], rel=5e-3, abs=1e-9)
+    assert after["noise_u"] / u == pytest.approx(before["noise_u"], rel=1e-3, abs=1e-9)
     assert distance(np.divide(after["kernel"], unit), np.array(before["kernel"])) < 1e-3
     assert distance(np.divide(after["band"], unit), np.array(before["band"])) < 0.05
     assert now.residual == pytest.approx(then.residual, rel=1e-3, abs=1e-6)
