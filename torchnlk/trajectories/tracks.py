@@ -129,6 +129,7 @@ def _patches(
     """
     (times, runs), size = recording.u.shape[:2], min(_PATCH, len(positions))
     count, rng = min(count, runs * (len(positions) // size)), np.random.default_rng(0)
+    rank = np.lexsort(positions.T[::-1]).argsort()  # a point gets the same draw in any order
     run, patches = np.arange(count) * runs // count, []
     for own in run if runs >= count else range(runs):
         probes = np.concatenate(
@@ -143,7 +144,7 @@ def _patches(
         weight = np.square(change / change.max(1, keepdims=True).clip(min=1e-300)).sum(0)
         weight += weight.mean() or 1.0
         for _ in range((run == own).sum()):
-            centre = np.argmin(rng.exponential(size=len(weight)) / weight + taken)
+            centre = np.argmin(rng.exponential(size=len(weight))[rank] / weight + taken)
             apart = positions - positions[centre]
             distance = np.einsum("pd,pd->p", apart, apart) + taken
             patches.append(np.sort(np.argpartition(distance, size - 1)[:size]))
