@@ -47,7 +47,7 @@ class _Floor(NamedTuple):
 
     power: float
     level: int  # the directions that share it
-    count: float  # the values behind it
+    values: float  # behind it
     wide: float  # the power of the lower half of many directions if that is about level, or 0
 
 
@@ -143,7 +143,7 @@ def _white_in(tracks: Sequence[Track], channel: int) -> tuple[float, bool]:
     series = series[:, np.isfinite(series).any(0)]
     even = bool(np.ptp(steps := np.diff(track.t)) < 1e-9 * steps[0])
     whole, short = _floor(series, even), _floor(short_waves(track, 0, channel), even)
-    chance = np.exp(_DEVIATIONS * np.sqrt(2 / max(min(whole.count, short.count), 1)))
+    chance = np.exp(_DEVIATIONS * np.sqrt(2 / max(min(whole.values, short.values), 1)))
     power, level, blurred = whole.power, whole.level, False
     if whole.power > chance * short.power:  # signal reaches every direction, or noise is blurred
         power, level = (whole.wide, _FRAMES) if whole.wide else (short.power, short.level)
@@ -151,7 +151,9 @@ def _white_in(tracks: Sequence[Track], channel: int) -> tuple[float, bool]:
     size = np.nanmax(np.abs(series), initial=0.0)
     variation = np.nanmax(np.fmax.reduce(series) - np.fmin.reduce(series), initial=0.0)
     # Signal that leaks differs from direction to direction, and noise does not.
-    least = max(_ROUND_OFF * size, _LEAK * variation * (level < 2))
+    least = max(
+        _ROUND_OFF * size, _LEAK * variation * (level < max(min(len(series), _FRAMES) // 4, 2))
+    )
     found = least**2 < power < np.inf
     return (float(np.sqrt(power)), blurred) if found else (0.0, False)
 
