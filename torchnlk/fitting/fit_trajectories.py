@@ -177,16 +177,18 @@ def fit_recordings(
     model = Model(terms, horizon or _trial_horizon(frames), quadrature, local)
     forms = _forms(frames, model, distributed)
     covered = _covered(forms(order or 1), model.horizon)
+    optional = method is None and covered >= _COVERED and not frames.too_far_apart
     if (method := method or _better_method(frames, covered)) == "rollout" and covered < _COVERED:
         forms = _forms(Frames(without_gaps(frames), geometry, None, average), model, distributed)
     order, on_order = choose_order(forms, model, order)
 
     settings = {"horizon": horizon, "terms": terms, "quadrature": quadrature, **options}
     found = frames.doubts | ({"order": on_order} if on_order else {})
-    if method == "weak":
+    fit = fit_rollout(frames, forms(order), distributed, **settings) if method != "weak" else None
+    # Noise that persists from frame to frame, as in a culture of cells, misleads a rollout more.
+    if fit is None or (optional and fit.diagnostics.findings):
         fit = fit_weak_form(forms(order), distributed, **settings)
     else:
-        fit = fit_rollout(frames, forms(order), distributed, **settings)
         # Doubts about the weak form stand only if the rollout, too, leaves more than noise.
         standing = ("sensors", "order") if fit.diagnostics.findings else ("sensors",)
         found = {check: doubt for check, doubt in found.items() if check in standing}
