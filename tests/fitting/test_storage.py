@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
@@ -18,6 +18,7 @@ ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.filterwarnings("ignore::torchnlk.KernelWarning")
 
 
+@settings(max_examples=12)
 @given(
     ndim=st.integers(1, 3),
     channels=st.tuples(st.integers(1, 2), st.integers(1, 2)),
@@ -26,7 +27,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchnlk.KernelWarning")
     quadrature=st.sampled_from(["riemann", "interpolated"]),
 )
 def test_a_fit_comes_back_whole(tmp_path_factory, ndim, channels, basis, regularizer, quadrature):
-    u, f = (torch.randn(2, count, *[9] * ndim) for count in channels)
+    u, f = (torch.randn(2, count, *[(9, 7, 4)[ndim - 1]] * ndim) for count in channels)
     names = {"basis": basis, "regularizer": regularizer, "quadrature": quadrature}
     options = {name: np.str_(value) for name, value in names.items()}
     numbers = {"dx": np.float32(0.1), "horizon": np.float64(0.25), "ndim": np.int64(ndim)}

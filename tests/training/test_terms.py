@@ -97,7 +97,8 @@ def test_the_monitor_draws_terms_and_species(trainer, loader, tmp_path, baseline
     board, monitor = TensorBoardLogger(tmp_path), nlk.KernelMonitor(fit, {"bond": np.cos})
     run = trainer(max_steps=1, logger=board, callbacks=[monitor])
     run.fit(nlk.OperatorRegression(build(), cloud=cloud, noise_u=0), loader(u, f))
-    assert set(EventAccumulator(board.log_dir).Reload().Tags()["images"]) == {"kernel", "spectrum"}
+    images = EventAccumulator(board.log_dir).Reload().Tags()["images"]
+    assert set(images) == {"kernel", "spectrum", "fields"}
 
 
 def test_a_network_trains_on_one_cloud_and_runs_on_another(trainer, loader):

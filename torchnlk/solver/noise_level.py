@@ -33,6 +33,7 @@ _LEVEL = 0.2  # plus the powers' scatter: the share of the directions that makes
 _FEWEST = 5  # such directions for each kernel; fewer lie level in any rough u
 _CONTRAST = 5.0  # between the strongest power and such a floor; with less, u is itself white
 _UNDER_JUMPS = 0.75  # of the weakest power. Only jumps give u more power than it has roughness.
+_FAR_UNDER = 0.4  # a random walk comes this far under it too, so until here f must agree
 _HARMLESS = 2e-3  # noise below this share of the weakest power biases nothing
 _NOTABLE = 0.02  # the same for correlated noise, which is far dearer to look for
 _MORE = 1.25  # the factor in the deviation from which a richer model of the noise matters
@@ -111,9 +112,11 @@ class _Hypothesis:
         level = on_floor >= max(
             (_LEVEL + self.directions.scatter) * len(power), _FEWEST * self.sums.layout.slots
         )
-        level |= bound < _UNDER_JUMPS * floor and is_white(self.sums.roughness)
+        jumps = bound < _UNDER_JUMPS * floor and is_white(self.sums.roughness)
+        allowance = (DECISIVE + len(power)) * (level or bound < _FAR_UNDER * floor)
+        level |= jumps
         distinct = level and power[-1] > _CONTRAST * floor
-        if distinct and bound < self.room and self.gain(top) > -DECISIVE - len(power):
+        if distinct and bound < self.room and self.gain(top) > -allowance:
             return Noise(math.sqrt(top), self.unit)
         nodes, layout = self.sums.nodes, self.sums.layout
         # An instrument takes the error of a quadrature or of too few splines for noise. So it
