@@ -67,8 +67,11 @@ def low_pass(
         power = scipy.ndimage.median_filter(power, 1 + 2 * math.ceil(_AVERAGED / max(lines, 1)))
         top = np.pi * (1 + np.flatnonzero(power > _SIGNAL * variance).max(initial=0)) / len(power)
         width = 1 / (top * max(_NARROWEST, top * reach / _RESOLVING))
-        # A grid that is not periodic loses the filter's reach at each end.
-        room = u.shape[axis] / 2 - 1 if boundary == "periodic" else (u.shape[axis] - 2 * reach) / 8
+        # A grid that is not periodic loses the filter's reach at each end, and also the stencil's
+        # unless "valid" has lost that already.
+        points = u.shape[axis]
+        rooms = {"periodic": points / 2 - 1, "valid": (points - 2 * reach) / 8}
+        room = rooms.get(boundary, points / 8 - reach)
         width = min(width, room / _TAILS)
         gappy = 2 * lines * u.shape[axis] < u.size  # the filter would widen the many gaps
         half = 0 if gappy or width < 1 / 2 else math.ceil(_TAILS * width)
