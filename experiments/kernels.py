@@ -1,4 +1,4 @@
-"""Rebuild checkpoints/{sine,gaussian,fractional}.pt, and the README's figure of them."""
+"""Rebuild checkpoints/{sine,gaussian,fractional}.pt, and the figure of them."""
 
 import argparse
 from pathlib import Path

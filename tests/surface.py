@@ -10,6 +10,7 @@ import typer
 
 import torchnlk as nlk
 from torchnlk.cli.app import app
+from torchnlk.fitting.model_fit import ModelFit
 
 # Members that the package's own modules share. The reference leaves them out, so they may change.
 INTERNAL = {
@@ -19,7 +20,7 @@ INTERNAL = {
     "adopt basis coefficients coordinates excited fitted geometry get_extra_state "
     "new_calibration observe of operator rebase set_extra_state",
     "PointCloud": "axes boundary bulk dx inertia labels part positions require_shape rim "
-    "rounding within slopes weights dealt noun shape sweep uniform with_boundary "
+    "rounding within slopes weights dealt noun shape step sweep uniform with_boundary "
     "with_other_boundaries",
 }
 
@@ -52,6 +53,8 @@ def names():
             found[key] = arguments(value) if built_by_users else None
             if inspect.isclass(value):
                 found |= {f"{key}.{member}": taken for member, taken in members(value).items()}
+    # The class that `fit_model` returns has no public name, but its members are promised.
+    found |= {f"torchnlk.fit_model().{name}": taken for name, taken in members(ModelFit).items()}
     return found
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torchnlk.nn import NonlocalLayer, NonlocalOperator, calibrate, fno_conv, rkhs_penalty
     from torchnlk.training import KernelMonitor, OperatorDataModule, OperatorRegression
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "KernelAccumulator",

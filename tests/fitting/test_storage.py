@@ -74,6 +74,19 @@ def test_the_sample_of_format_2_from_frames_opens():
     assert fit.diagnostics.frames is not None and "u_t" in str(fit)
 
 
+def test_the_sample_of_format_3_opens():
+    """The sample is a solid with harmonics and a material, on a cloud with masses."""
+    fit = nlk.load(ROOT / "tests/samples/kernel-v3.pt")
+    then = torch.load(ROOT / "tests/samples/outputs-0.3.0.pt", weights_only=True)
+    assert (fit.terms, fit.harmonics, fit.cloud.masses[0]) == (("state",), 2, 2)
+    for name in ("kernel", "kernel_std", "identified"):
+        assert_close(getattr(fit, name)(fit.radii, direction=(1, 2)), then[name])
+    assert_close(fit.predict(then["u"]), then["f"])
+    layer = nlk.NonlocalLayer(**then["config"], dtype=torch.float64)
+    layer.load_state_dict(then["state"])
+    assert_close(layer(then["u"], fit.cloud, fit.material), then["f"])
+
+
 @pytest.mark.parametrize(
     ("name", "bound"), [("sine", 0.2), ("gaussian", 0.05), ("fractional", 0.25)]
 )
