@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 _INVARIANT = 1e-10  # of the largest product: what is left of a new direction is round-off
 
@@ -50,10 +49,8 @@ def ritz(
             break
         basis.append(new / projected[j + 1, j])
     square = projected[:done, :done]
-    if symmetric and done:
-        values, mixes = scipy.linalg.eigh_tridiagonal(square.diagonal(), square.diagonal(-1))
-    else:
-        values, mixes = np.linalg.eig(square)
+    # Lanczos repeats converged values, and on those LAPACK's tridiagonal solver can fail.
+    values, mixes = (np.linalg.eigh if symmetric else np.linalg.eig)(square)
     errors = projected[done, done - 1] * abs(mixes[-1:]).ravel()
     found = mixes[:, :vectors].T @ np.array(basis)[:done] if vectors else np.empty((0, size))
     return Ritz(values, errors, found)
