@@ -186,3 +186,23 @@ def test_a_kernel_of_a_few_cells_is_claimed_for_the_sum_alone(cells, coarse):
     f = f + 0.01 * rng.standard_normal(u.shape)
     fit = nlk.fit_kernel(u, f, dx=1, ndim=1, horizon=cells, boundary="periodic")
     assert ("spans only a few cells" in " ".join(str(fit).split())) == coarse
+
+
+@pytest.mark.parametrize("on_cloud", [False, True])
+def test_harmonics_that_a_lattice_cannot_show_do_not_count_against_the_data(on_cloud):
+    random, points = np.random.default_rng(0), np.argwhere(np.ones((12, 12)))
+    where = {"dx": 1, "ndim": 2, "boundary": "periodic"}
+    if on_cloud:
+        where = {"cloud": nlk.PointCloud(points, cell=[12, 12])}
+
+    def summary(u):
+        u = u * np.ones((4, 12, 12))
+        f = sum(np.roll(u, xi, (1, 2)) - u for xi in points - 2 if xi @ xi <= 5)
+        f = f + 1e-3 * random.standard_normal(f.shape)
+        pair = (field.reshape(4, -1) if on_cloud else field for field in (u, f))
+        return summarize(nlk.fit_kernel(*pair, horizon=2.3, harmonics=2, noise_u=0, **where))
+
+    rich = summary(random.standard_normal((4, 12, 12)))
+    assert rich["identified"] == 1 and rich["verdict"]["headline"].startswith("Sound")
+    stripes = summary(random.standard_normal((4, 12, 1)))
+    assert stripes["identified"] < 0.9

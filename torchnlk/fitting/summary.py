@@ -8,6 +8,7 @@ import numpy as np
 
 from torchnlk import __version__
 from torchnlk.diagnostics import profiles
+from torchnlk.diagnostics.lattice import without_aliases
 from torchnlk.diagnostics.moduli import Limit
 from torchnlk.diagnostics.profiles import BAND, Profile, Truth
 from torchnlk.diagnostics.verdict.findings import Summary, findings, overall, validation_warnings
@@ -26,6 +27,7 @@ def summarize(
     residual on other data.
     """
     kernels, band = profiles.profiles(fit.solution, fit.radii, harmonics=True), fit.solution.band
+    kernels = without_aliases(kernels, fit.geometry(), fit.horizon, fit.solution.layout)
     summary = {
         "torchnlk_version": __version__,
         **_model(fit),
@@ -116,11 +118,12 @@ def _identified(kernels: Sequence[Profile], radii: np.ndarray) -> Summary:
     for group in by_measure.values():
         flags = np.all([kernel.identified for kernel in group], 0)
         known += [replace(kernel, rho=kernel.rho * flags) for kernel in group]
-        shares.append(np.average(flags, weights=group[0].rho))
+        if group[0].rho.any():
+            shares.append(np.average(flags, weights=group[0].rho))
         somewhere |= np.isin(radii, group[0].r[flags])
         missed |= np.isin(radii, group[0].r[~flags])
     return {
-        "identified": float(np.mean(shares)),
+        "identified": float(np.mean(shares)) if shares else 0.0,
         "identified_radii": _runs(radii, somewhere & ~missed),
         "shells": radii[somewhere | missed].tolist() if kernels[0].discrete else None,
         "band": profiles.relative_size(known, [BAND * kernel.std for kernel in known]),

@@ -9,9 +9,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchnlk.diagnostics.lattice import lattice_bonds
 from torchnlk.diagnostics.profiles import Name
 from torchnlk.fitting.result import KernelFit
-from torchnlk.geometry.cloud import pair_blocks
 from torchnlk.geometry.pairs import EDGE
 from torchnlk.kernel.terms import Term
 from torchnlk.report import style
@@ -19,7 +19,6 @@ from torchnlk.report.kernels import title
 
 _RINGS = 60
 _DOT = 60  # points: the width of a bond's dot, if neighbours were a horizon apart
-_MOST_PAIRS = 2**14  # of a cloud, which are enough to meet each bond of its lattice
 _MOST_MAPS = 6
 _ANGLES = np.linspace(0, 2 * np.pi, 181)
 
@@ -88,17 +87,8 @@ def _places(fit: KernelFit, pair: int, plane: tuple[int, int]) -> np.ndarray:
     if fit.solution.shells is None:
         radii = np.linspace(float(fit.radii[fit.radii > 0][0]), fit.horizon, _RINGS)
         return np.multiply.outer(_circle(fit.ndim, plane), radii)
-    if fit.cloud is None:
-        spacing = np.array(fit.dx)
-        reach = (fit.horizon / spacing).astype(int) + 1
-        xi = ((np.argwhere(np.ones(2 * reach + 1)) - reach) * spacing).T
-    else:
-        blocks = pair_blocks(fit.cloud, fit.horizon, fit.species, sample=_MOST_PAIRS)
-        xi = np.hstack([pairs.xi[:, pairs.label == pair] for pairs in blocks])
-        xi = xi[:, np.unique((xi / fit.cloud.step).round(2), axis=1, return_index=True)[1]]
-    r = np.linalg.norm(xi, axis=0)
-    in_plane = np.hypot(*xi[list(plane)]) > (1 - EDGE) * r
-    return xi[:, in_plane & (r <= (1 + EDGE) * fit.horizon)]
+    xi = lattice_bonds(fit.geometry(), fit.horizon, fit.solution.layout, pair)
+    return xi[:, np.hypot(*xi[list(plane)]) > (1 - EDGE) * np.linalg.norm(xi, axis=0)]
 
 
 def _kernel_at(fit: KernelFit, term: Term, harmonics: Tensor, xi: np.ndarray) -> np.ndarray:
