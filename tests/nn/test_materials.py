@@ -116,6 +116,17 @@ def test_a_kernel_without_a_direction_is_the_mean_over_directions():
     assert nlk.NonlocalLayer(**layer.config()).weight.shape == layer.weight.shape
 
 
+@pytest.mark.parametrize(("saved", "own"), [(2, 0), (0, 2)])
+def test_a_state_with_other_harmonics_is_refused_and_the_orders_are_named(saved, own):
+    state, layer = (
+        build(["bond"], 2, harmonics=saved).state_dict(),
+        build(["bond"], 2, harmonics=own),
+    )
+    named = pytest.warns(nlk.KernelWarning, match=f"'harmonics': {saved}.*'harmonics': {own}")
+    with named, pytest.raises(RuntimeError, match="size mismatch"):
+        layer.load_state_dict(state)
+
+
 def test_bad_directions_orders_and_materials_are_refused():
     layer, u = build(["bond"], 2), torch.zeros(3, 2, 5, 4)
     for call, message in [
@@ -126,7 +137,7 @@ def test_bad_directions_orders_and_materials_are_refused():
         (lambda: layer(u, 0.1, torch.ones(4, 5)), r"shape \(4, 5\).*\(3, 5, 4\)"),
         (lambda: layer(u, 0.1, torch.ones(2, 5, 4)), "material has shape"),
         (lambda: layer(u, 0.1, torch.zeros(5, 4)), "must be positive"),
-        (lambda: layer(u, 0.1, torch.full((5, 4), torch.nan)), "must be positive"),
+        (lambda: layer(u, 0.1, torch.full((5, 4), torch.nan)), "has NaN. Fill"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

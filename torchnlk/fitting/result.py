@@ -16,6 +16,7 @@ from torchnlk.diagnostics.moduli import Limit
 from torchnlk.diagnostics.preview import Preview
 from torchnlk.diagnostics.record import Diagnostics
 from torchnlk.diagnostics.verdict.printout import printout
+from torchnlk.diagnostics.verdict.wording import counted
 from torchnlk.fitting import storage
 from torchnlk.fitting.forecast import TOLERANCE, forecast
 from torchnlk.fitting.summary import summarize
@@ -303,8 +304,8 @@ class KernelFit:
             if material.shape not in (tuple(shape), (samples, *shape)):
                 raise ValueError(
                     f"The kernel was fitted with a material of shape {tuple(material.shape)}, "
-                    f"which does not suit {samples} samples of shape {tuple(shape)}. Pass theirs "
-                    "as material=, or material=1 for a uniform body."
+                    f"which does not suit {counted(samples, 'sample')} of shape {tuple(shape)}. "
+                    "Pass the right one as material=, or material=1 for a uniform body."
                 )
         return None if material is None else checked_material(material, shape, samples)
 

@@ -230,7 +230,8 @@ class Kernels(nn.Module):
         basis = Basis.checked(**saved["basis"]) if "basis" in saved else self.basis
         if replace(basis, grading=self.basis.grading) == self.basis:
             self._basis = basis  # a default fit grades its knots unasked
-        ours = self._definition()
+        radial = {"harmonics": 0}  # which a definition leaves out
+        ours, saved = radial | self._definition(), saved and radial | saved
         theirs = {key: value for key, value in saved.items() if value != ours.get(key)}
         if theirs and basis.size == self.basis.size:  # torch reports another size itself
             ours = {key: ours.get(key) for key in theirs}

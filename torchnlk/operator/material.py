@@ -27,6 +27,11 @@ def checked_material(material: Any, shape: Sequence[int], samples: int | None = 
             f"material has shape {tuple(material.shape)}. Give it the shape of the grid or the "
             f"points, {shape}, or {each} for a material in each sample."
         )
+    if _has_values(material) and material.isnan().any():
+        raise ValueError(
+            "material must be positive at every point, and has NaN. Fill those points in: even "
+            "where there is no data, their bonds need a stiffness."
+        )
     if _has_values(material) and not ((material > 0) & material.isfinite()).all():
         least, most = map(float, material.detach().aminmax())
         raise ValueError(
