@@ -70,6 +70,7 @@ def plate(
     ]
     text = (
         f"{fit.summary()}\n\n{table([('', 'Learned', 'Exact', 'Error'), *rows])}\n\n"
+        f"The fit's E is per unit density. The table multiplies it by {DENSITY:g} g/cm³.\n"
         f"Under a new load, the plate's displacement is within {test.stretch_error:.2%} of the "
         f"continuum's.\nAfter {test.time:g} µs, a pushed wave is within {test.error:.2%}.\n"
         f"Wrote {', '.join(FILES)} to {output}"
