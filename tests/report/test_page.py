@@ -78,6 +78,13 @@ def test_the_page_shows_what_the_fit_has(make, present, absent):
     assert [word for word in present + absent if word in text] == present
 
 
+def test_the_moduli_stand_once_on_the_page_and_in_full_in_the_printout():
+    fit = fibres(2.1)
+    assert "D12 = " in " ".join(str(fit).split())
+    text = Page(render({"a": fit}, drawn=False)).text
+    assert "D12" not in text and "That D is the mean over directions." in text
+
+
 def test_a_saved_function_term_is_reported_without_its_code(tmp_path):
     of_terms("drift", squared, ndim=2).save(tmp_path / "kernel.pt")
     html = render({"a": nlk.load(tmp_path / "kernel.pt")}, drawn=False)

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import jinja2
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 
 from torchnlk._text import plain
 from torchnlk.diagnostics.profiles import BAND, Profile, Truth
+from torchnlk.diagnostics.verdict import dynamics
 from torchnlk.diagnostics.verdict.findings import Summary
 from torchnlk.diagnostics.verdict.printout import settings
 from torchnlk.diagnostics.verdict.wording import percent, with_band
@@ -66,6 +68,7 @@ def render(
     ]
     page = _TEMPLATES.get_template("report.html").render(
         kernels=kernels,
+        cards=_cards(summaries[0]),
         terms=first.solution.layout.terms,
         images=images,
         wide=figure.get_figwidth() > 1.5 * _HALF_PAGE,
@@ -76,6 +79,15 @@ def render(
         percent=percent,
     )
     return plain(page)
+
+
+def _cards(summary: Summary) -> list[dict[str, Any]]:
+    """The findings. That on the moduli leaves their entries to the table."""
+    brief = dynamics.moduli(summary, entries=False)
+    return [
+        asdict(brief) if brief and finding["topic"] == brief.topic else finding
+        for finding in summary["verdict"]["findings"]
+    ]
 
 
 def _moduli_table(fit: KernelFit) -> dict[str, Any] | None:

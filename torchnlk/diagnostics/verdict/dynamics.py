@@ -8,8 +8,11 @@ from torchnlk.diagnostics.verdict.wording import listed, with_band
 _VOIGT = {2: "xx, yy, xy", 3: "xx, yy, zz, yz, xz, xy"}
 
 
-def moduli(summary: Summary) -> Statement | None:
-    """The local limit. Pairs that had no long waves get none, as it would be an extrapolation."""
+def moduli(summary: Summary, entries: bool = True) -> Statement | None:
+    """The local limit. Pairs that had no long waves get none, as it would be an extrapolation.
+
+    `entries` lists those of an anisotropic tensor. A page has a table of them.
+    """
     if summary["moduli"] is None or not (summary["long_waves"] or summary["order"] == 1):
         return None
     constants, bands, ndim = summary["constants"], summary["constants_band"], summary["ndim"]
@@ -20,7 +23,8 @@ def moduli(summary: Summary) -> Statement | None:
         detail = f"On long scales, L[u] acts as {'D u_xx' if ndim == 1 else 'div(D grad u)'}."
         detail += " The data does not tell D from 0." * (bands["D"] >= abs(constants["D"]))
         if not summary["isotropic"]:
-            detail += f" That D is the mean over directions: {_entries(summary, 'D')}."
+            detail += " That D is the mean over directions"
+            detail += f": {_entries(summary, 'D')}." if entries else "."
     else:
         topic, headline, detail = "Moduli", "Anisotropic", "On long scales, L is an elastic bar."
         if summary["isotropic"]:
@@ -32,8 +36,10 @@ def moduli(summary: Summary) -> Statement | None:
                 detail += (
                     f", with bulk modulus {quoted['bulk']} and shear modulus {quoted['shear']}."
                 )
-            else:
+            elif entries:
                 detail += f". In Voigt's order ({_VOIGT[ndim]}), {_entries(summary, 'C')}."
+            else:
+                detail += ". Its stiffness is in the table below."
     if "shear" in summary["terms"] and summary["points"] is None:
         detail += ' The shear term resists rotation: for a body that bends, fit terms="state".'
     detail += " That is where the material is 1." * summary["material"]
