@@ -41,10 +41,10 @@ class Equations:
 
     def projected(self, weights: Tensor, slots: int) -> "Equations":
         """The loss of kernels that are combinations `weights` (new, old) of the functions of r."""
-        size = slots * weights.shape[1]
+        size, each = slots * weights.shape[1], weights.expand(slots, -1, -1)
 
         def rows(matrix: Tensor) -> Tensor:
-            kernels = (weights @ matrix[:size].unflatten(0, (slots, -1))).flatten(0, 1)
+            kernels = each.bmm(matrix[:size].unflatten(0, (slots, -1))).flatten(0, 1)
             return kernels if size == len(matrix) else torch.cat([kernels, matrix[size:]])
 
         return Equations(rows(rows(self.normal).T), rows(self.right), self.total, self.count)
