@@ -153,13 +153,15 @@ class GridNodes(BaseNodes):
         m = self.rule.reach[-1]
         places = (m - np.arange(2 * m + 1)) % size
         if self.basis is None:
-            own = self.stencils(powers, centre).reshape((-1, 2 * m + 1)).tocoo()
-            return sparse.coo_array(
-                (own.data, (own.row, places[own.col])), (own.shape[0], size)
-            ).toarray()
+            own = self.stencils(powers, centre)
+            node = np.repeat(np.arange(self.size), np.diff(own.indptr))
+            line, place = np.divmod(node * own.shape[1] + own.indices, len(places))
+            count = self.size * own.shape[1] // len(places) * size
+            return np.bincount(line * size + places[place], own.data, count).reshape(-1, size)
         box = monomial_stencils(self.rule, self.basis, powers, centre).reshape(-1, 2 * m + 1)
         lines = np.zeros((len(box), size))
-        np.add.at(lines.T, places, box.T)
+        for start in range(0, len(places), size):  # a line may go round more than once
+            lines[:, places[start : start + size]] += box[:, start : start + size]
         return lines
 
     def on_shells(self) -> sparse.csr_array:

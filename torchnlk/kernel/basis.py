@@ -59,7 +59,7 @@ class Basis:
     @property
     def positions(self) -> np.ndarray:
         """(size,) Greville's points of the splines, over the horizon: there c_j is close to φ."""
-        knots = np.pad(self.breakpoints / self.horizon, self.degree, mode="edge")
+        knots = self._knots
         inner, width = (knots[1:-1], self.degree) if self.degree else (knots, 2)
         return np.convolve(inner, np.ones(width) / width, "valid")
 
@@ -96,6 +96,12 @@ class Basis:
         matrix[np.arange(len(r))[:, None], index] = values
         return matrix
 
+    @property
+    def _knots(self) -> np.ndarray:
+        """The breakpoints over the horizon, with both ends repeated `degree` times."""
+        ends = np.ones(self.degree)
+        return np.concatenate([0 * ends, self.breakpoints / self.horizon, ends])
+
     def _nonzero(self, r: Array) -> tuple[Array, Array]:
         """Indices and values, both (points, k), of the functions that live at each radius."""
         xp: Any = torch if isinstance(r, Tensor) else np
@@ -125,8 +131,7 @@ class Basis:
 
     def _splines(self, xp: Any, t: Array, slack: float) -> tuple[Array, Array]:
         """The Cox-de Boor recurrence, on the degree + 1 splines that cover each point."""
-        breaks = self.breakpoints / self.horizon
-        knots = xp.asarray(np.pad(breaks, self.degree, mode="edge"), dtype=t.dtype, device=t.device)
+        knots = xp.asarray(self._knots, dtype=t.dtype, device=t.device)
         # Pieces are closed on the right, so that n constant pieces meet the radii dx, ..., n dx.
         inner = knots[self.degree + 1 : self.size]
         first = xp.searchsorted(inner, t * (1 - slack))

@@ -96,6 +96,8 @@ class Quadrature(ABC):
 
     def monomial(self, powers: Powers) -> np.ndarray:
         """Π e^powers at each offset of the orthant, with e = 0 at the centre."""
+        if not any(powers):
+            return np.ones(self.shells.shape)
         xi = self._offsets * self.spacing
         e = xi / np.linalg.norm(xi, axis=-1, keepdims=True).clip(min=min(self.spacing))
         return (e**powers).prod(-1)
