@@ -162,7 +162,7 @@ def extend(u: Tensor, reach: Sequence[int], boundary: str) -> Tensor:
 def crop(u: Tensor, reach: Sequence[int]) -> Tensor:
     """Drop `reach` points from both ends of the last axes."""
     for axis, m in enumerate(reach, start=u.ndim - len(reach)):
-        u = u.narrow(axis, m, u.shape[axis] - 2 * m)
+        u = u.narrow(axis, m, u.shape[axis] - 2 * m) if m else u
     return u
 
 

@@ -16,11 +16,13 @@ from torchnlk.kernel.quadrature import Powers
 Coupling = dict[Powers, np.ndarray]
 
 
+@cache
 def isotropic(ndim: int) -> Coupling:
     """1."""
     return {powers_of(ndim): np.ones((1, 1, 1))}
 
 
+@cache
 def along_each_axis(ndim: int) -> Coupling:
     """The components of e, each as a part."""
     return {powers_of(ndim, axis): np.eye(ndim)[axis, :, None, None] for axis in range(ndim)}
@@ -50,6 +52,12 @@ def evaluated(polynomial: Coupling, xi: Tensor) -> Tensor:
     e = _directions(xi) if any(map(any, polynomial)) else xi
     monomials = torch.stack([_monomial(e, powers) for powers in polynomial])
     return torch.tensor(np.stack(list(polynomial.values()), -1)).to(e) @ monomials
+
+
+@cache
+def vanishes(coupling: Callable[[int], Coupling], ndim: int) -> bool:
+    """Whether it is 0 in every direction, as that across a bond is on a line."""
+    return not evaluated(coupling(ndim), torch.eye(ndim, device="cpu") + 0.5).any()
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Which kernels an operator has, and where each one's coefficients are kept."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -128,7 +129,7 @@ class Layout:
         return tuple(
             Measure(term, pair, part)
             for term in self.terms
-            for pair, part in np.ndindex(self.places(term).shape[:2])
+            for pair, part in itertools.product(*map(range, self.places(term).shape[:2]))
         )
 
     @cached_property

@@ -27,6 +27,7 @@ from torchnlk.kernel.couplings import (
     evaluated,
     isotropic,
     towards_x,
+    vanishes,
 )
 from torchnlk.kernel.harmonics import KAPPA, count, harmonics
 
@@ -185,7 +186,7 @@ class LinearTerm(StencilTerm):
                 f"vector in {ndim}-D, and they have {inputs} and {outputs}. Give both as "
                 '(samples, components, *points), or use the "difference" term for other fields.'
             )
-        if not self.matrices(torch.eye(ndim) + 0.5).any():
+        if vanishes(self.coupling, ndim):
             raise ValueError(f'The "{self.name}" term is zero in {ndim}-D. Leave it out.')
 
     def integrand(self, u_x: Tensor, u_y: Tensor, xi: Tensor) -> Tensor:
