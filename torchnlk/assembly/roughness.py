@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import torch
 from torch import Tensor
 
 _ORDERS = (4, 8)  # of the differences. The second is high enough to cancel a smooth signal.
@@ -20,9 +21,12 @@ def roughness_sums(u: Tensor) -> np.ndarray:
         starts[at <= shape[axis] - width, None] + math.prod(shape[axis + 1 :]) * np.arange(width)
         for axis, at in enumerate(np.unravel_index(starts, shape))
     ]
-    values = u.flatten(2)[..., np.concatenate(windows)].cpu().numpy()
-    weights = np.stack([np.diff(np.eye(width), k)[:, (width - k) // 2] for k in _ORDERS], 1)
-    sizes = np.moveaxis(abs(values @ (weights / np.linalg.norm(weights, axis=0))), -1, 0)
+    index = torch.from_numpy(np.concatenate(windows)).to(u.device)
+    values = u.flatten(0, 1).flatten(1).index_select(1, index.flatten()).cpu().numpy()
+    values = values.reshape(*u.shape[:2], *index.shape)
+    weights = np.stack([np.diff(np.eye(width), k)[:, (width - k) // 2] for k in _ORDERS])
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    sizes = abs(np.tensordot(weights, values, (1, -1)))
     middle = values[..., width // 2]
     # Where u is flat, as outside its support, it has not even rounding errors.
     used = (values[..., 2] != middle) | (values[..., -3] != middle)
