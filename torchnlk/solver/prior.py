@@ -7,7 +7,7 @@ of reproducing kernels is again one, so the result still minimizes the loss plus
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -31,7 +31,12 @@ def smooth_kernels(positions: np.ndarray, step: float, parity: int = 0) -> Tenso
     Their `positions` (n,) and the `step` between the data's points are shares of the horizon. A
     `parity` of ±1 adds kernels that stay smooth through r = 0 as even or odd functions.
     """
-    t, finest = torch.from_numpy(positions), _finest(positions, step)
+    return _all_smooth_kernels(tuple(positions), _finest(positions, step), parity).clone()
+
+
+@lru_cache(maxsize=4)  # the search for noise and the prior ask for the same ones
+def _all_smooth_kernels(positions: tuple[float, ...], finest: float, parity: int) -> Tensor:
+    t = torch.from_numpy(np.array(positions))
     return torch.stack([*_smooth_kernels(t, finest), *_mirrored_kernels(t, parity)])
 
 
