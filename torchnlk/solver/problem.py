@@ -1,6 +1,6 @@
 """From the sums to the triplet (A, b, B) in any basis, corrected for the noise in u."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -34,6 +34,7 @@ class Problem:
     equations: Equations
     noise_error: float = 0.0
     correlated: bool = False
+    _projected: dict[Basis, Equations] = field(default_factory=dict, init=False, compare=False)
 
     @classmethod
     def of(cls, sums: Sums, noise_u: float | None, keep_nodes: bool = False) -> "Problem":
@@ -65,8 +66,10 @@ class Problem:
         """The equations over (slot, basis function) and local."""
         unknowns = self.sums.layout.slots * basis.size
         refuse_above(MAX_UNKNOWNS, unknowns, "unknowns", 40.0 * unknowns**2, "Lower num_basis.")
-        weights = torch.from_numpy(self.sums.nodes.weights(basis))
-        return self.equations.projected(weights, self.sums.layout.slots)
+        if basis not in self._projected:
+            weights = torch.from_numpy(self.sums.nodes.weights(basis))
+            self._projected[basis] = self.equations.projected(weights, self.sums.layout.slots)
+        return self._projected[basis]
 
     def regression(self, basis: Basis) -> Regression:
         """The triplet for the kernels alone. The local terms are at their best for each kernel."""
