@@ -6,6 +6,7 @@ from unittest import mock
 
 import matplotlib
 import pytest
+import torch
 
 import torchnlk as nlk
 from tests.report.fits import crystal, fibres, fitted, of_terms, squared, trajectory
@@ -83,6 +84,15 @@ def test_the_moduli_stand_once_on_the_page_and_in_full_in_the_printout():
     assert "D12 = " in " ".join(str(fit).split())
     text = Page(render({"a": fit}, drawn=False)).text
     assert "D12" not in text and "That D is the mean over directions." in text
+
+
+def test_the_symbols_of_a_solid_are_explained_under_its_formula():
+    layer = nlk.NonlocalLayer(2, 2, horizon=1.5, ndim=2, terms="state", dtype=torch.float64)
+    layer.set_kernel(lambda r: 1 + 0 * r, poisson=0.2)
+    u = torch.randn(3, 2, 10, 10, generator=torch.Generator().manual_seed(0)).double()
+    fit = nlk.fit_kernel(u, layer(u, 1).detach(), dx=1, ndim=2, horizon=1.5, terms="state")
+    formula, _, aside = Page(render({"a": fit}, drawn=False)).text.partition("Here ξ")
+    assert "κ θ²" in formula and "dilatation" not in formula and "θ = (2 / m)" in aside
 
 
 def test_a_saved_function_term_is_reported_without_its_code(tmp_path):

@@ -329,8 +329,7 @@ TERMS: dict[str, Term] = {
         FluxTerm("mean_field", "∇·(u (K ∗ u)), K = φ(|ξ|) e", centre=True, coupling=towards_x),
         StateTerm(
             "state",
-            "−∂/∂u ∫ (¼ (m₀ / m) ∫ φ(|ξ|) (e · δu)² dy + ½ κ θ²) dx, with the dilatation "
-            "θ = (ndim / m) ∫ φ ξ · δu dy, m = ∫ φ |ξ|² dy, and m₀ = m in the bulk",
+            "−∂/∂u ∫ (¼ (m₀ / m) ∫ φ(|ξ|) (e · δu)² dy + ½ κ θ²) dx",
             coupling=along_bond,
         ),
     )
